@@ -1,0 +1,1 @@
+"""The problem, its algebra and its certificate. Needs NumPy only, and imports no solver."""

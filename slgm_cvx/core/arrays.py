@@ -1,0 +1,67 @@
+"""Array types, and checks for what users pass in."""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# Symbols are complex, but real at order 0, so the alias leaves the dtype open.
+Array: TypeAlias = NDArray[Any]
+
+
+def adjoint(matrices: Array) -> Array:
+    """Conjugate transpose of each matrix in a stack."""
+    return matrices.conj().mT
+
+
+def diagonals(matrices: Array) -> Array:
+    """A writable view of each matrix's diagonal."""
+    view: Array = np.einsum("...ii->...i", matrices)
+    return view
+
+
+def from_eigenpairs(values: Array, vectors: Array) -> Array:
+    """The Hermitian matrices with these eigenvalues and eigenvectors (columns)."""
+    matrices: Array = (vectors * values[..., None, :]) @ adjoint(vectors)
+    return matrices
+
+
+def frozen(array: Array) -> Array:
+    """A read-only copy."""
+    copy = np.array(array, order="C")
+    copy.setflags(write=False)
+    return copy
+
+
+def real_array(value: ArrayLike, name: str) -> Array:
+    """`value` as float64, or a ValueError that names it."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked (missing) entries")
+    try:
+        array = np.asarray(value)
+        if value is not None and not np.iscomplexobj(array):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+    raise ValueError(f"{name} must hold real numbers, not {'None' if value is None else 'complex'}")
+
+
+def integer(value: Any, name: str, minimum: int) -> int:
+    """`value` as an int of at least `minimum`, or a ValueError that names it."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return number
+
+
+def positive(value: Any, name: str, *, allow_infinite: bool = False) -> float:
+    """`value` as a float above zero, or a ValueError that names it."""
+    array = real_array(value, name)
+    if array.ndim or not array > 0 or (math.isinf(array) and not allow_infinite):
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(array)

@@ -1,0 +1,147 @@
+"""Exactly feasible points from approximate ones. Only such points are ever measured.
+
+Everything here is in the standard form's units. docs/method.md derives the repairs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs
+from slgm_cvx.core.circulant import FrequencyGrid, combine
+from slgm_cvx.core.scaling import StandardForm
+
+# A covariance whose least eigenvalue is below this, on unit variances, is singular to working
+# precision: its log det cannot be certified.
+SINGULAR = 1e-11
+
+
+@dataclass(frozen=True)
+class PrimalPoint:
+    """Feasible blocks S and L, and the upper bound that they give."""
+
+    sparse: Array
+    low_rank: Array
+    objective: float
+    proves_unbounded: bool
+
+    def rank(self) -> tuple[bool, float]:
+        """A sort key that puts the more telling point first."""
+        return not self.proves_unbounded, self.objective
+
+
+@dataclass(frozen=True)
+class DualPoint:
+    """Feasible symbols Σ and V, and the lower bound that they give."""
+
+    covariance: Array
+    multiplier: Array
+    objective: float
+
+
+def feasible_primal(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint | None:
+    """A feasible point near (S, L) that keeps the zeros of S; None if they are not finite."""
+    if not (np.isfinite(sparse).all() and np.isfinite(low_rank).all()):
+        return None
+    rows = form.pairs.gather(sparse)
+    rows[np.isinf(form.radii)] = 0
+    cleaned = form.pairs.scatter(rows)
+    diagonals(cleaned)[:] = diagonals(sparse)
+    candidates = [(cleaned, np.zeros_like(low_rank))]
+    if form.has_low_rank and low_rank.any():
+        candidates += _semidefinite_repairs(form, cleaned, low_rank)
+    points = [point for pair in candidates if (point := _measured(form, *pair))]
+    if not points:
+        sparse, low_rank = candidates[-1]
+        spectrum = np.linalg.eigvalsh(form.grid.symbol(sparse - low_rank))
+        shift = 1e-12 * max(np.abs(spectrum).max(), 1) - 1.5 * min(spectrum.min(), 0)
+        return _measured(form, _shifted(sparse, shift), low_rank)
+    return min(points, key=PrimalPoint.rank)
+
+
+def _semidefinite_repairs(
+    form: StandardForm, sparse: Array, low_rank: Array
+) -> list[tuple[Array, Array]]:
+    """Points near (S, L) with L(θ_k) ⪰ 0. Which is cheapest depends on the spectrum."""
+    grid = form.grid
+    low_rank = low_rank.copy()
+    low_rank[0] = (low_rank[0] + low_rank[0].T) / 2
+    # In this scaling the rank penalty is a plain trace, so a repair is small where it is dear.
+    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    symbol = grid.symbol(low_rank * price)
+    if np.isfinite(grid.mean_logdet(symbol)):
+        return [(sparse, low_rank)]
+    values, vectors = np.linalg.eigh(symbol)
+    lift = max(-values.min(), 0) / form.trace_weights
+    # The Fejér kernel is banded, non-negative and 1 at its peak, so one copy for each frequency
+    # fills that frequency's negative part and harms no other.
+    fejer = grid.period / (grid.order + 1) * (1 - np.arange(grid.order + 1) / (grid.order + 1))
+    fill = fejer[:, None, None] * grid.band(from_eigenpairs(np.maximum(-values, 0), vectors))
+    return [(sparse, low_rank + fill / price), (_shifted(sparse, lift), _shifted(low_rank, lift))]
+
+
+def _shifted(blocks: Array, amount: Array | float) -> Array:
+    result = blocks.copy()
+    diagonals(result)[0] += amount
+    return result
+
+
+def _measured(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint | None:
+    """The best multiple of (S, L), for L ⪰ 0; None unless S−L is positive definite."""
+    logdet = form.grid.mean_logdet(form.grid.symbol(sparse - low_rank))
+    if logdet == -np.inf:
+        return None
+    cost = form.linear_cost(sparse, low_rank)
+    # Every feasible Σ has ⟨Σ, S−L⟩ ≤ cost, which bounds its least eigenvalue.
+    if cost <= SINGULAR * np.diag(form.lags[0]) @ np.diag(sparse[0] - low_rank[0]):
+        return PrimalPoint(sparse, low_rank, cost - logdet, proves_unbounded=True)
+    factor = form.channels / cost
+    objective = form.channels * (1 - float(np.log(factor))) - logdet
+    return PrimalPoint(factor * sparse, factor * low_rank, objective, proves_unbounded=False)
+
+
+def feasible_dual(
+    form: StandardForm, covariance: Array, multiplier: Array, deviation: Array
+) -> DualPoint | None:
+    """A feasible point near (Σ, V) with band(Σ) − R near Z = `deviation`, or None.
+
+    Solvers know Z more accurately than Σ implies it, and only an error in Z costs at first order.
+    """
+    if not all(np.isfinite(array).all() for array in (covariance, multiplier, deviation)):
+        return None
+    deviation, multiplier = feasible_deviation(form, deviation, multiplier)
+    covariance = _with_band(form.grid, form.grid.hermitian(covariance), form.lags + deviation)
+    logdet = form.grid.mean_logdet(covariance)
+    return None if logdet == -np.inf else DualPoint(covariance, multiplier, logdet + form.channels)
+
+
+def feasible_deviation(
+    form: StandardForm, deviation: Array, multiplier: Array
+) -> tuple[Array, Array]:
+    """Z and V near those given that meet every dual constraint in which Σ takes no part."""
+    grid, pairs = form.grid, form.pairs
+    rows = pairs.project(pairs.gather(deviation), form.radii)
+    deviation = pairs.scatter(rows)
+    if not form.has_low_rank:
+        return deviation, np.zeros_like(grid.hermitian(multiplier))
+    multiplier = grid.hermitian(multiplier)
+    multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
+    if np.isfinite(grid.mean_logdet(multiplier)):
+        return deviation, multiplier
+    # Move toward Z = 0 and V = b·I, just far enough for V ⪰ 0.
+    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    kept = 1 / (1 - min(np.linalg.eigvalsh(multiplier / price).min(), 0))
+    return kept * deviation, kept * multiplier + (1 - kept) * np.diag(form.trace_weights)
+
+
+def _with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:
+    """Σ corrected to have this band, with each frequency changed in proportion to its power."""
+    power = np.abs(diagonals(covariance)).mean(axis=1) + SINGULAR
+    profile = np.maximum(power / power.max(), 1e-4) ** 2
+    phases = np.hstack([grid.phases, grid.phases[:, 1:].conj()])
+    gram = ((adjoint(phases) * grid.weights * profile) @ phases).real
+    missing = band - grid.band(covariance)
+    interpolation = profile[:, None] * np.linalg.solve(gram, phases.T).T
+    covariance = covariance + combine(interpolation, np.concatenate([missing, missing[1:].mT]))
+    # The weighted solve can be ill-conditioned; a plain correction removes its rounding error.
+    return grid.hermitian(covariance + grid.symbol(band - grid.band(covariance)))

@@ -1,0 +1,66 @@
+"""Symmetric block-circulant matrices, held as blocks or as half of their symbol."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
+
+
+class FrequencyGrid:
+    """The frequencies θ_k = 2πk/N for k = 0..N//2; the others are their conjugates.
+
+    Blocks have shape (n+1, m, m) and symbols (N//2+1, m, m). At order 0 symbols are real.
+    """
+
+    def __init__(self, order: int, period: int) -> None:
+        self.order = order
+        self.period = period
+        steps = np.arange(period // 2 + 1)
+        self.self_conjugate: Array = 2 * steps % period == 0
+        self.weights: Array = np.where(self.self_conjugate, 1.0, 2.0) / period
+        phases = np.exp(-2j * np.pi / period * (np.outer(steps, np.arange(order + 1)) % period))
+        phases.imag[self.self_conjugate] = 0
+        self.phases: Array = phases if order else phases.real
+
+    def symbol(self, blocks: Array) -> Array:
+        """C(θ) = C_0 + Σ_j (C_j e^{−ijθ} + C_jᵀ e^{ijθ})."""
+        return symbol_at(self.phases, blocks)
+
+    def band(self, symbol: Array) -> Array:
+        """Blocks 0..n of the circulant with this symbol: the mean of A(θ) e^{ijθ}."""
+        blocks = np.ascontiguousarray(combine(adjoint(self.phases) * self.weights, symbol).real)
+        blocks[0] = (blocks[0] + blocks[0].T) / 2
+        return blocks
+
+    def mean_logdet(self, symbol: Array) -> float:
+        """The mean of log det over all N frequencies; −inf unless positive definite."""
+        try:
+            factors = np.linalg.cholesky(symbol)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        value = 2 * float(self.weights @ np.log(diagonals(factors).real).sum(axis=1))
+        return value if np.isfinite(value) else -np.inf
+
+    def hermitian(self, symbol: Array) -> Array:
+        """The nearest symbol of a real symmetric circulant."""
+        result: Array = (symbol + adjoint(symbol)) / 2
+        result[self.self_conjugate] = result[self.self_conjugate].real
+        return result.astype(complex, copy=False) if self.order else result.real
+
+
+def symbol_at(phases: Array, blocks: Array) -> Array:
+    """The symbol at the frequencies whose e^{−ijθ}, j = 0..n, are the rows of `phases`."""
+    half = combine(phases[:, 1:], blocks[1:])
+    symbol: Array = half + adjoint(half) + blocks[0]
+    return symbol
+
+
+def combine(coefficients: Array, matrices: Array) -> Array:
+    """Linear combinations of a stack of matrices, one for each row of `coefficients`."""
+    count, rows, columns = matrices.shape
+    flat: Array = coefficients @ matrices.reshape(count, rows * columns)
+    return flat.reshape(len(coefficients), rows, columns)
+
+
+def inner(first: Array, second: Array) -> float:
+    """⟨A, B⟩ = tr(A_0ᵀB_0) + 2 Σ_{j≥1} tr(A_jᵀB_j), for blocks."""
+    return float(np.vdot(first[0], second[0]) + 2 * np.vdot(first[1:], second[1:]))

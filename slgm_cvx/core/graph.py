@@ -1,0 +1,15 @@
+"""The graph that the blocks of S describe."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+
+
+def adjacency(sparse: Array) -> Array:
+    linked: Array = (sparse != 0).any(axis=0)
+    np.fill_diagonal(linked, False)
+    return linked | linked.T
+
+
+def edges(sparse: Array) -> list[tuple[int, int]]:
+    return [(p, q) for p, q in np.argwhere(np.triu(adjacency(sparse))).tolist()]

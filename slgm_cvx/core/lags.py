@@ -1,0 +1,33 @@
+"""Covariance lags of a time series."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slgm_cvx.core.arrays import Array, integer, real_array
+
+
+def sample_lags(series: ArrayLike, order: int) -> Array:
+    """R_j = (1/T) Σ_t y(t) y(t−j)ᵀ for j = 0..order, of shape (order+1, m, m).
+
+    `series` has shape (T, m), one row per time step. It is used as it is: subtract each
+    channel's mean first, and standardise if one penalty is to suit all channels.
+    """
+    order = integer(order, "order", minimum=0)
+    values = real_array(series, "series")
+    if values.ndim != 2 or values.shape[1] == 0:
+        raise ValueError(f"series must have shape (time steps, channels), not {values.shape}")
+    length = len(values)
+    if length < max(order + 1, 2):
+        raise ValueError(
+            f"too few samples: order {order} needs at least {max(order + 1, 2)} rows, "
+            f"and the series has {length}"
+        )
+    if not np.isfinite(values).all():
+        row, channel = np.argwhere(~np.isfinite(values))[0]
+        raise ValueError(f"series has {values[row, channel]} in row {row}, channel {channel}")
+    with np.errstate(over="ignore", invalid="ignore"):
+        lags = np.stack([values[j:].T @ values[: length - j] for j in range(order + 1)]) / length
+    if not np.isfinite(lags).all():
+        raise ValueError("the series' products overflow: rescale it")
+    lags[0] = (lags[0] + lags[0].T) / 2
+    return lags

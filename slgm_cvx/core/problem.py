@@ -1,0 +1,153 @@
+"""The statement of one sparse plus low-rank problem."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """Minimise −mean logdet (S−L)(θ) + ⟨R, S−L⟩ + a·h(S) + b·tr L_0 with L(θ_k) ⪰ 0.
+
+    Immutable; `dataclasses.replace` makes a changed copy. docs/method.md defines the terms.
+
+    Parameters
+    ----------
+    lags
+        R, of shape (n+1, m, m), as from `sample_lags`.
+    period
+        N, the number of frequencies: even or odd, above 2n. The default is max(16, 4n), and 1 at
+        order 0.
+    sparse_penalty
+        a: a number, or a symmetric m × m matrix whose diagonal is ignored. 0 leaves a pair free,
+        and inf forbids it.
+    rank_penalty
+        b, above zero. inf gives the sparse-only model, L = 0.
+    """
+
+    lags: Array
+    period: int
+    sparse_penalty: float | Array
+    rank_penalty: float
+
+    def __init__(
+        self,
+        lags: ArrayLike,
+        period: int | None = None,
+        *,
+        sparse_penalty: ArrayLike,
+        rank_penalty: float,
+    ) -> None:
+        assign = partial(object.__setattr__, self)
+        assign("lags", _checked_lags(lags))
+        assign("period", _checked_period(period, self.order))
+        assign("sparse_penalty", _checked_sparse_penalty(sparse_penalty, self.n_channels))
+        assign("rank_penalty", _checked_rank_penalty(rank_penalty))
+
+    @classmethod
+    def from_paper(
+        cls, lags: ArrayLike, period: int, *, lambda_s: ArrayLike, lambda_l: float
+    ) -> "Problem":
+        """The problem with the paper's λ_S = N·a and λ_L = b. Its objective is N times ours."""
+        sparse_penalty = real_array(lambda_s, "lambda_s") / integer(period, "period", minimum=1)
+        return cls(lags, period, sparse_penalty=sparse_penalty, rank_penalty=lambda_l)
+
+    @property
+    def order(self) -> int:
+        return len(self.lags) - 1
+
+    @property
+    def n_channels(self) -> int:
+        return int(self.lags.shape[1])
+
+    def __repr__(self) -> str:
+        sparse = "matrix" if np.ndim(self.sparse_penalty) else f"{self.sparse_penalty:g}"
+        return (
+            f"Problem(n_channels={self.n_channels}, order={self.order}, period={self.period}, "
+            f"sparse_penalty={sparse}, rank_penalty={self.rank_penalty:g})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies go through the constructor, or their arrays would be writable.
+        penalties: dict[str, Any] = {
+            "sparse_penalty": self.sparse_penalty,
+            "rank_penalty": self.rank_penalty,
+        }
+        return partial(type(self), **penalties), (self.lags, self.period)
+
+
+def _checked_lags(value: ArrayLike) -> Array:
+    lags = real_array(value, "lags").copy()
+    if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or lags.size == 0:
+        raise ValueError(
+            f"lags must have shape (order + 1, m, m), not {lags.shape}: "
+            "use sample_lags(series, order), or covariance[None] for order 0"
+        )
+    if not np.isfinite(lags).all():
+        index = np.argwhere(~np.isfinite(lags))[0].tolist()
+        raise ValueError(f"lags must be finite, but lags{index} is {lags[tuple(index)]}")
+    variances = np.diag(lags[0])
+    if (variances <= 0).any():
+        channel = int(np.argmin(variances))
+        raise ValueError(
+            f"channel {channel} has variance {variances[channel]:g} in lags[0], which must be "
+            "positive: leave constant channels out"
+        )
+    deviations = np.sqrt(variances)
+    # The allowance admits a covariance computed in single precision.
+    asymmetric = np.abs(lags[0] - lags[0].T) > 1e-6 * np.outer(deviations, deviations)
+    if asymmetric.any():
+        p, q = np.argwhere(asymmetric)[0]
+        raise ValueError(f"lags[0] must be symmetric, but entries [{p}, {q}] and [{q}, {p}] differ")
+    lags[0] = (lags[0] + lags[0].T) / 2
+    return frozen(lags)
+
+
+def _checked_period(value: int | None, order: int) -> int:
+    if value is None:
+        return max(16, 4 * order) if order else 1
+    period = integer(value, "period", minimum=1)
+    if period <= 2 * order:
+        raise ValueError(
+            f"period must exceed twice the order: at least {2 * order + 1} for order {order}, "
+            f"not {period}"
+        )
+    return period
+
+
+def _checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
+    penalty = real_array(value, "sparse_penalty").copy()
+    if penalty.ndim == 0:
+        if not penalty >= 0:
+            raise ValueError(f"sparse_penalty must be zero or more, not {penalty}")
+        return float(penalty)
+    if penalty.shape != (channels, channels):
+        raise ValueError(
+            f"sparse_penalty must be a number or a {channels} × {channels} matrix, "
+            f"not of shape {penalty.shape}"
+        )
+    np.fill_diagonal(penalty, 0)
+    if not (penalty >= 0).all():
+        p, q = np.argwhere(~(penalty >= 0))[0]
+        raise ValueError(f"sparse_penalty must be zero or more, but [{p}, {q}] is {penalty[p, q]}")
+    asymmetric = ~np.isclose(penalty, penalty.T, rtol=1e-9, atol=0)
+    if asymmetric.any():
+        p, q = np.argwhere(asymmetric)[0]
+        raise ValueError(
+            f"sparse_penalty must be symmetric, but entries [{p}, {q}] and [{q}, {p}] differ"
+        )
+    return frozen(np.maximum(penalty, penalty.T))
+
+
+def _checked_rank_penalty(value: float) -> float:
+    if np.array_equal(value, 0):
+        raise ValueError(
+            "rank_penalty must be positive: at 0, hidden drivers explain every dependence for "
+            "free. For the unpenalised fit, use sparse_penalty=0 and rank_penalty=inf"
+        )
+    return positive(value, "rank_penalty", allow_infinite=True)
