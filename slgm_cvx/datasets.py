@@ -1,0 +1,30 @@
+"""Two real recordings. `data/NOTICE` has their credit and licences."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["load_example"]
+
+_FILES = {"fmri": "fmri_timeseries.csv", "macrodata": "macrodata.csv"}
+_LEVELS = ["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi", "m1", "pop"]
+
+
+def load_example(name: str, *, raw: bool = False) -> pd.DataFrame:
+    """A table with one row per time step and one column per channel.
+
+    "fmri" has 250 scans of 28 brain regions and three nuisance signals (WM, Vent, Brain).
+
+    "macrodata" has 202 quarters of ten US economic series, made stationary: levels become
+    log-differences, and rates differences. The dates are left out, and so are `realint` and `infl`,
+    which follow from other columns. With `raw`, it is the published table of 203 × 14.
+    """
+    if name not in _FILES:
+        raise ValueError(f"the examples are {' and '.join(_FILES)}, not {name!r}")
+    with files("slgm_cvx").joinpath("data", _FILES[name]).open("rb") as file:
+        table = pd.read_csv(file)
+    if raw or name == "fmri":
+        return table
+    table[_LEVELS] = np.log(table[_LEVELS])
+    return table[[*_LEVELS, "tbilrate", "unemp"]].diff().iloc[1:].reset_index(drop=True)

@@ -1,0 +1,6 @@
+"""The primal and the dual as CVXPY models, to solve, extend and re-solve. Loads CVXPY."""
+
+from slgm_cvx.solvers.conic.dual import DualModel
+from slgm_cvx.solvers.conic.primal import PrimalModel
+
+__all__ = ["DualModel", "PrimalModel"]

@@ -1,0 +1,132 @@
+"""Random latent AR models with a known graph and latent count, and series drawn from them."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from slgm_cvx.core import graph
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, frozen, integer
+from slgm_cvx.core.circulant import FrequencyGrid, combine, symbol_at
+
+__all__ = ["TrueModel", "random_model"]
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+_LAG_DECAY = 0.8
+_OWN_DYNAMICS = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class TrueModel:
+    """The Gaussian AR process whose inverse spectrum is (S−L)(θ) at every θ.
+
+    `sparse` and `low_rank` have shape (n+1, m, m), and L(θ) has rank `n_latent`.
+    """
+
+    sparse: Array
+    low_rank: Array
+    n_latent: int
+
+    @property
+    def adjacency(self) -> Array:
+        return graph.adjacency(self.sparse)
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        return graph.edges(self.sparse)
+
+    def sample(self, length: int, seed: Seed = None) -> Array:
+        """A stationary series of shape (length, m)."""
+        length = integer(length, "length", minimum=1)
+        precision = self.sparse - self.low_rank
+        # Filtering by FFT wraps around, so the ends are kept far apart.
+        period = length + 200 * len(precision)
+        noise = np.random.default_rng(seed).standard_normal((period, precision.shape[1]))
+        spectrum = np.fft.rfft(noise, axis=0)
+        phases = FrequencyGrid(len(precision) - 1, period).phases
+        chunk = max(1, 2**20 // precision[0].size)
+        for first in range(0, len(spectrum), chunk):
+            part = slice(first, first + chunk)
+            factors = np.linalg.cholesky(symbol_at(phases[part], precision))
+            spectrum[part] = np.linalg.solve(adjoint(factors), spectrum[part, :, None])[..., 0]
+        return np.fft.irfft(spectrum, period, axis=0)[:length]
+
+
+def random_model(
+    n_channels: int,
+    order: int,
+    *,
+    n_edges: int,
+    n_latent: int,
+    edge_strength: float = 0.85,
+    latent_strength: float = 0.9,
+    seed: Seed = None,
+) -> TrueModel:
+    """A model with `n_edges` edges chosen uniformly, and `n_latent` drivers of all channels.
+
+    Coefficients are Gaussian and decay by 0.8 a lag. Off its diagonal, S(θ) has a spectral norm
+    that peaks at `edge_strength`; its diagonal is at least 1. The largest eigenvalue of S⁻¹L peaks
+    at `latent_strength`. Both lie between 0 and 1; near 1, the process is nearly singular.
+    """
+    channels, order = integer(n_channels, "n_channels", 1), integer(order, "order", 0)
+    first, second = np.triu_indices(channels, 1)
+    if integer(n_edges, "n_edges", 0) > len(first):
+        raise ValueError(f"n_edges is {n_edges}, but {channels} channels have {len(first)} pairs")
+    if integer(n_latent, "n_latent", 0) >= channels:
+        raise ValueError(f"n_latent must be below n_channels, not {n_latent}")
+    for name, strength in (("edge_strength", edge_strength), ("latent_strength", latent_strength)):
+        if not 0 < strength <= 0.999:
+            raise ValueError(f"{name} must be above 0 and at most 0.999, not {strength}")
+    rng = np.random.default_rng(seed)
+    # Fine enough that a peak between two of its frequencies is within 0.1% of theirs.
+    grid = FrequencyGrid(order, 128 * order + 1)
+    chosen = rng.choice(len(first), n_edges, replace=False)
+    sparse = _own_dynamics(rng, grid, channels)
+    if n_edges:
+        sparse += edge_strength * _links(rng, grid, channels, first[chosen], second[chosen])
+    low_rank = np.zeros_like(sparse)
+    if n_latent:
+        low_rank = latent_strength * _drivers(rng, grid, sparse, n_latent)
+    return TrueModel(frozen(sparse), frozen(low_rank), n_latent)
+
+
+def _decaying(rng: np.random.Generator, order: int, *shape: int) -> Array:
+    """Gaussian coefficients, with the lag as the first axis."""
+    decay = _LAG_DECAY ** np.arange(order + 1)
+    coefficients: Array = (rng.standard_normal((*shape[::-1], order + 1)) * decay).T
+    return coefficients
+
+
+def _own_dynamics(rng: np.random.Generator, grid: FrequencyGrid, channels: int) -> Array:
+    """A diagonal S whose entries each fall to 1 at some frequency."""
+    blocks = np.zeros((grid.order + 1, channels, channels))
+    diagonals(blocks)[:] = _decaying(rng, grid.order, channels)
+    levels = diagonals(grid.symbol(blocks)).real
+    diagonals(blocks)[0] -= levels.min(axis=0)
+    diagonals(blocks)[:] *= _OWN_DYNAMICS / np.maximum(np.ptp(levels, axis=0) / 2, 1)
+    diagonals(blocks)[0] += 1
+    return blocks
+
+
+def _links(
+    rng: np.random.Generator, grid: FrequencyGrid, channels: int, p: Array, q: Array
+) -> Array:
+    """Off-diagonal blocks whose spectral norm peaks at 1. An edge is weaker at a busy channel."""
+    forward, backward = (_decaying(rng, grid.order, len(p)) for _ in range(2))
+    backward[0] = forward[0]
+    degrees = np.bincount(np.r_[p, q], minlength=channels)
+    norms = np.sqrt((forward**2).sum(axis=0) + (backward[1:] ** 2).sum(axis=0))
+    norms *= np.sqrt(degrees[p] * degrees[q])
+    blocks = np.zeros((grid.order + 1, channels, channels))
+    blocks[:, p, q], blocks[:, q, p] = forward / norms, backward / norms
+    blocks /= np.abs(np.linalg.eigvalsh(grid.symbol(blocks))).max()
+    return blocks
+
+
+def _drivers(rng: np.random.Generator, grid: FrequencyGrid, sparse: Array, count: int) -> Array:
+    """L = GG* for a random filter G(θ) of `count` columns, scaled so that S⁻¹L peaks at 1."""
+    loadings = combine(grid.phases, _decaying(rng, grid.order, sparse.shape[1], count))
+    shares = adjoint(loadings) @ np.linalg.solve(grid.symbol(sparse), loadings)
+    low_rank: Array = grid.band(loadings @ adjoint(loadings)) / np.linalg.eigvalsh(shares).max()
+    return low_rank

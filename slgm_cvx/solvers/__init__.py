@@ -1,0 +1,1 @@
+"""One method to a folder, all reached through `dispatch.solve`."""

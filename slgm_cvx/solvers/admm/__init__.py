@@ -1,0 +1,1 @@
+"""The frequency-domain ADMM. docs/admm.md describes it."""

@@ -1,0 +1,132 @@
+"""The ADMM's outer loop: stages of fixed metric, each ending with a certificate."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.certificate import DualPoint, feasible_dual, feasible_primal
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Checkpoint, Solution, Status
+from slgm_cvx.solvers.admm.anderson import Anderson
+from slgm_cvx.solvers.admm.iterate import Iterate, cold_start, warm_start
+from slgm_cvx.solvers.admm.metric import fitted_metric
+from slgm_cvx.solvers.admm.packing import unpack
+from slgm_cvx.solvers.admm.schedule import Schedule
+from slgm_cvx.solvers.admm.splitting import Splitting, Step
+from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.threads import Workers, workers
+
+DEFAULT_MAX_ITER = 10_000
+_DUAL_SEARCH = 300
+_MEMORY = 10
+_FIRST_STAGE = 8
+_STAGE = 15
+# Once the gap is within this factor of the tolerance, it is measured every few iterations.
+_NEARLY_THERE = 6
+_CHECK_EVERY = 5
+# Below this many matrix entries in a symbol, handing work to a thread costs more than it saves.
+_THREADED_SIZE = 3000
+
+
+def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solution:
+    form = run.form
+    if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
+        threads = 1
+    with workers(threads) as team:
+        _Driver(run, team).solve(start)
+        if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
+            # The run was cut short with no lower bound. The first one found makes it certified.
+            search = Run(form.problem, run.method, run.tol, _DUAL_SEARCH, run.grace, _has_bound)
+            _Driver(search, team).solve(None)
+            run.keep(search.dual)
+            run.record()
+        return run.finish()
+
+
+def _has_bound(checkpoint: Checkpoint) -> bool:
+    return bool(np.isfinite(checkpoint.dual_objective))
+
+
+class _Driver:
+    def __init__(self, run: Run, team: Workers) -> None:
+        self._run, self._form, self._team = run, run.form, team
+        self._anderson: Anderson | None = None
+        self._last_blocks: tuple[Array, Array] | None = None
+
+    def solve(self, start: Solution | None) -> None:
+        run, form = self._run, self._form
+        if start is None or not np.isfinite(start.gap):
+            schedule, length = Schedule(), _FIRST_STAGE
+            iterate = cold_start(form, schedule.barrier)
+        else:
+            iterate, length = warm_start(form, start), _STAGE
+            run.keep(feasible_primal(form, start.sparse * form.units, start.low_rank * form.units))
+            run.keep(_dual_point(form, iterate))
+            run.record()
+            gap = run.gap / form.channels
+            schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
+        while not run.status:
+            settled = run.iterations > 0  # the first stage's movement only reflects the start
+            iterate, ratios = self._stage(iterate, schedule, length)
+            schedule = (schedule.rebalanced(*ratios) if settled else schedule).tightened(run.tol)
+            # Stages lengthen so that the metric changes ever more rarely.
+            length = max(_STAGE, run.iterations // 50)
+
+    def _stage(
+        self, start: Iterate, schedule: Schedule, length: int
+    ) -> tuple[Iterate, tuple[float, float]]:
+        """The iterate `length` iterations on, and the ratios that rebalance the step sizes."""
+        run, form = self._run, self._form
+        metric = fitted_metric(form, start, schedule)
+        splitting = Splitting(form, metric, schedule.barrier, self._team)
+        copies, multipliers = splitting.encode(start)
+        state = copies + multipliers
+        anderson = self._anderson = self._anderson or Anderson(len(state), _MEMORY)
+        anderson.reset()
+        for count in range(1, length + 1):
+            trial = splitting.step(state)
+            run.iterations += 1
+            if anderson.rejects(trial.residual):
+                state = anderson.retreat()
+            else:
+                step, state = trial, anderson.advance(state, trial.residual)
+            nearly_there = run.gap < _NEARLY_THERE * run.tol * form.channels
+            if count == length or run.status or (nearly_there and count % _CHECK_EVERY == 0):
+                iterate = self._certify(splitting, step)
+                if run.status:
+                    break
+        symbols, rows = splitting.split(step.copies - copies)
+        dual_symbols, dual_rows = splitting.split(step.state - step.copies - multipliers)
+        return iterate, (_ratio(dual_symbols[-1], symbols[-1]), _ratio(dual_rows, rows))
+
+    def _certify(self, splitting: Splitting, step: Step) -> Iterate:
+        run, form = self._run, self._form
+        iterate = splitting.decode(step)
+        dense, low_rank = splitting.banded(step)
+        # The prox gives S its exact zeros and ties, and the linear step its diagonal.
+        sparse = form.pairs.scatter(iterate.sparse)
+        diagonals(sparse)[:] = diagonals(dense)
+        candidates = [(sparse, low_rank)]
+        if run.gap > 0.01 * form.channels:
+            # Far from the optimum, the linear step's values keep S−L better conditioned.
+            linked = iterate.sparse.any(axis=1, keepdims=True)
+            unlinked = form.pairs.scatter(form.pairs.gather(dense) * ~linked)
+            candidates.append((dense - unlinked, low_rank))
+        if run.dual is None:
+            # When the problem is unbounded, the iterates run off along the ray that proves it.
+            if self._last_blocks:
+                candidates.append((dense - self._last_blocks[0], low_rank - self._last_blocks[1]))
+            self._last_blocks = dense, low_rank
+        for candidate in candidates:
+            run.keep(feasible_primal(form, *candidate))
+        run.keep(_dual_point(form, iterate))
+        run.record()
+        return iterate
+
+
+def _dual_point(form: StandardForm, iterate: Iterate) -> DualPoint | None:
+    symbols = unpack(iterate.dual, real=not form.grid.order)
+    return feasible_dual(form, symbols[0], symbols[-1], form.pairs.scatter(iterate.deviation))
+
+
+def _ratio(top: Array, bottom: Array) -> float:
+    return float((np.linalg.norm(top) + 1e-14) / (np.linalg.norm(bottom) + 1e-14))

@@ -1,0 +1,21 @@
+"""Hermitian matrices as real ones, Re H + Im H: half the storage, and the same inner product."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+
+
+def pack(hermitian: Array) -> Array:
+    packed: Array = hermitian.real + hermitian.imag if np.iscomplexobj(hermitian) else hermitian
+    return packed
+
+
+def unpack(packed: Array, *, real: bool) -> Array:
+    """The inverse of `pack`. At order 0 matrices are `real`, and packing changes nothing."""
+    if real:
+        return packed
+    hermitian = np.empty(packed.shape, np.result_type(packed, np.complex64))
+    half = 0.5 * packed
+    np.add(half, half.mT, out=hermitian.real)
+    np.subtract(half, half.mT, out=hermitian.imag)
+    return hermitian

@@ -1,0 +1,83 @@
+"""The dual problem in CVXPY."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.conic.model import Model
+from slgm_cvx.solvers.conic.primal import PrimalModel
+from slgm_cvx.solvers.conic.symbols import (
+    Expression,
+    Hermitian,
+    band,
+    banded_variable,
+    block_multiplier,
+)
+
+
+class DualModel(Model):
+    """Maximise mean logdet Σ(θ) + m over Σ(θ_k) ≻ 0 and V(θ_k) ⪰ 0, where Z = band(Σ) − R and
+
+        diag Z_j = 0,
+        2|Z_0[p,q]| + Σ_{j≥1} (|Z_j[p,q]| + |Z_j[q,p]|) ≤ a,
+        band(V) = b·I + Z.
+
+    V is a full symbol, not a banded one as in the paper. `deviation` is a list of n+1 expressions
+    of shape (m, m): the blocks of Z. `covariance_symbol` and `multiplier_symbol` are lists with a
+    (real part, imaginary part) for each frequency. See `Model` for the rest.
+    """
+
+    _method = "cvxpy-dual"
+    _sense = cp.Maximize
+
+    def _state(self) -> None:
+        channels, order, grid = self.problem.n_channels, self.problem.order, self._grid
+        covariance = [Hermitian.variable(channels, at) for at in grid]
+        deviation = banded_variable(channels, order)
+        self._lag_equations = [
+            band(covariance, grid, j) - self._form.lags[j] - deviation[j] == 0
+            for j in range(order + 1)
+        ]
+        self.constraints = [*self._lag_equations, *(cp.diag(block) == 0 for block in deviation)]
+
+        p, q = self._allowed
+        if len(p):
+            size = 2 * cp.abs(deviation[0][p, q])
+            size += sum(cp.abs(block[p, q]) + cp.abs(block[q, p]) for block in deviation[1:])
+            self.constraints.append(size <= self._pair_penalties[p, q])
+
+        self._multiplier, self._multiplier_equations = self._state_multiplier(deviation)
+
+        mean_logdet = sum(at.weight * one.log_det for at, one in zip(grid, covariance, strict=True))
+        self.objective = mean_logdet + channels + self._form.offset
+
+        self._covariance, self._deviation = covariance, deviation
+        self.deviation = [cp.multiply(block, self._form.units) for block in deviation]
+        self.covariance_symbol = [one.parts(self._form.units) for one in covariance]
+        self.multiplier_symbol = [one.parts(self._form.units) for one in self._multiplier]
+
+    def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
+        """V with its constraints, and the equations among them whose multiplier is L."""
+        if not self._has_low_rank:
+            return [], []
+        multiplier = [Hermitian.variable(self.problem.n_channels, at) for at in self._grid]
+        target = [self._trace_penalties + deviation[0], *deviation[1:]]
+        equations = [block - band(multiplier, self._grid, j) == 0 for j, block in enumerate(target)]
+        self.constraints += [*equations, *(one.embedded >> 0 for one in multiplier)]
+        return multiplier, equations
+
+    def _points(self) -> tuple[Array, Array, Array, Array, Array]:
+        covariance = np.array([one.value for one in self._covariance])
+        precision = block_multiplier(self._lag_equations)
+        low_rank, multiplier = np.zeros_like(precision), np.zeros_like(covariance)
+        if self._has_low_rank:
+            low_rank = -block_multiplier(self._multiplier_equations)
+            multiplier = np.array([one.value for one in self._multiplier])
+        deviation = np.array([block.value for block in self._deviation])
+        return precision + low_rank, low_rank, covariance, multiplier, deviation
+
+    def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
+        primal = PrimalModel(self._present_problem(), memory_limit=self._memory_limit)
+        return primal._cheapest_ray(solver, options)

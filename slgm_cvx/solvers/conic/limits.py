@@ -1,0 +1,65 @@
+"""The generic solvers: their names, their settings and the sizes that they can hold."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.solvers.run import Run
+
+SOLVERS = ("SCS", "CLARABEL")
+MEMORY_LIMIT = 4e9
+
+
+def checked_solver(solver: str) -> str:
+    if not isinstance(solver, str) or solver.upper() not in SOLVERS:
+        raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
+    return solver.upper()
+
+
+def settings(solver: str, run: Run) -> Iterator[dict[str, Any]]:
+    """Ever tighter options, within what is left of the run's limits.
+
+    A solver's tolerance bounds its own residuals, not the certified gap, so the first may not do.
+    """
+    if solver == "SCS":
+        accuracies = run.tol * 0.1 ** np.arange(6)
+    else:
+        accuracies = min(run.tol / 10, 1e-7) * 0.01 ** np.arange(2)
+    for accuracy in np.unique(np.maximum(accuracies, 1e-12))[::-1].tolist():
+        if solver == "SCS":
+            options = {"eps_abs": accuracy, "eps_rel": accuracy, "warm_start": True}
+            iterations, seconds = "max_iters", "time_limit_secs"
+        else:
+            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+            options |= {"accept_unknown": True, "warm_start": False}
+            iterations, seconds = "max_iter", "time_limit"
+        if run.max_iter is not None:
+            options[iterations] = max(run.max_iter - run.iterations, 1)
+        if np.isfinite(run.time_limit):
+            options[seconds] = max(run.time_limit - run.elapsed, 1e-3)
+        yield options
+
+
+def check_memory(problem: Problem, solver: str, limit: float) -> None:
+    """Refuse a problem whose model would need more than `limit` bytes."""
+    needed = estimated_memory(problem, solver)
+    if needed > limit:
+        raise ValueError(
+            f"{problem.n_channels} channels at order {problem.order} and period {problem.period} "
+            f"are too large for CVXPY with {solver}: about {needed / 1e9:.3g} GB of memory, and "
+            f"the limit is {limit / 1e9:.3g} GB. Use the ADMM (method 'admm', the default)"
+        )
+
+
+def estimated_memory(problem: Problem, solver: str) -> float:
+    """Peak bytes, fitted to measurements of both models at 10 to 200 channels."""
+    m, n = problem.n_channels, problem.order
+    count = problem.period // 2 + 1 if n else 1
+    needed = count * m**2 * (5000 + 1700 * (2 * n + 1) + 100 * count)
+    if solver == "CLARABEL":
+        # It factors one dense block for each cone. Complex entries and log_det each double a side.
+        side = 2 * m if n else m
+        needed += 35 * count * sum((size * (size + 1) // 2) ** 2 for size in (side, 2 * side))
+    return needed

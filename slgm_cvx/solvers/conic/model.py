@@ -1,0 +1,177 @@
+"""What the primal and the dual model share: parameters, extension, solving and certifying."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.certificate import feasible_dual, feasible_primal
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
+from slgm_cvx.solvers.conic.symbols import Expression, frequencies
+from slgm_cvx.solvers.run import Run, warn_unless_optimal
+
+
+class Model(ABC):
+    """One statement of `problem` in CVXPY.
+
+    Attributes
+    ----------
+    sparse_penalty, rank_penalty
+        CVXPY parameters: set `.value` and solve again, without recompiling. An infinite penalty
+        is a constraint instead, fixed when the model is built; its parameter is 0 and unused.
+    objective, constraints, program
+        The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
+
+    The variables are scaled internally; the public expressions are in the data's units.
+    """
+
+    objective: Expression
+    constraints: list[Any]
+    _method: str
+    _sense: Any
+
+    def __init__(self, problem: Problem, *, memory_limit: float = MEMORY_LIMIT) -> None:
+        check_memory(problem, "SCS", memory_limit)
+        self.problem = problem
+        self._memory_limit = memory_limit
+        self._form = StandardForm(problem)
+        self._grid = frequencies(problem.order, problem.period)
+        self._has_low_rank = bool(np.isfinite(problem.rank_penalty))
+        self.sparse_penalty = _parameter("sparse_penalty", problem.sparse_penalty)
+        self.rank_penalty = _parameter("rank_penalty", problem.rank_penalty)
+        units = self._form.units
+        forbidden = np.broadcast_to(np.isinf(problem.sparse_penalty), units.shape)
+        self._forbidden = np.nonzero(np.triu(forbidden, 1))
+        self._allowed = np.nonzero(np.triu(~forbidden, 1))
+        self._pair_penalties = cp.multiply(self.sparse_penalty, 1 / units)
+        self._trace_penalties = self.rank_penalty * np.diag(1 / np.diag(units))
+        self._state()
+
+    @abstractmethod
+    def _state(self) -> None:
+        """Create the variables, `objective` and `constraints`."""
+
+    @abstractmethod
+    def _points(self) -> tuple[Array, Array, Array, Array, Array]:
+        """S, L, Σ, V and Z after a solve, in the standard form's units."""
+
+    @abstractmethod
+    def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
+        """The (S, L) of least linear cost for its size. A negative cost proves unboundedness."""
+
+    @cached_property
+    def program(self) -> cp.Problem:
+        return self.extended()
+
+    def extended(self, constraints: Iterable[Any] = (), penalty: Expression = 0) -> cp.Problem:
+        """A `cvxpy.Problem` with more constraints and a convex penalty; the model is unchanged.
+
+        Solve it with CVXPY, and read the values of the model's expressions.
+        """
+        sign = 1 if self._sense is cp.Minimize else -1
+        objective = self._sense(self.objective + sign * penalty)
+        return cp.Problem(objective, [*self.constraints, *constraints])
+
+    def solve(
+        self,
+        solver: str = "SCS",
+        tol: float = 1e-5,
+        *,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+    ) -> Solution:
+        """Solve `program` at the parameters' present values, and certify the result."""
+        run = Run(self._present_problem(), self._method, tol, max_iter, time_limit)
+        return warn_unless_optimal(run.finish(self._solve_into(run, solver)))
+
+    def certify(self, tol: float = 1e-5) -> Solution:
+        """The values of the last CVXPY solve, made feasible and measured against the plain problem.
+
+        After solving an `extended` problem, the gap includes what the extension costs, and the
+        repair knows nothing of the added constraints.
+        """
+        run = Run(self._present_problem(), self._method, tol)
+        if not self._measure(run):
+            raise ValueError("the model has no values: solve its program, or an extension, first")
+        return run.finish("Solve more accurately, unless the model was extended.")
+
+    def _present_problem(self) -> Problem:
+        sparse, rank = self.problem.sparse_penalty, self.problem.rank_penalty
+        return replace(
+            self.problem,
+            sparse_penalty=np.where(np.isinf(sparse), sparse, self.sparse_penalty.value),
+            rank_penalty=self.rank_penalty.value if self._has_low_rank else rank,
+        )
+
+    def _solve_into(self, run: Run, solver: str) -> str | None:
+        """Solve ever more accurately until `run` is content. Returns advice in case it is not."""
+        solver = checked_solver(solver)
+        check_memory(self.problem, solver, self._memory_limit)
+        if run.status is Status.UNBOUNDED:
+            return None
+        for options in settings(solver, run):
+            if not run_solver(self.program, solver, options):
+                break
+            run.iterations += self.program.solver_stats.num_iters or 0
+            if not self._measure(run) or run.status:
+                break
+        # A solver's word that the problem is unbounded proves nothing, but a ray does.
+        if not (run.dual or run.status) and (ray := self._cheapest_ray(solver, options)):
+            run.keep(feasible_primal(run.form, *ray))
+            run.record()
+        other = "CLARABEL" if solver == "SCS" else "SCS"
+        return f"{solver} could do no better: loosen tol, or try solver='{other}' or the ADMM."
+
+    def _measure(self, run: Run) -> bool:
+        """Hand the solver's values to `run`. False if there are none."""
+        values = [variable.value for variable in self.program.variables()]
+        if any(value is None or not np.isfinite(value).all() for value in values):
+            return False
+        sparse, low_rank, covariance, multiplier, deviation = self._points()
+        run.keep(feasible_primal(run.form, _sparsified(run.form, sparse, deviation), low_rank))
+        run.keep(feasible_dual(run.form, covariance, multiplier, deviation))
+        run.record()
+        return True
+
+
+def run_solver(program: cp.Problem, solver: str, options: dict[str, Any]) -> bool:
+    """Whether the solver ran to an end. Its opinion of its accuracy is not needed."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+        warnings.filterwarnings("ignore", message=".*too many subexpressions")
+        warnings.filterwarnings("ignore", message="Your problem has too many parameters")
+        try:
+            program.solve(solver=solver, **options)
+        except cp.SolverError:
+            return False
+    return True
+
+
+def _parameter(name: str, penalty: float | Array) -> cp.Parameter:
+    value = np.where(np.isinf(penalty), 0.0, penalty)
+    return cp.Parameter(value.shape, name=name, nonneg=True, value=value)
+
+
+def _sparsified(form: StandardForm, sparse: Array, deviation: Array) -> Array:
+    """S with exact zeros, which conic solvers do not leave.
+
+    At the optimum a pair's size or its dual slack is zero, so the smaller of the two is noise.
+    """
+    pairs = form.pairs
+    rows, diagonal = pairs.gather(sparse), np.sqrt(np.abs(np.diag(sparse[0])))
+    scale = diagonal[pairs.first] * diagonal[pairs.second]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slack = 1 - pairs.dual_norms(pairs.gather(deviation)) / form.radii
+    rows[pairs.norms(rows) < slack * scale] = 0
+    result = pairs.scatter(rows)
+    diagonals(result)[:] = diagonals(sparse)
+    return result

@@ -1,0 +1,88 @@
+"""The primal problem in CVXPY."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.conic.model import Model, run_solver
+from slgm_cvx.solvers.conic.symbols import (
+    Expression,
+    banded_variable,
+    block_multiplier,
+    cone_multiplier,
+    symbol,
+)
+
+
+class PrimalModel(Model):
+    """Minimise −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + b·tr L_0, with X = S−L and L(θ_k) ⪰ 0.
+
+    `sparse` and `low_rank` are lists of n+1 expressions of shape (m, m): the blocks of S and L.
+    See `Model` for the rest.
+    """
+
+    _method = "cvxpy-primal"
+    _sense = cp.Minimize
+
+    def _state(self) -> None:
+        channels, order, lags = self.problem.n_channels, self.problem.order, self._form.lags
+        precision = banded_variable(channels, order)
+        sparse = banded_variable(channels, order)
+        low_rank = [cp.Constant(np.zeros((channels, channels)))] * (order + 1)
+        self._cones = []
+        if self._has_low_rank:
+            low_rank = banded_variable(channels, order)
+            self._cones = [symbol(low_rank, at).embedded >> 0 for at in self._grid]
+        # X is a variable of its own so that the solver reports Z, the multiplier of this equation.
+        self._split = [precision[j] + low_rank[j] - sparse[j] == 0 for j in range(order + 1)]
+        self.constraints = [*self._split, *self._cones]
+
+        p, q = self._forbidden
+        if len(p):
+            self.constraints += [block[p, q] == 0 for block in sparse]
+            self.constraints += [block[q, p] == 0 for block in sparse[1:]]
+
+        self._cost = sum(
+            (2 if j else 1) * cp.sum(cp.multiply(lags[j], precision[j])) for j in range(order + 1)
+        )
+        self._cost += cp.sum(cp.multiply(self._trace_penalties, low_rank[0]))
+        p, q = self._allowed
+        if len(p):
+            entries = [sparse[0][p, q]]
+            entries += [2 * block[p, q] for block in sparse[1:]]
+            entries += [2 * block[q, p] for block in sparse[1:]]
+            self._cost += self._pair_penalties[p, q] @ cp.max(cp.abs(cp.vstack(entries)), axis=0)
+
+        mean_logdet = sum(at.weight * symbol(precision, at).log_det for at in self._grid)
+        self.objective = -mean_logdet + self._cost + self._form.offset
+
+        self._precision, self._sparse, self._low_rank = precision, sparse, low_rank
+        self.sparse = [cp.multiply(block, 1 / self._form.units) for block in sparse]
+        self.low_rank = [cp.multiply(block, 1 / self._form.units) for block in low_rank]
+
+    def _points(self) -> tuple[Array, Array, Array, Array, Array]:
+        precision = np.array([symbol(self._precision, at).value for at in self._grid])
+        multiplier = np.zeros_like(precision)
+        if self._has_low_rank:
+            multiplier = np.array(list(map(cone_multiplier, self._cones, self._grid)))
+        return (
+            _values(self._sparse),
+            _values(self._low_rank),
+            np.linalg.pinv(precision, hermitian=True),
+            multiplier,
+            block_multiplier(self._split),
+        )
+
+    def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
+        constraints = [symbol(self._precision, at).embedded >> 0 for at in self._grid]
+        constraints.append(cp.trace(self._precision[0]) == self.problem.n_channels)
+        program = cp.Problem(cp.Minimize(self._cost), self.constraints + constraints)
+        if not run_solver(program, solver, options) or self._sparse[0].value is None:
+            return None
+        return _values(self._sparse), _values(self._low_rank)
+
+
+def _values(blocks: list[Expression]) -> Array:
+    return np.array([block.value for block in blocks])

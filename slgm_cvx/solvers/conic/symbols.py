@@ -1,0 +1,111 @@
+"""Hermitian matrices and Fourier sums as CVXPY expressions, in real arithmetic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+
+# CVXPY's atoms are not annotated, so nothing narrower can be checked.
+Expression: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Frequency:
+    """θ_k, and its share of a mean over all N frequencies, with its conjugate's."""
+
+    angle: float
+    weight: float
+    is_real: bool
+
+
+def frequencies(order: int, period: int) -> list[Frequency]:
+    """k = 0..N//2. At order 0 all frequencies are alike, and one stands for all."""
+    period = period if order else 1
+    grid = []
+    for k in range(period // 2 + 1):
+        is_real = 2 * k in (0, period)
+        grid.append(Frequency(2 * np.pi * k / period, (1 if is_real else 2) / period, is_real))
+    return grid
+
+
+@dataclass(frozen=True)
+class Hermitian:
+    """A + iB, where B is None for a real matrix."""
+
+    real: Expression
+    imag: Expression | None
+
+    @classmethod
+    def variable(cls, channels: int, at: Frequency) -> "Hermitian":
+        real = cp.Variable((channels, channels), symmetric=True)
+        if at.is_real or channels == 1:
+            return cls(real, None)
+        upper = cp.vec_to_upper_tri(cp.Variable(channels * (channels - 1) // 2), strict=True)
+        return cls(real, upper - upper.T)
+
+    @property
+    def embedded(self) -> Expression:
+        """[[A, −B], [B, A]], which has each eigenvalue of A + iB twice."""
+        if self.imag is None:
+            return self.real
+        return cp.bmat([[self.real, -self.imag], [self.imag, self.real]])
+
+    @property
+    def log_det(self) -> Expression:
+        return cp.log_det(self.embedded) / (1 if self.imag is None else 2)
+
+    def parts(self, scale: Array) -> tuple[Expression, Expression]:
+        """A and B, each multiplied by `scale` entry by entry."""
+        imag = np.zeros_like(scale) if self.imag is None else self.imag
+        return cp.multiply(self.real, scale), cp.multiply(imag, scale)
+
+    @property
+    def value(self) -> Array:
+        return np.asarray(self.real.value + (0 if self.imag is None else 1j * self.imag.value))
+
+
+def symbol(blocks: Sequence[Expression], at: Frequency) -> Hermitian:
+    """C(θ) = C_0 + Σ_j (C_j e^{−ijθ} + C_jᵀ e^{ijθ})."""
+    lagged = list(enumerate(blocks))[1:]
+    real = blocks[0] + sum(np.cos(j * at.angle) * (block + block.T) for j, block in lagged)
+    if at.is_real:
+        return Hermitian(real, None)
+    return Hermitian(real, sum(np.sin(j * at.angle) * (block.T - block) for j, block in lagged))
+
+
+def band(symbols: Sequence[Hermitian], grid: Sequence[Frequency], lag: int) -> Expression:
+    """band(A)_j = mean A(θ) e^{ijθ}."""
+    total = 0
+    for matrix, at in zip(symbols, grid, strict=True):
+        total += at.weight * np.cos(lag * at.angle) * matrix.real
+        if matrix.imag is not None and lag:
+            total -= at.weight * np.sin(lag * at.angle) * matrix.imag
+    return total
+
+
+def banded_variable(channels: int, order: int) -> list[Expression]:
+    """Blocks C_0..C_n, with C_0 symmetric."""
+    return [cp.Variable((channels, channels), symmetric=j == 0) for j in range(order + 1)]
+
+
+def cone_multiplier(constraint: Any, at: Frequency) -> Array:
+    """The Hermitian V for which the constraint `embedded >> 0` adds −weight·tr(V·)."""
+    dual = np.atleast_2d(constraint.dual_value) / at.weight
+    if at.is_real:
+        return dual
+    (top_left, top_right), (bottom_left, bottom_right) = (
+        np.hsplit(half, 2) for half in np.vsplit(dual, 2)
+    )
+    multiplier: Array = top_left + bottom_right + 1j * (bottom_left - top_right)
+    return multiplier
+
+
+def block_multiplier(constraints: Sequence[Any]) -> Array:
+    """The blocks M for which equalities E_j == 0, one for each lag, add ⟨M, E⟩."""
+    blocks = np.array([np.atleast_2d(constraint.dual_value) for constraint in constraints]) / 2
+    blocks[0] += blocks[0].T.copy()
+    return blocks

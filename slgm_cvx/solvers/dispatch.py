@@ -1,0 +1,83 @@
+"""The one entry to every method."""
+
+from slgm_cvx.core.arrays import integer
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import Solution
+from slgm_cvx.solvers.admm.driver import DEFAULT_MAX_ITER, solve_admm
+from slgm_cvx.solvers.run import Callback, Run, warn_unless_optimal
+
+_OPTIONS = {
+    "admm": {"warm_start", "callback", "threads"},
+    "cvxpy-primal": {"solver"},
+    "cvxpy-dual": {"solver"},
+}
+METHODS = tuple(_OPTIONS)
+
+
+def solve(
+    problem: Problem,
+    method: str = "admm",
+    tol: float = 1e-5,
+    *,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: Solution | None = None,
+    callback: Callback | None = None,
+    threads: int | None = None,
+    solver: str | None = None,
+) -> Solution:
+    """Solve `problem` until gap / m ≤ `tol`, or warn and return the best certified pair.
+
+    Parameters
+    ----------
+    method
+        "admm", "cvxpy-primal" or "cvxpy-dual".
+    max_iter, time_limit
+        Limits on iterations (10 000 for the ADMM) and on seconds.
+    warm_start
+        ADMM: the solution of a problem with the same channels, order and period.
+    callback
+        ADMM: called with each `Checkpoint`. A true result ends the run.
+    threads
+        ADMM: threads over frequencies. The default is as many as BLAS may use.
+    solver
+        CVXPY: "SCS" (the default) or "CLARABEL".
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    if method not in _OPTIONS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    given = {"warm_start": warm_start, "callback": callback, "threads": threads, "solver": solver}
+    for name, value in given.items():
+        if value is not None and name not in _OPTIONS[method]:
+            raise ValueError(f"method {method!r} takes no {name}")
+    if method == "admm":
+        _check_admm_options(problem, warm_start, callback, threads)
+        max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
+        run = Run(problem, method, tol, max_iter, time_limit, callback)
+        solution = solve_admm(run, warm_start, threads)
+    else:
+        run = Run(problem, method, tol, max_iter, time_limit)
+        # Imported here, because CVXPY takes about a second to load.
+        from slgm_cvx.solvers.conic.driver import solve_conic
+
+        solution = solve_conic(run, solver)
+    return warn_unless_optimal(solution)
+
+
+def _check_admm_options(
+    problem: Problem, warm_start: Solution | None, callback: Callback | None, threads: int | None
+) -> None:
+    if threads is not None:
+        integer(threads, "threads", minimum=1)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+    if warm_start is None:
+        return
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    other = warm_start.problem
+    if (other.lags.shape, other.period) != (problem.lags.shape, problem.period):
+        raise ValueError(
+            f"warm_start must have the channels, order and period of {problem}, but solves {other}"
+        )

@@ -1,0 +1,167 @@
+"""The bookkeeping that all methods share: best points, limits, status and the Solution."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, frozen, integer, positive
+from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_primal
+from slgm_cvx.core.completion import collinear_point, independent_precision, simple_dual
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Status
+
+Callback: TypeAlias = Callable[[Checkpoint], bool | None]
+
+_UNBOUNDED = (
+    "The problem is unbounded: no covariance within the penalties' reach of these lags is "
+    "positive definite at this period. Raise the period or the penalties, lower the order, or "
+    "leave out channels that are copies or sums of others."
+)
+_REMEDIES = {
+    Status.ITERATION_LIMIT: "Raise max_iter, or loosen tol.",
+    Status.TIME_LIMIT: "Raise time_limit, or loosen tol.",
+    Status.STOPPED: "The callback ended the run; solve again with warm_start to go on.",
+    Status.INACCURATE: "Loosen tol, or use another method.",
+}
+
+
+class Run:
+    """One call of a method. The method hands it feasible points, and the run alone judges them."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        tol: float,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+    ) -> None:
+        self._started = time.perf_counter()
+        self.form = StandardForm(problem)
+        self.method = method
+        self.tol = positive(tol, "tol")
+        self.max_iter = None if max_iter is None else integer(max_iter, "max_iter", minimum=1)
+        self.time_limit = np.inf
+        if time_limit is not None:
+            self.time_limit = positive(time_limit, "time_limit", allow_infinite=True)
+        self.iterations = 0
+        self.primal: PrimalPoint | None = None
+        self.dual: DualPoint | None = None
+        self._callback = callback
+        self._stopped = False
+        self._history: list[Checkpoint] = []
+        if (ray := collinear_point(self.form)) and ray.proves_unbounded:
+            self.keep(ray)
+            self.record()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def grace(self) -> float:
+        """The seconds that a run cut short may spend on each search for a first dual point."""
+        return 0.5 if self.time_limit < np.inf or self._stopped else np.inf
+
+    @property
+    def gap(self) -> float:
+        if self.primal is None or self.dual is None:
+            return np.inf
+        # Only rounding makes it negative; a fault that did would show as a large gap.
+        return abs(self.primal.objective - self.dual.objective)
+
+    @property
+    def status(self) -> Status | None:
+        """Why the method must stop now, or None if it may go on."""
+        if self.gap / self.form.channels <= self.tol:
+            return Status.OPTIMAL
+        if self.primal and self.primal.proves_unbounded:
+            return Status.UNBOUNDED
+        if self._stopped:
+            return Status.STOPPED
+        if self.elapsed >= self.time_limit:
+            return Status.TIME_LIMIT
+        if self.max_iter is not None and self.iterations >= self.max_iter:
+            return Status.ITERATION_LIMIT
+        return None
+
+    def keep(self, point: PrimalPoint | DualPoint | None) -> None:
+        """Keep a feasible point if it is the best of its kind so far."""
+        if isinstance(point, PrimalPoint):
+            self.primal = min(self.primal or point, point, key=PrimalPoint.rank)
+        elif point and (not self.dual or point.objective > self.dual.objective):
+            self.dual = point
+
+    def record(self) -> None:
+        """Add the present bounds to the history, and show them to the callback."""
+        checkpoint = Checkpoint(
+            self.iterations,
+            self.elapsed,
+            self.primal.objective + self.form.offset if self.primal else np.inf,
+            self.dual.objective + self.form.offset if self.dual else -np.inf,
+            self.gap,
+        )
+        self._history.append(checkpoint)
+        if self._callback and self._callback(checkpoint):
+            self._stopped = True
+
+    def finish(self, remedy: str | None = None) -> Solution:
+        """The Solution, in the data's units. `remedy` replaces the advice for INACCURATE."""
+        form, status = self.form, self.status or Status.INACCURATE
+        if status is not Status.UNBOUNDED and not (self.primal and self.dual):
+            start, deadline = independent_precision(form), self.elapsed + self.grace
+            self.keep(feasible_primal(form, start, 0 * start))
+            self.keep(self.dual or simple_dual(form, lambda: self.elapsed < deadline))
+            self.record()
+            if self.status in (Status.OPTIMAL, Status.UNBOUNDED):
+                status = self.status
+        if self.primal is None:
+            raise FloatingPointError("no finite primal point was found: rescale the lags")
+        last = self._history[-1]
+        return Solution(
+            problem=form.problem,
+            method=self.method,
+            tol=self.tol,
+            sparse=frozen(self.primal.sparse / form.units),
+            low_rank=frozen(self.primal.low_rank / form.units),
+            covariance_symbol=self._symbol(self.dual.covariance if self.dual else np.nan),
+            multiplier_symbol=self._symbol(self.dual.multiplier if self.dual else np.nan),
+            objective=last.objective,
+            dual_objective=last.dual_objective,
+            gap=last.gap,
+            status=status,
+            message=self._message(status, remedy),
+            iterations=self.iterations,
+            time=self.elapsed,
+            history=tuple(self._history),
+        )
+
+    def _symbol(self, standard: Array | float) -> Array:
+        shape = (self.form.problem.period // 2 + 1, *self.form.units.shape)
+        return frozen(np.broadcast_to(standard * self.form.units, shape))
+
+    def _message(self, status: Status, remedy: str | None) -> str:
+        if status is Status.UNBOUNDED:
+            return _UNBOUNDED
+        reached = f"gap / m = {self.gap / self.form.channels:.2g}"
+        if status is Status.OPTIMAL:
+            return f"Certified optimal: {reached} is within tol = {self.tol:g}."
+        advice = remedy if remedy and status is Status.INACCURATE else _REMEDIES[status]
+        if self.dual is None:
+            advice += " No dual point was found, so the problem may be unbounded."
+        return (
+            f"Not certified ({status}): {reached} is above tol = {self.tol:g} "
+            f"after {self.iterations} iterations. {advice}"
+        )
+
+
+def warn_unless_optimal(solution: Solution) -> Solution:
+    """For public functions to return through, so that the warning points at their caller."""
+    if solution.status is not Status.OPTIMAL:
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

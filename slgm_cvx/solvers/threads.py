@@ -1,0 +1,91 @@
+"""Threads over frequencies, with BLAS held to one thread so that the two do not compete."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+
+class Workers:
+    """Runs independent tasks on the calling thread and `count` − 1 others."""
+
+    def __init__(self, count: int, pool: ThreadPoolExecutor | None = None) -> None:
+        self.count = count
+        self._pool = pool
+
+    def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        """The tasks' results, in order. Each thread takes the next task that is waiting."""
+        if self._pool is None or len(tasks) < 2:
+            return [task() for task in tasks]
+        results: dict[int, Result] = {}
+        waiting = iter(range(len(tasks)))
+        lock = threading.Lock()
+        error_state = np.geterr()
+
+        def work() -> None:
+            with np.errstate(**error_state):
+                while True:
+                    with lock:
+                        index = next(waiting, None)
+                    if index is None:
+                        return
+                    results[index] = tasks[index]()
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(tasks)) - 1)]
+        try:
+            work()
+        finally:
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+        return [results[index] for index in range(len(tasks))]
+
+
+class _BlasLimit:
+    """The limit is process-wide, so overlapping solves share it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._blas: Any = None
+        self._limit: Any = None
+        self._allowed = 1
+
+    @contextmanager
+    def hold(self) -> Iterator[int]:
+        """Hold BLAS to one thread, and give the number that it was allowed before."""
+        with self._lock:
+            if self._holders == 0:
+                # Finding the libraries takes milliseconds, and NumPy's is loaded already.
+                self._blas = self._blas or ThreadpoolController().select(user_api="blas")
+                self._allowed = min((lib["num_threads"] for lib in self._blas.info()), default=1)
+                self._limit = self._blas.limit(limits=1)
+            self._holders += 1
+        try:
+            yield self._allowed
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    self._limit.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+@contextmanager
+def workers(threads: int | None) -> Iterator[Workers]:
+    """`threads` workers; by default as many as BLAS was allowed, which joblib and users set."""
+    with _BLAS_LIMIT.hold() as allowed:
+        count = threads or allowed
+        if count == 1:
+            yield Workers(1)
+        else:
+            with ThreadPoolExecutor(count - 1, thread_name_prefix="slgm") as pool:
+                yield Workers(count, pool)

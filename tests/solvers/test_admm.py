@@ -1,0 +1,150 @@
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from slgm_cvx import ConvergenceWarning, Problem, solve
+from slgm_cvx.solvers.threads import workers
+from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
+
+
+def blas_threads():
+    return min(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
+
+
+def test_a_real_spectrum_is_certified_on_any_number_of_threads():
+    one, three = (solve(fmri_problem(), threads=count) for count in (1, 3))
+    assert_certificate_holds(three)
+    assert one.iterations < 400
+    np.testing.assert_allclose(one.sparse, three.sparse, atol=1e-9)
+
+
+def test_blas_is_held_to_one_thread_and_released_after_overlapping_solves():
+    seen = []
+    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
+        before = blas_threads()
+        watch = {"callback": lambda _: seen.append(blas_threads())}
+        list(pool.map(lambda index: solve(small_problem(index), **watch), range(4)))
+        assert blas_threads() == before
+    assert set(seen) == {1}
+
+
+def test_the_default_thread_count_follows_the_blas_limit():
+    with threadpool_limits(1), workers(None) as team:
+        assert team.count == 1
+
+
+def test_an_error_in_a_task_reaches_the_caller():
+    with workers(2) as team, pytest.raises(ZeroDivisionError):
+        team.run([lambda: 1, lambda: 1 / 0, lambda: 3])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_permuting_channels_permutes_the_answer(seed):
+    problem = random_problem(seed, channels=7, order=seed % 3, period=7 + seed)
+    shuffle = np.random.default_rng(seed).permutation(7)
+
+    def shuffled(blocks):
+        return blocks[..., shuffle, :][..., shuffle]
+
+    plain = solve(problem, tol=1e-8)
+    other = solve(replace(problem, lags=shuffled(problem.lags)), tol=1e-8)
+    assert other.objective == pytest.approx(plain.objective, abs=1e-7)
+    np.testing.assert_array_equal(other.adjacency, shuffled(plain.adjacency))
+    precision = shuffled(plain.sparse - plain.low_rank)
+    np.testing.assert_allclose(other.sparse - other.low_rank, precision, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_scaling_each_channel_keeps_the_sparse_only_graph(seed):
+    problem = random_problem(seed, channels=7, order=seed % 3, period=8, rank_penalty=np.inf)
+    scales = 10 ** np.random.default_rng(seed).uniform(-8, 8, 7)
+    units = np.outer(scales, scales)
+    plain = solve(problem, tol=1e-8)
+    other = solve(replace(problem, lags=problem.lags * units, sparse_penalty=0.2 * units), tol=1e-8)
+    assert other.edges == plain.edges != []
+    assert other.objective == pytest.approx(plain.objective + 2 * np.log(scales).sum(), abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_channels_of_unequal_scale_under_one_penalty(seed):
+    problem = random_problem(seed, channels=7, order=2, period=8)
+    scales = 10 ** np.random.default_rng(seed).uniform(-1.5, 1.5, 7)
+    assert_certificate_holds(solve(replace(problem, lags=problem.lags * np.outer(scales, scales))))
+
+
+def test_a_warm_start_saves_iterations():
+    problem = random_problem(0, channels=12, order=2, period=16)
+    first = solve(problem)
+    assert solve(problem, warm_start=first).iterations == 0
+    nearby = replace(problem, sparse_penalty=0.19)
+    warm, cold = solve(nearby, warm_start=first), solve(nearby)
+    assert warm.iterations < cold.iterations
+    assert_certificate_holds(warm)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"rank_penalty": np.inf},
+        {"rank_penalty": 50},
+        {"sparse_penalty": np.inf},
+        {"sparse_penalty": 0},
+    ],
+)
+def test_warm_starts_between_unlike_problems(changes):
+    one, other = small_problem(2), small_problem(2, **changes)
+    assert_certificate_holds(solve(one, warm_start=solve(other)))
+    assert_certificate_holds(solve(other, warm_start=solve(one)))
+
+
+def test_the_callback_sees_the_history_and_can_stop_the_run():
+    seen = []
+    solution = solve(small_problem(1), callback=seen.append)
+    assert tuple(seen) == solution.history
+    assert [point.gap for point in seen] == sorted((point.gap for point in seen), reverse=True)
+    assert (seen[-1].gap, seen[-1].iteration) == (solution.gap, solution.iterations)
+    with pytest.warns(ConvergenceWarning, match="callback"):
+        stopped = solve(small_problem(1), callback=lambda _: True)
+    assert (stopped.status, stopped.iterations) == ("stopped", seen[0].iteration)
+    assert solve(small_problem(1), warm_start=stopped).status == "optimal"
+
+
+@pytest.mark.parametrize("max_iter", [1, 5, 30])
+def test_an_early_stop_on_a_real_spectrum_is_still_certified(max_iter):
+    with pytest.warns(ConvergenceWarning):
+        solution = solve(fmri_problem(), max_iter=max_iter)
+    assert solution.iterations == max_iter
+    assert_certificate_holds(solution)
+
+
+def test_a_longer_period_mends_an_unbounded_problem():
+    lags = [np.eye(2), -0.8 * np.eye(2)]
+    assert_certificate_holds(solve(Problem(lags, 15, sparse_penalty=0.1, rank_penalty=1)))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"method": "newton"}, ValueError, "method must be one of admm"),
+        ({"tol": 0}, ValueError, "tol must be a positive"),
+        ({"max_iter": 0}, ValueError, "max_iter"),
+        ({"time_limit": -1}, ValueError, "time_limit"),
+        ({"threads": 0}, ValueError, "threads"),
+        ({"solver": "SCS"}, ValueError, "'admm' takes no solver"),
+        ({"method": "cvxpy-dual", "threads": 2}, ValueError, "takes no threads"),
+        ({"method": "cvxpy-dual", "solver": "OSQP"}, ValueError, "SCS, CLARABEL"),
+        ({"callback": 3}, TypeError, "callable"),
+        ({"warm_start": np.eye(5)}, TypeError, "must be a Solution"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        solve(small_problem(0), **options)
+
+
+def test_a_warm_start_of_another_shape_is_refused():
+    with pytest.raises(ValueError, match="channels, order and period"):
+        solve(small_problem(0), warm_start=solve(small_problem(1)))
