@@ -1,0 +1,1 @@
+"""The `slgm` command: argument parsing and printing only."""

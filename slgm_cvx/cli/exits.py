@@ -1,0 +1,6 @@
+"""Exit codes."""
+
+CERTIFIED = 0
+NOT_CERTIFIED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130

@@ -1,0 +1,1 @@
+"""From a time series to a graph and its hidden drivers."""
