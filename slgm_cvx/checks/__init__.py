@@ -1,0 +1,1 @@
+"""Judging answers from their arrays, with algebra that shares no code with any solver."""

@@ -1,0 +1,171 @@
+"""An audit of any solution, from its arrays alone."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks.answer import Answer
+from slgm_cvx.core.arrays import positive
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import Solution
+
+FEASIBILITY_TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Residual:
+    """One condition: how far it is from holding, and how far it may be."""
+
+    name: str
+    value: float
+    limit: float
+    condition: str
+
+    @property
+    def passed(self) -> bool:
+        return self.value <= self.limit
+
+    def __str__(self) -> str:
+        relation, verdict = ("<=", "ok  ") if self.passed else ("> ", "FAIL")
+        numbers = f"{self.value:8.2e} {relation} {self.limit:7.1e}"
+        return f"{verdict} {self.name:<24}{numbers}  {self.condition}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """Residuals by name. `str` gives them as a table."""
+
+    residuals: Mapping[str, Residual]
+
+    @property
+    def failures(self) -> list[Residual]:
+        return [residual for residual in self.residuals.values() if not residual.passed]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        # Otherwise `assert audit(solution)` could never fail.
+        return self.passed
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.residuals.values()))
+
+
+@dataclass(frozen=True)
+class Audit(Report):
+    """The recomputed bounds, and each pair as an edge, a proven non-edge, or undecided."""
+
+    objective: float
+    dual_objective: float
+    gap: float
+    primal_feasible: bool
+    dual_feasible: bool
+    edges: tuple[tuple[int, int], ...]
+    non_edges: tuple[tuple[int, int], ...]
+    undecided: tuple[tuple[int, int], ...]
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n{pair_summary(self.edges, self.non_edges, self.undecided)}"
+
+
+def audit(
+    subject: Solution | Problem,
+    sparse: ArrayLike | None = None,
+    low_rank: ArrayLike | None = None,
+    covariance_symbol: ArrayLike | None = None,
+    multiplier_symbol: ArrayLike | None = None,
+    *,
+    tol: float = 1e-5,
+    kkt_tol: float | None = None,
+    feasibility_tol: float = FEASIBILITY_TOL,
+) -> Audit:
+    """Check feasibility, the gap and the KKT conditions of a solution, trusting no solver.
+
+    Call it as `audit(solution)`, or as `audit(problem, S, L, Σ, V)` with the four arrays.
+    `tol` bounds gap / m. `kkt_tol` bounds the three KKT residuals; by default they have the limits
+    that `tol` implies, which is 2√tol for stationarity and `tol` for the other two.
+    """
+    arrays = [
+        array
+        for array in (sparse, low_rank, covariance_symbol, multiplier_symbol)
+        if array is not None
+    ]
+    if isinstance(subject, Problem) and len(arrays) == 4:
+        return audit_answer(Answer(subject, *arrays), tol, kkt_tol, feasibility_tol)
+    if isinstance(subject, Solution) and not arrays:
+        return audit_answer(Answer.of(subject), tol, kkt_tol, feasibility_tol, subject)
+    raise TypeError(
+        "audit takes a Solution alone, or a Problem and four arrays; for only S and L, use verify"
+    )
+
+
+def audit_answer(
+    answer: Answer,
+    tol: float,
+    kkt_tol: float | None = None,
+    feasibility_tol: float = FEASIBILITY_TOL,
+    claims: Solution | None = None,
+) -> Audit:
+    tol, feasibility_tol = positive(tol, "tol"), positive(feasibility_tol, "feasibility_tol")
+    primal, dual = residuals.primal_feasibility(answer), residuals.dual_feasibility(answer)
+    gap = answer.objective - answer.dual_objective
+    values = primal | dual
+    if claims:
+        values["reported_objectives"] = _misreport(answer, claims)
+    limits = dict.fromkeys(values, feasibility_tol) | {"gap": tol}
+    if kkt_tol is None:
+        limits |= {"stationarity": 2 * math.sqrt(tol), "complementarity": tol, "subgradient": tol}
+    else:
+        kkt_names = ("stationarity", "complementarity", "subgradient")
+        limits |= dict.fromkeys(kkt_names, positive(kkt_tol, "kkt_tol"))
+    values |= residuals.optimality(answer)
+
+    primal_feasible, dual_feasible = (
+        max(part.values()) <= feasibility_tol for part in (primal, dual)
+    )
+    proven_gap = gap if primal_feasible and dual_feasible else np.inf
+    absent = support.proven_absent(answer, proven_gap)
+    present = ~absent & (answer.sizes > support.size_error(answer, proven_gap))
+    return Audit(
+        residuals={
+            name: Residual(name, value, limits[name], residuals.CONDITIONS[name])
+            for name, value in values.items()
+        },
+        objective=answer.objective,
+        dual_objective=answer.dual_objective,
+        gap=gap,
+        primal_feasible=primal_feasible,
+        dual_feasible=dual_feasible,
+        edges=support.listed(present),
+        non_edges=support.listed(absent),
+        undecided=support.listed(~present & ~absent),
+    )
+
+
+def _misreport(answer: Answer, claims: Solution) -> float:
+    claimed = np.array([claims.objective, claims.dual_objective, claims.gap])
+    actual = np.array(
+        [answer.objective, answer.dual_objective, answer.objective - answer.dual_objective]
+    )
+    differs = claimed != actual  # equal infinities agree
+    return float(np.abs(claimed[differs] - actual[differs]).max(initial=0)) / answer.channels
+
+
+def pair_summary(*verdicts: tuple[tuple[int, int], ...]) -> str:
+    edges, non_edges, undecided = verdicts
+    counts = f"{len(edges)} edges, {len(non_edges)} proven non-edges, {len(undecided)} undecided"
+    return f"pairs: {counts}{pair_list(undecided)}"
+
+
+def pair_list(pairs: tuple[tuple[int, int], ...], most: int = 12) -> str:
+    """The pairs after a colon, or nothing if there are none."""
+    shown = " ".join(f"({p},{q})" for p, q in pairs[:most])
+    return (f": {shown}" if pairs else "") + (
+        f" and {len(pairs) - most} more" if pairs[most:] else ""
+    )

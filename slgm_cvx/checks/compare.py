@@ -1,0 +1,114 @@
+"""A comparison of two solutions of one problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks.answer import Answer
+from slgm_cvx.checks.audit import FEASIBILITY_TOL, Report, Residual, pair_list, pair_summary
+from slgm_cvx.core.arrays import Array, positive
+from slgm_cvx.core.solution import Solution
+
+
+@dataclass(frozen=True)
+class Comparison(Report):
+    """The residuals are `objective`, `precision` (S−L), `support` and `rank`.
+
+    Each pair is in one of `edges`, `non_edges`, `undecided` and `conflicts`. `ranks` has, for each
+    solution, the least and the most that the rank of L can be said to be at this accuracy.
+    """
+
+    edges: tuple[tuple[int, int], ...]
+    non_edges: tuple[tuple[int, int], ...]
+    undecided: tuple[tuple[int, int], ...]
+    conflicts: tuple[tuple[int, int], ...]
+    ranks: tuple[tuple[int, int], ...]
+
+    def __str__(self) -> str:
+        ranks = "; ".join(f"at least {least}, at most {most}" for least, most in self.ranks)
+        pairs = pair_summary(self.edges, self.non_edges, self.undecided)
+        return f"{super().__str__()}\n{pairs}\nrank of L: {ranks}"
+
+
+def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparison:
+    """Whether two solutions differ by more than two answers with gap / m ≤ `tol` can.
+
+    Both are measured on the first one's problem, from their arrays alone.
+    """
+    return compare_answers(Answer.of(first), Answer.of(second, first.problem), tol)
+
+
+def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
+    answers, channels = (first, second), first.channels
+    allowed = positive(tol, "tol") * channels
+    uppers = [a.objective if _holds(residuals.primal_feasibility(a)) else np.inf for a in answers]
+    lowers = [
+        a.dual_objective if _holds(residuals.dual_feasibility(a)) else -np.inf for a in answers
+    ]
+    # Each point is judged by the better of the two bounds on the other side.
+    primal_gaps = [upper - max(lowers) for upper in uppers]
+    dual_gaps = [min(uppers) - lower for lower in lowers]
+
+    absent = np.logical_or(*map(support.proven_absent, answers, dual_gaps))
+    present, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
+    rank_gap = min(max(*primal_gaps, *dual_gaps), allowed)
+    ranges = [support.rank_range(answer, rank_gap) for answer in answers]
+    rank_excess = max((one[0] - other[1]).max() for one, other in (ranges, ranges[::-1]))
+
+    finite = np.isfinite([first.objective, second.objective]).all()
+    checks = [
+        Residual(
+            "objective",
+            abs(first.objective - second.objective) / channels if finite else np.inf,
+            tol,
+            "the objectives agree, per channel",
+        ),
+        Residual(
+            "precision",
+            first.distance_to(second.precision) / channels**0.5,
+            support.mutual_distance_bound(first, allowed) / channels**0.5,
+            "S−L agrees, in relative terms",
+        ),
+        Residual(
+            "support",
+            len(support.listed(conflicts)),
+            0,
+            "no decided pair is in conflict" + pair_list(support.listed(conflicts)),
+        ),
+        Residual("rank", int(max(rank_excess, 0)), 0, "each L fits in the other's null space of V"),
+    ]
+    return Comparison(
+        residuals={check.name: check for check in checks},
+        edges=support.listed(present & ~conflicts),
+        non_edges=support.listed(absent & ~conflicts),
+        undecided=support.listed(~(present | absent | conflicts)),
+        conflicts=support.listed(conflicts),
+        ranks=tuple((int(least.max()), int(most.max())) for least, most in ranges),
+    )
+
+
+def _holds(feasibility: dict[str, float]) -> bool:
+    return max(feasibility.values()) <= FEASIBILITY_TOL
+
+
+def _judge_edges(
+    answers: tuple[Answer, Answer], gaps: list[float], allowed: float, absent: Array
+) -> tuple[Array, Array]:
+    """The pairs that are edges in both answers, and those on which an answer is wrong."""
+    errors = [support.size_error(answer, gap) for answer, gap in zip(answers, gaps, strict=True)]
+    # An answer that is less accurate than it should be gets no allowance for that.
+    margins = [
+        support.size_error(a, min(gap, allowed)) for a, gap in zip(answers, gaps, strict=True)
+    ]
+    claims = [answer.sizes > margin for answer, margin in zip(answers, margins, strict=True)]
+    conflicts = absent & (claims[0] | claims[1])
+    present = np.zeros_like(absent)
+    for one, other in ((0, 1), (1, 0)):
+        sure = answers[one].sizes > errors[one]
+        present |= sure & (answers[other].sizes > answers[one].sizes / 2)
+        # Two certified answers may differ here, because S need not be unique: that is undecided.
+        if gaps[other] > allowed:
+            lead = answers[one].sizes - answers[other].sizes
+            conflicts |= ~claims[other] & (lead > errors[one] + margins[other])
+    return present & ~absent, conflicts

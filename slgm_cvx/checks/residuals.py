@@ -1,0 +1,92 @@
+"""The feasibility and optimality conditions, each as one number that is zero when it holds.
+
+Residuals are in standardised units, and relative to the size of their matrix where it exceeds 1.
+"""
+
+import numpy as np
+
+from slgm_cvx.checks.answer import Answer, asymmetry
+from slgm_cvx.core.arrays import Array, diagonals
+
+CONDITIONS = {
+    "primal_symmetry": "S_0 and L_0 are symmetric",
+    "precision_definite": "S−L is positive definite at every frequency",
+    "low_rank_semidefinite": "L is positive semidefinite at every frequency",
+    "forbidden_entries": "whatever has an infinite penalty is zero",
+    "dual_symmetry": "Σ and V are Hermitian, and real at θ = 0 and π",
+    "covariance_definite": "Σ is positive definite at every frequency",
+    "lag_diagonal": "band(Σ) has the diagonals of R",
+    "penalty_ball": "each pair of Z = band(Σ) − R is within its penalty",
+    "multiplier_semidefinite": "V is positive semidefinite at every frequency",
+    "multiplier_band": "band(V) = b·I + Z",
+    "reported_objectives": "the reported objectives and gap are those of the arrays",
+    "stationarity": "Σ is the inverse of S−L",
+    "complementarity": "V(θ) L(θ) = 0",
+    "subgradient": "Z is a subgradient of a·h at S",
+    "gap": "the objectives are equal",
+}
+
+
+def primal_feasibility(answer: Answer) -> dict[str, float]:
+    forbidden = answer.sizes[np.isinf(answer.pair_penalties)].max(initial=0)
+    if not answer.has_low_rank:
+        forbidden = max(forbidden, np.abs(answer.low_rank).max())
+    return {
+        "primal_symmetry": max(asymmetry(answer.sparse[0]), asymmetry(answer.low_rank[0])),
+        "precision_definite": 0.0 if answer.precision_levels.min() > 0 else np.inf,
+        "low_rank_semidefinite": _negativity(answer.low_rank_symbol),
+        "forbidden_entries": float(forbidden),
+    }
+
+
+def dual_feasibility(answer: Answer) -> dict[str, float]:
+    multiplier, missing = np.zeros_like(answer.multiplier), np.zeros(1)
+    if answer.has_low_rank:
+        sizes = np.sqrt(np.maximum(answer.trace_penalties, 1))
+        missing = answer.deviation - answer.band(answer.multiplier)
+        missing[0] += np.diag(answer.trace_penalties)
+        multiplier, missing = (
+            array / np.outer(sizes, sizes) for array in (answer.multiplier, missing)
+        )
+    real_at = 2 * np.arange(len(multiplier)) % answer.period == 0
+    allowed = np.isfinite(answer.pair_penalties)
+    excess = -answer.slacks[allowed] / np.maximum(answer.pair_penalties[allowed], 1)
+    return {
+        "dual_symmetry": max(
+            max(asymmetry(symbol), float(np.abs(symbol[real_at].imag).max()))
+            for symbol in (answer.covariance, multiplier)
+        ),
+        "covariance_definite": 0.0 if answer.covariance_levels.min() > 0 else np.inf,
+        "lag_diagonal": float(np.abs(diagonals(answer.deviation)).max()),
+        "penalty_ball": abs(float(excess.max())),
+        "multiplier_semidefinite": _negativity(multiplier),
+        "multiplier_band": float(np.abs(missing).max()),
+    }
+
+
+def optimality(answer: Answer) -> dict[str, float]:
+    """The KKT residuals and the gap, each per channel."""
+    channels = answer.channels
+    mismatch = answer.covariance @ answer.precision - np.eye(channels)
+    products = answer.deviation * answer.sparse
+    attained = products.sum(axis=0) + products[1:].sum(axis=0)
+    np.fill_diagonal(attained, 0)
+    overlap = _traces(answer.multiplier, answer.low_rank_symbol) * answer.has_low_rank
+    return {
+        "stationarity": float(np.sqrt(abs(answer.mean(_traces(mismatch, mismatch))) / channels)),
+        "complementarity": float(answer.mean(np.abs(overlap))) / channels,
+        "subgradient": float(np.abs(answer.pair_costs - attained - attained.T).sum())
+        / 2
+        / channels,
+        "gap": abs(answer.objective - answer.dual_objective) / channels,
+    }
+
+
+def _traces(first: Array, second: Array) -> Array:
+    traces: Array = np.einsum("kpq,kqp->k", first, second).real
+    return traces
+
+
+def _negativity(symbol: Array) -> float:
+    levels = np.linalg.eigvalsh(symbol)
+    return float(max(0, -levels.min()) / max(levels.max(), 1))

@@ -1,0 +1,156 @@
+"""Judging someone else's S and L, against a lower bound that is found and audited here."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks.answer import Answer, checked_blocks
+from slgm_cvx.checks.audit import Report, audit, audit_answer, pair_summary
+from slgm_cvx.checks.compare import compare_answers
+from slgm_cvx.core.arrays import Array, positive
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
+
+# The reference is solved this much more accurately, so that the bound is the answer's own error.
+_REFERENCE_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Verification(Report):
+    """What is proven about an answer.
+
+    Attributes
+    ----------
+    suboptimality
+        An upper bound on `objective` minus the optimum. If L is not quite semidefinite, it holds
+        for the answer with the least multiple of I added to both S_0 and L_0. It is inf if the
+        answer is infeasible.
+    distance
+        An upper bound on the relative error of S−L: the root mean square of the eigenvalues of
+        (S−L)⁻¹ (S−L)* − I, where (S−L)* is the optimum.
+    reference
+        The solution that gave the lower bound.
+    notes
+        Likely causes of a failure.
+    """
+
+    feasible: bool
+    objective: float
+    lower_bound: float
+    suboptimality: float
+    distance: float
+    edges: tuple[tuple[int, int], ...]
+    non_edges: tuple[tuple[int, int], ...]
+    undecided: tuple[tuple[int, int], ...]
+    conflicts: tuple[tuple[int, int], ...]
+    reference: Solution
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                super().__str__(),
+                pair_summary(self.edges, self.non_edges, self.undecided),
+                f"objective {self.objective:.9g}; the optimum is at least {self.lower_bound:.9g}",
+                f"proven: at most {self.suboptimality:.2g} above the optimum, "
+                f"and S−L within {self.distance:.2g} of it in relative terms",
+                *(f"note: {note}" for note in self.notes),
+            ]
+        )
+
+
+def verify(
+    problem: Problem,
+    sparse: ArrayLike,
+    low_rank: ArrayLike | None = None,
+    *,
+    tol: float = 1e-5,
+    feasibility_tol: float = 1e-6,
+    reference: Solution | None = None,
+) -> Verification:
+    """Check the blocks S and L (zero if omitted), each of shape (n+1, m, m), from any solver.
+
+    They pass if they are feasible to `feasibility_tol` and proven to be within `tol` per channel of
+    the optimum. The proof needs a dual point: that of `reference` if given, or else the ADMM's.
+    It is audited first, so the bound trusts no solver.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    tol = positive(tol, "tol")
+    sparse = checked_blocks(sparse, "sparse", problem)
+    low_rank = 0 * sparse if low_rank is None else checked_blocks(low_rank, "low_rank", problem)
+    reference = reference or _reference(problem, tol)
+    dual = (reference.covariance_symbol, reference.multiplier_symbol)
+    trusted = audit(problem, reference.sparse, reference.low_rank, *dual)
+    if not (trusted.primal_feasible and trusted.dual_feasible):
+        if reference.status is Status.UNBOUNDED:
+            raise ValueError(f"no answer can be optimal. {reference.message}")
+        raise ValueError(f"the reference gives no bound for this problem: {trusted.failures[0]}")
+
+    given, best = Answer(problem, sparse, low_rank, *dual), Answer.of(reference, problem)
+    as_given = audit_answer(given, tol, feasibility_tol=feasibility_tol)
+    answer = _repaired(given, sparse, low_rank, reference) if as_given.primal_feasible else given
+    repaired = audit_answer(answer, tol, feasibility_tol=feasibility_tol)
+    comparison = compare_answers(answer, best, tol)
+    checks = {name: as_given.residuals[name] for name in residuals.primal_feasibility(given)}
+    checks |= {name: repaired.residuals[name] for name in residuals.optimality(answer)}
+    checks["support"] = comparison.residuals["support"]
+
+    suboptimality = max(repaired.gap, 0) if as_given.primal_feasible else np.inf
+    # S−L is also no further from the optimum than from the reference, plus the reference's error.
+    apart = given.distance_to(best.precision)
+    detour = apart + (1 + apart * problem.period**0.5) * support.distance_bound(best, trusted.gap)
+    distance = min(support.distance_bound(answer, suboptimality), detour)
+    notes = []
+    if not checks["gap"].passed:
+        transposed = Answer(problem, sparse.mT, low_rank.mT, *dual)
+        if transposed.distance_to(best.precision) < apart / 10:
+            notes.append(
+                "the transposed blocks are far closer: here R_j is the mean of y(t) y(t−j)ᵀ"
+            )
+        if (
+            repaired.objective - trusted.objective <= tol * problem.n_channels
+            and as_given.primal_feasible
+        ):
+            notes.append(
+                "the answer may be within tol, but the reference is too coarse to prove it"
+            )
+    return Verification(
+        residuals=checks,
+        feasible=as_given.primal_feasible,
+        objective=given.objective,
+        lower_bound=trusted.dual_objective,
+        suboptimality=suboptimality,
+        distance=distance / problem.n_channels**0.5,
+        edges=comparison.edges,
+        non_edges=comparison.non_edges,
+        undecided=comparison.undecided,
+        conflicts=comparison.conflicts,
+        reference=reference,
+        notes=tuple(notes),
+    )
+
+
+def _reference(problem: Problem, tol: float) -> Solution:
+    # Imported here, so that the checks themselves load no solver.
+    from slgm_cvx.solvers.dispatch import solve
+
+    # A looser bound than was asked for is still a bound, and the notes say when it matters.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return solve(problem, tol=max(tol * _REFERENCE_SHARE, 1e-12))
+
+
+def _repaired(given: Answer, sparse: Array, low_rank: Array, reference: Solution) -> Answer:
+    """The exactly feasible answer next to one that is feasible to a tolerance."""
+    problem = given.problem
+    sparse = np.where(np.isinf(given.pair_penalties), 0, sparse)
+    low_rank = low_rank * given.has_low_rank
+    lift = max(-np.linalg.eigvalsh(given.low_rank_symbol).min(), 0) * given.has_low_rank
+    for blocks in (sparse, low_rank):
+        blocks[0] = (blocks[0] + blocks[0].T) / 2 + np.diag(lift / np.diag(problem.lags[0]))
+    return Answer(
+        problem, sparse, low_rank, reference.covariance_symbol, reference.multiplier_symbol
+    )
