@@ -2,5 +2,6 @@
 
 from slgm_cvx.solvers.conic.dual import DualModel
 from slgm_cvx.solvers.conic.primal import PrimalModel
+from slgm_cvx.solvers.conic.printed import PrintedDualModel
 
-__all__ = ["DualModel", "PrimalModel"]
+__all__ = ["DualModel", "PrimalModel", "PrintedDualModel"]

@@ -4,6 +4,7 @@ import sys
 import pytest
 
 from slgm_cvx.datasets import load_example
+from tests.support import DATA
 
 
 def loaded_by(statement):
@@ -27,3 +28,10 @@ def test_the_examples():
     assert prepared["realgdp"][0] == pytest.approx(0.024942, abs=1e-6)
     with pytest.raises(ValueError, match="fmri and macrodata"):
         load_example("eeg")
+
+
+def test_auditing_loads_no_solver():
+    sample = str(DATA / "solution-v1.npz")
+    modules = loaded_by(f"from slgm_cvx import audit, load; assert audit(load({sample!r}))")
+    assert not [name for name in modules if name.startswith("slgm_cvx.solvers")]
+    assert not modules & {"slgm_cvx.core.circulant", "slgm_cvx.core.penalty"}

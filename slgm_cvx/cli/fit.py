@@ -12,7 +12,7 @@ from slgm_cvx.cli.summary import as_json, as_text
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.solution import Status
 from slgm_cvx.estimation.fit import fit_series
-from slgm_cvx.solvers.dispatch import METHODS
+from slgm_cvx.solvers.dispatch import METHODS, takes
 
 if TYPE_CHECKING:
     from slgm_cvx.io.table import Recording
@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> int:
             tol=options.tol,
             max_iter=options.max_iter,
             time_limit=options.time_limit,
-            callback=callback if options.method == "admm" else None,
+            callback=callback if takes(options.method, "callback") else None,
         )
     certified = fit.solution.status is Status.OPTIMAL
     for warning in fit.warnings + ([] if certified else [fit.solution.message]):

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from slgm_cvx import __version__
-from slgm_cvx.cli import fit
+from slgm_cvx.cli import fit, verify
 from slgm_cvx.cli.exits import BAD_INPUT, INTERRUPTED
 
 
@@ -18,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"slgm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit.add_parser(commands)
+    verify.add_parser(commands)
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the encoding

@@ -61,7 +61,6 @@ def _certificate_lines(solution: Solution) -> list[str]:
 
 
 def as_json(fit: Fit) -> dict[str, Any]:
-    """JSON has no infinity, so an infinite number is null."""
     solution, problem, names = fit.solution, fit.solution.problem, fit.channels
     record = {
         "channels": names,
@@ -89,6 +88,11 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "time": solution.time,
         "warnings": fit.warnings,
     }
+    return without_infinities(record)
+
+
+def without_infinities(record: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity, so an infinite number is null."""
     return {
         key: None if isinstance(value, float) and not math.isfinite(value) else value
         for key, value in record.items()

@@ -48,14 +48,20 @@ def collinear_point(form: StandardForm) -> PrimalPoint | None:
     return feasible_primal(form, blocks, 0 * blocks)
 
 
-def simple_dual(form: StandardForm, may_go_on: Callable[[], bool]) -> DualPoint | None:
-    """A dual point whose band is R with its cross-covariances shrunk as far as is allowed."""
+def shrunken_deviation(form: StandardForm) -> Array:
+    """The Z that shrinks R's cross-covariances as far as the sparse penalty allows."""
     rows = form.pairs.gather(form.lags)
     norms = form.pairs.dual_norms(rows)
     beyond = norms > form.radii
     # One share for all pairs keeps the lags a valid covariance sequence; free pairs cannot move.
     shares = form.radii[beyond] / norms[beyond]
-    deviation = form.pairs.scatter(-shares[shares > 0].min(initial=1) * rows)
+    share = shares[shares > 0].min(initial=1)
+    return form.pairs.scatter(form.pairs.project(-share * rows, form.radii))
+
+
+def simple_dual(form: StandardForm, may_go_on: Callable[[], bool]) -> DualPoint | None:
+    """A dual point found without a solver, by completing the shrunken lags."""
+    deviation = shrunken_deviation(form)
     multiplier = form.grid.symbol(np.zeros_like(deviation))
     deviation, multiplier = feasible_deviation(form, deviation, multiplier)
     covariance = complete(form.grid, form.lags + deviation, independent_precision(form), may_go_on)

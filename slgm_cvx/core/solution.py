@@ -53,6 +53,8 @@ class Solution:
         The status in words, with what to do about it.
     time
         Seconds, with the certificate and any model building.
+    printed_objective
+        The value reached on the paper's printed dual, for the methods that solve it.
     """
 
     problem: Problem
@@ -70,6 +72,7 @@ class Solution:
     iterations: int
     time: float
     history: tuple[Checkpoint, ...]
+    printed_objective: float | None = None
 
     @property
     def adjacency(self) -> Array:

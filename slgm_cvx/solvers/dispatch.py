@@ -3,15 +3,23 @@
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution
-from slgm_cvx.solvers.admm.driver import DEFAULT_MAX_ITER, solve_admm
+from slgm_cvx.solvers.admm.driver import solve_admm
+from slgm_cvx.solvers.paper.driver import solve_paper
+from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.run import Callback, Run, warn_unless_optimal
 
 _OPTIONS = {
     "admm": {"warm_start", "callback", "threads"},
     "cvxpy-primal": {"solver"},
     "cvxpy-dual": {"solver"},
+    "paper": {"callback", "settings"},
 }
 METHODS = tuple(_OPTIONS)
+_DEFAULT_MAX_ITER = 10_000
+
+
+def takes(method: str, option: str) -> bool:
+    return option in _OPTIONS[method]
 
 
 def solve(
@@ -25,39 +33,44 @@ def solve(
     callback: Callback | None = None,
     threads: int | None = None,
     solver: str | None = None,
+    settings: PaperSettings | None = None,
 ) -> Solution:
     """Solve `problem` until gap / m ≤ `tol`, or warn and return the best certified pair.
 
     Parameters
     ----------
     method
-        "admm", "cvxpy-primal" or "cvxpy-dual".
+        "admm", "cvxpy-primal", "cvxpy-dual", or "paper" for the paper's algorithm as printed.
     max_iter, time_limit
-        Limits on iterations (10 000 for the ADMM) and on seconds.
+        Limits on iterations (10 000 for "admm" and "paper") and on seconds.
     warm_start
         ADMM: the solution of a problem with the same channels, order and period.
     callback
-        ADMM: called with each `Checkpoint`. A true result ends the run.
+        ADMM and paper: called with each `Checkpoint`. A true result ends the run.
     threads
         ADMM: threads over frequencies. The default is as many as BLAS may use.
     solver
         CVXPY: "SCS" (the default) or "CLARABEL".
+    settings
+        Paper: the algorithm's constants.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if method not in _OPTIONS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     given = {"warm_start": warm_start, "callback": callback, "threads": threads, "solver": solver}
-    for name, value in given.items():
-        if value is not None and name not in _OPTIONS[method]:
+    for name, value in (given | {"settings": settings}).items():
+        if value is not None and not takes(method, name):
             raise ValueError(f"method {method!r} takes no {name}")
+    _check_options(problem, warm_start, callback, threads, settings)
+    if max_iter is None and method in ("admm", "paper"):
+        max_iter = _DEFAULT_MAX_ITER
+    run = Run(problem, method, tol, max_iter, time_limit, callback)
     if method == "admm":
-        _check_admm_options(problem, warm_start, callback, threads)
-        max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
-        run = Run(problem, method, tol, max_iter, time_limit, callback)
         solution = solve_admm(run, warm_start, threads)
+    elif method == "paper":
+        solution = solve_paper(run, settings or PaperSettings())
     else:
-        run = Run(problem, method, tol, max_iter, time_limit)
         # Imported here, because CVXPY takes about a second to load.
         from slgm_cvx.solvers.conic.driver import solve_conic
 
@@ -65,9 +78,15 @@ def solve(
     return warn_unless_optimal(solution)
 
 
-def _check_admm_options(
-    problem: Problem, warm_start: Solution | None, callback: Callback | None, threads: int | None
+def _check_options(
+    problem: Problem,
+    warm_start: Solution | None,
+    callback: Callback | None,
+    threads: int | None,
+    settings: PaperSettings | None,
 ) -> None:
+    if settings is not None and not isinstance(settings, PaperSettings):
+        raise TypeError(f"settings must be PaperSettings, not {type(settings).__name__}")
     if threads is not None:
         integer(threads, "threads", minimum=1)
     if callback is not None and not callable(callback):

@@ -21,6 +21,10 @@ _UNBOUNDED = (
     "positive definite at this period. Raise the period or the penalties, lower the order, or "
     "leave out channels that are copies or sums of others."
 )
+PRINTED_DUAL_ADVICE = (
+    "This method solves the paper's printed dual, a restriction whose optimum can lie below the "
+    "true one, so more iterations need not close the gap. Use method='admm'."
+)
 _REMEDIES = {
     Status.ITERATION_LIMIT: "Raise max_iter, or loosen tol.",
     Status.TIME_LIMIT: "Raise time_limit, or loosen tol.",

@@ -15,7 +15,6 @@ from slgm_cvx.solvers.admm.splitting import Splitting, Step
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.threads import Workers, workers
 
-DEFAULT_MAX_ITER = 10_000
 _DUAL_SEARCH = 300
 _MEMORY = 10
 _FIRST_STAGE = 8
@@ -35,11 +34,19 @@ def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solutio
         _Driver(run, team).solve(start)
         if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
             # The run was cut short with no lower bound. The first one found makes it certified.
-            search = Run(form.problem, run.method, run.tol, _DUAL_SEARCH, run.grace, _has_bound)
-            _Driver(search, team).solve(None)
-            run.keep(search.dual)
+            run.keep(first_bound(run, team, run.grace))
             run.record()
         return run.finish()
+
+
+def first_bound(run: Run, team: Workers, seconds: float) -> DualPoint | None:
+    """The first dual point of a fresh ADMM run. A proof that there is none goes to `run`."""
+    search = Run(run.form.problem, run.method, run.tol, _DUAL_SEARCH, seconds, _has_bound)
+    _Driver(search, team).solve(None)
+    if search.status is Status.UNBOUNDED:
+        run.keep(search.primal)
+        run.record()
+    return search.dual
 
 
 def _has_bound(checkpoint: Checkpoint) -> bool:

@@ -48,7 +48,9 @@ class DualModel(Model):
             size += sum(cp.abs(block[p, q]) + cp.abs(block[q, p]) for block in deviation[1:])
             self.constraints.append(size <= self._pair_penalties[p, q])
 
-        self._multiplier, self._multiplier_equations = self._state_multiplier(deviation)
+        self._multiplier, self._multiplier_constraints = (
+            self._state_multiplier(deviation) if self._has_low_rank else ([], [])
+        )
 
         mean_logdet = sum(at.weight * one.log_det for at, one in zip(grid, covariance, strict=True))
         self.objective = mean_logdet + channels + self._form.offset
@@ -59,21 +61,22 @@ class DualModel(Model):
         self.multiplier_symbol = [one.parts(self._form.units) for one in self._multiplier]
 
     def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
-        """V with its constraints, and the equations among them whose multiplier is L."""
-        if not self._has_low_rank:
-            return [], []
+        """V with its constraints, and those among them whose multiplier gives L."""
         multiplier = [Hermitian.variable(self.problem.n_channels, at) for at in self._grid]
         target = [self._trace_penalties + deviation[0], *deviation[1:]]
         equations = [block - band(multiplier, self._grid, j) == 0 for j, block in enumerate(target)]
         self.constraints += [*equations, *(one.embedded >> 0 for one in multiplier)]
         return multiplier, equations
 
+    def _low_rank(self) -> Array:
+        return -block_multiplier(self._multiplier_constraints)
+
     def _points(self) -> tuple[Array, Array, Array, Array, Array]:
         covariance = np.array([one.value for one in self._covariance])
         precision = block_multiplier(self._lag_equations)
         low_rank, multiplier = np.zeros_like(precision), np.zeros_like(covariance)
         if self._has_low_rank:
-            low_rank = -block_multiplier(self._multiplier_equations)
+            low_rank = self._low_rank()
             multiplier = np.array([one.value for one in self._multiplier])
         deviation = np.array([block.value for block in self._deviation])
         return precision + low_rank, low_rank, covariance, multiplier, deviation

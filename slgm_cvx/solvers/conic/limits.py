@@ -23,18 +23,20 @@ def settings(solver: str, run: Run) -> Iterator[dict[str, Any]]:
 
     A solver's tolerance bounds its own residuals, not the certified gap, so the first may not do.
     """
+    attempts: list[dict[str, Any]]
     if solver == "SCS":
-        accuracies = run.tol * 0.1 ** np.arange(6)
+        iterations, seconds = "max_iters", "time_limit_secs"
+        accuracies = np.unique(np.maximum(run.tol * 0.1 ** np.arange(6), 1e-12))[::-1].tolist()
+        attempts = [{"eps_abs": eps, "eps_rel": eps, "warm_start": True} for eps in accuracies]
     else:
-        accuracies = min(run.tol / 10, 1e-7) * 0.01 ** np.arange(2)
-    for accuracy in np.unique(np.maximum(accuracies, 1e-12))[::-1].tolist():
-        if solver == "SCS":
-            options = {"eps_abs": accuracy, "eps_rel": accuracy, "warm_start": True}
-            iterations, seconds = "max_iters", "time_limit_secs"
-        else:
-            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-            options |= {"accept_unknown": True, "warm_start": False}
-            iterations, seconds = "max_iter", "time_limit"
+        iterations, seconds = "max_iter", "time_limit"
+        # The cones of L are degenerate, and Clarabel stalls less with more than its default 1e-8.
+        attempts = [
+            dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(run.tol, 1e-6) * share)
+            | {"static_regularization_constant": ridge, "accept_unknown": True, "warm_start": False}
+            for share, ridge in ((0.1, 1e-7), (1e-3, 1e-7), (1e-3, 1e-8))
+        ]
+    for options in attempts:
         if run.max_iter is not None:
             options[iterations] = max(run.max_iter - run.iterations, 1)
         if np.isfinite(run.time_limit):

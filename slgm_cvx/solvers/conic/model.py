@@ -91,7 +91,7 @@ class Model(ABC):
     ) -> Solution:
         """Solve `program` at the parameters' present values, and certify the result."""
         run = Run(self._present_problem(), self._method, tol, max_iter, time_limit)
-        return warn_unless_optimal(run.finish(self._solve_into(run, solver)))
+        return warn_unless_optimal(self._finish(run, self._solve_into(run, solver)))
 
     def certify(self, tol: float = 1e-5) -> Solution:
         """The values of the last CVXPY solve, made feasible and measured against the plain problem.
@@ -102,7 +102,13 @@ class Model(ABC):
         run = Run(self._present_problem(), self._method, tol)
         if not self._measure(run):
             raise ValueError("the model has no values: solve its program, or an extension, first")
-        return run.finish("Solve more accurately, unless the model was extended.")
+        return self._finish(run, "Solve more accurately, unless the model was extended.")
+
+    def _settings(self, solver: str, run: Run) -> Iterable[dict[str, Any]]:
+        return settings(solver, run)
+
+    def _finish(self, run: Run, advice: str | None) -> Solution:
+        return run.finish(advice)
 
     def _present_problem(self) -> Problem:
         sparse, rank = self.problem.sparse_penalty, self.problem.rank_penalty
@@ -118,9 +124,9 @@ class Model(ABC):
         check_memory(self.problem, solver, self._memory_limit)
         if run.status is Status.UNBOUNDED:
             return None
-        for options in settings(solver, run):
+        for options in self._settings(solver, run):
             if not run_solver(self.program, solver, options):
-                break
+                continue
             run.iterations += self.program.solver_stats.num_iters or 0
             if not self._measure(run) or run.status:
                 break

@@ -1,0 +1,120 @@
+"""Problems and solutions on disk. docs/formats.md describes the format."""
+
+import json
+import os
+import secrets
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, frozen, real_array
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import Checkpoint, Solution, Status
+from slgm_cvx.io.arrays import read_arrays
+
+FORMAT_VERSION = 1
+_PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
+_BLOCKS = ("sparse", "low_rank")
+_SYMBOLS = ("covariance_symbol", "multiplier_symbol")
+_NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
+
+
+def save(item: Problem | Solution, path: str | os.PathLike[str]) -> None:
+    """Write a .npz archive at exactly `path`. An existing file is replaced whole, or not at all."""
+    if not isinstance(item, Problem | Solution):
+        raise TypeError(f"only a Problem or a Solution can be saved, not {type(item).__name__}")
+    problem = item if isinstance(item, Problem) else item.problem
+    header: dict[str, Any] = {"format": "slgm-cvx", "version": FORMAT_VERSION, "kind": "problem"}
+    arrays = {name: getattr(problem, name) for name in _PROBLEM}
+    if isinstance(item, Solution):
+        header |= {"kind": "solution", "method": item.method, "status": item.status.value}
+        header |= {"message": item.message, "iterations": item.iterations}
+        arrays |= {name: getattr(item, name) for name in (*_BLOCKS, *_SYMBOLS, *_NUMBERS)}
+        arrays["history"] = np.reshape([astuple(point) for point in item.history], (-1, 5))
+        if item.printed_objective is not None:
+            arrays["printed_objective"] = item.printed_objective
+    target = Path(path)
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez_compressed(file, header=json.dumps(header), **arrays)
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Problem | Solution:
+    """What `save` wrote, or the Problem in a plain .npz or .mat file that has its four fields.
+
+    A solution's figures are as they were saved; `audit` recomputes them.
+    """
+    arrays = read_arrays(Path(path))
+    try:
+        header = _header(arrays)
+        problem = _problem(arrays)
+        return problem if header["kind"] == "problem" else _solution(problem, header, arrays)
+    except KeyError as error:
+        raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
+    """S and L from a .npz or .mat file, named `S` and `L` or `sparse` and `low_rank`."""
+    arrays = read_arrays(Path(path))
+    for sparse, low_rank in (("S", "L"), _BLOCKS):
+        if sparse in arrays:
+            return arrays[sparse], arrays.get(low_rank)
+    raise ValueError(
+        f"{path} has no array named S or sparse; it has {', '.join(arrays) or 'nothing'}"
+    )
+
+
+def _header(arrays: dict[str, Array]) -> dict[str, Any]:
+    if "header" not in arrays:
+        return {"kind": "problem"}
+    header: dict[str, Any] = json.loads(str(arrays["header"]))
+    if header["format"] != "slgm-cvx":
+        raise ValueError(f"its format is {header['format']!r}, not 'slgm-cvx'")
+    if header["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {header['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade slgm-cvx"
+        )
+    if header["kind"] not in ("problem", "solution"):
+        raise ValueError(f"it holds a {header['kind']}, not a problem or a solution")
+    return header
+
+
+def _problem(arrays: dict[str, Array]) -> Problem:
+    lags, period, sparse_penalty, rank_penalty = (arrays[name] for name in _PROBLEM)
+    count = period.item()
+    if isinstance(count, float) and count.is_integer():  # MATLAB stores every number as a double
+        count = int(count)
+    return Problem(lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty.item())
+
+
+def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]) -> Solution:
+    symbol_shape = (problem.period // 2 + 1, *problem.lags.shape[1:])
+    shapes = dict.fromkeys(_BLOCKS, problem.lags.shape) | dict.fromkeys(_SYMBOLS, symbol_shape)
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
+    fields: dict[str, Any] = {name: frozen(arrays[name]) for name in shapes}
+    fields |= {name: float(arrays[name]) for name in _NUMBERS}
+    history = real_array(arrays["history"], "history").tolist()
+    printed = arrays.get("printed_objective")
+    return Solution(
+        problem=problem,
+        method=header["method"],
+        status=Status(header["status"]),
+        message=header["message"],
+        iterations=header["iterations"],
+        history=tuple(Checkpoint(int(iteration), *rest) for iteration, *rest in history),
+        printed_objective=None if printed is None else float(printed),
+        **fields,
+    )

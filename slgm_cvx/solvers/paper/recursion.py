@@ -1,0 +1,112 @@
+"""The paper's recursion (eq:ADMMrec), on symbols."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, from_eigenpairs
+from slgm_cvx.core.circulant import inner
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.solvers.paper.settings import PaperSettings
+
+_ARMIJO = 1e-4
+_HALVINGS = 60
+
+
+class Recursion:
+    """ADMM on: minimise −logdet(R + Z) over Z in 𝒵, with P = b·I + band(Z) and P ⪰ 0.
+
+        Z ← proj_𝒵(Z − t ∇I(Z))               one step, with t by Armijo's rule
+        P ← proj_⪰0(M/ρ + b·I + band(Z))
+        M ← M − ρ (P − b·I − band(Z))
+
+    Z is held as `covariance` = R + Z and `deviation` = band(Z).
+    """
+
+    def __init__(self, form: StandardForm, covariance: Array, settings: PaperSettings) -> None:
+        self._form, self._grid, self._settings = form, form.grid, settings
+        self.covariance = covariance
+        self.deviation = self._projected(form.grid.band(covariance) - form.lags)
+        self._logdet = form.grid.mean_logdet(covariance)
+        # Without L there is no cone, and the shift makes no difference.
+        self._shift = np.diag(form.trace_weights) if form.has_low_rank else 0.0
+        self._copy = self.banded_multiplier
+        self._multiplier = np.zeros_like(covariance)
+        self._rho, self._length = settings.initial_step, 1.0
+
+    @property
+    def banded_multiplier(self) -> Array:
+        """The symbol of b·I + band(Z), which is the paper's V."""
+        symbol: Array = self._grid.symbol(self.deviation) + self._shift
+        return symbol
+
+    def advance(self) -> bool:
+        """One iteration. Returns whether the paper's stopping rule holds."""
+        settings, rho = self._settings, self._rho
+        self._gradient_step()
+        target, previous = self.banded_multiplier, self._copy
+        self._copy = self._multiplier / rho + target
+        if self._form.has_low_rank:
+            values, vectors = np.linalg.eigh(self._copy)
+            self._copy = from_eigenpairs(np.maximum(values, 0), vectors)
+        self._multiplier = self._multiplier - rho * (self._copy - target)
+        self._rho = min(settings.growth * rho, settings.max_step)
+        return rho == settings.max_step and self._residuals_are_small(target, previous)
+
+    def primal(self) -> tuple[Array, Array]:
+        """S and L, which the paper does not recover.
+
+        Stationarity in Z reads (R + Z)⁻¹ = S − L, with L = −band(M) and S normal to 𝒵.
+        """
+        low_rank = -self._grid.band(self._multiplier)
+        dense = self._grid.band(np.linalg.inv(self.covariance)) + low_rank
+        # What the projection removes is normal to 𝒵, and exactly zero on the pairs inside it.
+        pushed = self.deviation + dense
+        pushed[0] = (pushed[0] + pushed[0].T) / 2
+        return pushed - self._projected(pushed), low_rank
+
+    def _gradient_step(self) -> None:
+        grid, rho = self._grid, self._rho
+        # The part of ∇I that does not come from the log det; it is banded.
+        pull = grid.band(self._multiplier + rho * (self.banded_multiplier - self._copy))
+        precision = grid.hermitian(np.linalg.inv(self.covariance))
+        precision_band = grid.band(precision)
+        outside = precision - grid.symbol(precision_band)
+        outside_size = self._mean_square(outside)
+        gradient = pull - precision_band
+        rounding = 1e-15 * (self._form.channels + abs(self._logdet))
+        # The paper gives no first trial for t. Twice the last one saves most of the search.
+        for length in 2 * self._length * 0.5 ** np.arange(_HALVINGS):
+            deviation = self._projected(self.deviation - length * gradient)
+            change = deviation - self.deviation
+            covariance = self.covariance + length * outside + grid.symbol(change)
+            logdet = grid.mean_logdet(covariance)
+            rise = self._logdet - logdet + inner(pull + rho / 2 * change, change)
+            if rise <= _ARMIJO * (inner(gradient, change) - length * outside_size) + rounding:
+                self.covariance, self.deviation, self._logdet = covariance, deviation, logdet
+                self._length = min(length, 1e6)
+                return
+
+    def _projected(self, deviation: Array) -> Array:
+        pairs = self._form.pairs
+        return pairs.scatter(pairs.project(pairs.gather(deviation), self._form.radii))
+
+    def _residuals_are_small(self, target: Array, previous: Array) -> bool:
+        """eq:stopcrit, in the norms of the mN × mN matrices.
+
+        The printed dual residual has the part of M outside the band in it, which does not vanish
+        at the optimum. The one derived from the Z step, ρ·band(P − P_previous), is used instead.
+        """
+        form, grid, settings = self._form, self._grid, self._settings
+
+        def norm(symbol: Array) -> float:
+            return float(np.sqrt(form.problem.period * self._mean_square(symbol)))
+
+        floor = form.channels * form.problem.period * settings.absolute_tol
+        shift = target - grid.symbol(self.deviation)
+        sizes = map(norm, (shift, self.covariance - grid.symbol(form.lags), self._copy))
+        dual_residual = self._rho * grid.symbol(grid.band(self._copy - previous))
+        primal_met = norm(self._copy - target) <= floor + settings.relative_tol * max(sizes)
+        dual_met = norm(dual_residual) <= floor + settings.relative_tol * norm(self._multiplier)
+        return primal_met and dual_met
+
+    def _mean_square(self, symbol: Array) -> float:
+        return float(self._grid.weights @ (np.abs(symbol) ** 2).sum(axis=(1, 2)))

@@ -1,0 +1,28 @@
+"""The constants of the paper's algorithm."""
+
+from dataclasses import dataclass, fields
+
+from slgm_cvx.core.arrays import positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSettings:
+    """The defaults are those of the paper's first experiment, which gives no initial ρ.
+
+    ρ starts at `initial_step` and is multiplied by `growth` (α) at each iteration, up to `max_step`
+    (ρ_max). `absolute_tol` and `relative_tol` are the stopping rule's ε_abs and ε_rel.
+    """
+
+    growth: float = 1.007
+    initial_step: float = 0.1
+    max_step: float = 1e4
+    absolute_tol: float = 1e-5
+    relative_tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            positive(getattr(self, field.name), field.name)
+        if self.growth <= 1:
+            raise ValueError(f"growth must exceed 1, not {self.growth}")
+        if self.initial_step > self.max_step:
+            raise ValueError("initial_step must not exceed max_step")
