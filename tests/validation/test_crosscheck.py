@@ -1,0 +1,98 @@
+import json
+import shlex
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from slgm_cvx import solve
+from slgm_cvx.core.circulant import FrequencyGrid
+from tests.support import small_problem
+from validation.__main__ import main
+from validation.crosscheck import instance
+from validation.crosscheck.families import FAMILIES, draw
+from validation.crosscheck.instance import GENERIC, Outcome
+from validation.crosscheck.report import objections
+
+GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
+
+
+def test_two_instances_of_every_family_agree(tmp_path, capsys):
+    count = 2 * len(FAMILIES)
+    code = main(["crosscheck", "--instances", str(count), "--seed", "7", "--out", str(tmp_path)])
+    assert code == 0, capsys.readouterr().out
+    totals = json.loads((tmp_path / "crosscheck-seed7.json").read_text())["totals"]
+    assert 0 < totals["objective"] <= 1e-6
+    assert 0 < totals["KKT"] <= 1e-5
+    assert totals["edges and L"] >= count / 2
+
+
+def sample_levels(problem):
+    return np.linalg.eigvalsh(FrequencyGrid(problem.order, problem.period).symbol(problem.lags))
+
+
+TRAITS = {
+    "even period": lambda problem: problem.period % 2 == 0,
+    "odd period": lambda problem: problem.period % 2 == 1,
+    "least period": lambda problem: problem.period == 2 * problem.order + 1,
+    "order 0": lambda problem: problem.order == 0,
+    "empty graph": lambda problem: not solve(problem).edges,
+    "full graph": lambda problem: (
+        solve(problem).adjacency.sum(axis=0).min() == problem.n_channels - 1
+    ),
+    "L = 0": lambda problem: not solve(problem).low_rank.any(),
+    "zero penalties": lambda problem: problem.sparse_penalty[0, 1] == 0,
+    "infinite penalties": lambda problem: np.isinf(problem.sparse_penalty).any(),
+    "indefinite symbol": lambda problem: sample_levels(problem).min() < 0,
+    "near-unit root": lambda problem: np.abs(np.diag(problem.lags[1])).max() > 0.94,
+}
+
+
+@pytest.mark.parametrize("family", TRAITS)
+def test_a_family_is_what_its_name_says(family):
+    name, problem = draw(0, list(FAMILIES).index(family))
+    assert name == family
+    assert TRAITS[family](problem)
+
+
+def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch, capsys):
+    def transposing(problem, **options):
+        return replace(solve(replace(problem, lags=problem.lags.mT), **options), problem=problem)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(instance, "solve", transposing)
+        assert main(["crosscheck", "--instances", "1", "--jobs", "1", "--out", str(tmp_path)]) == 1
+        printed = capsys.readouterr().out
+        assert "DISAGREEMENT admm: FAIL penalty_ball" in printed
+        replay = shlex.split(printed.partition("replay: python -m validation")[2].splitlines()[0])
+        assert main([*replay, "--out", str(tmp_path)]) == 1
+    assert main([*replay, "--out", str(tmp_path)]) == 0
+
+
+def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):
+    working = cp.Problem.solve
+
+    def without_scs(program, solver, **options):
+        if solver == "SCS":
+            raise cp.SolverError
+        return working(program, solver=solver, **options)
+
+    monkeypatch.setattr(cp.Problem, "solve", without_scs)
+    outcome = instance.check_instance(small_problem(3))
+    assert (outcome.disagreements, set(outcome.failures)) == ([], {"primal/SCS", "dual/SCS"})
+
+
+@pytest.mark.parametrize(
+    ("bad", "count", "objection"),
+    [
+        (replace(GOOD, failures={"dual/SCS": ""}), 2, None),
+        (replace(GOOD, failures={"dual/SCS": ""}), 3, "dual/SCS failed on 3 of 20"),
+        (replace(GOOD, failures=dict.fromkeys(GENERIC, "")), 1, "every generic solver failed"),
+        (replace(GOOD, undecided=16), 1, "16 of 800 pairs are undecided"),
+        (replace(GOOD, has_low_rank=False), 15, "only 5 of 20"),
+    ],
+)
+def test_what_fails_a_campaign(bad, count, objection):
+    found = objections([bad] * count + [GOOD] * (20 - count))
+    assert objection in found[0] if objection else not found

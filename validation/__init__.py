@@ -1,0 +1,1 @@
+"""Campaigns that run from a checkout: `python -m validation --help`."""

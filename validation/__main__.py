@@ -1,0 +1,23 @@
+"""`python -m validation CAMPAIGN`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from validation.crosscheck import command as crosscheck
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation")
+    campaigns = parser.add_subparsers(dest="campaign", required=True)
+    crosscheck.add_parser(campaigns)
+    options = parser.parse_args(arguments)
+    try:
+        code: int = options.run(options)
+    except (OSError, ValueError) as error:
+        parser.exit(2, f"error: {error}\n")
+    return code
+
+
+if __name__ == "__main__":
+    sys.exit(main())

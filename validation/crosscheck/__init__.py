@@ -1,0 +1,1 @@
+"""Random instances, each solved in five ways whose answers must agree."""

@@ -1,0 +1,103 @@
+"""The checks on one instance."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slgm_cvx import ConvergenceWarning, Problem, Solution, Status, audit, compare, solve
+from slgm_cvx.models import DualModel, PrimalModel
+
+OBJECTIVE_TOL = 1e-6
+KKT_TOL = 1e-5
+# Stationarity can be as large as √(2·gap / m), so the ADMM needs a far smaller gap.
+ADMM_TOL = 0.4 * KKT_TOL**2
+GENERIC_TOL = OBJECTIVE_TOL / 2
+# A solver that reports success with a value this far out, per channel, was given a wrong model.
+CLAIM_TOL = 1e-4
+KKT_RESIDUALS = ("stationarity", "complementarity", "subgradient")
+_OPTIMALITY = {"gap", *KKT_RESIDUALS}
+_SCS_ITERATIONS = 40_000
+GENERIC = {
+    "primal/SCS": (PrimalModel, "SCS"),
+    "dual/SCS": (DualModel, "SCS"),
+    "primal/Clarabel": (PrimalModel, "CLARABEL"),
+    "dual/Clarabel": (DualModel, "CLARABEL"),
+}
+
+
+@dataclass
+class Outcome:
+    """`disagreements` show that some code is wrong. `failures` are generic solvers that gave up.
+
+    `pairs` and `undecided` are summed over the comparisons with the ADMM.
+    """
+
+    disagreements: list[str] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+    unbounded: bool = False
+    has_edges: bool = False
+    has_low_rank: bool = False
+    kkt_residual: float = 0.0
+    objective_difference: float = 0.0
+    pairs: int = 0
+    undecided: int = 0
+    conflicts: int = 0
+    iterations: int = 0
+
+
+def check_instance(problem: Problem) -> Outcome:
+    outcome = Outcome()
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        reference = solve(problem, tol=ADMM_TOL, threads=1)
+        _check_admm(outcome, reference)
+        for name, (kind, solver) in GENERIC.items():
+            model = kind(problem)
+            solution = model.solve(solver, GENERIC_TOL, max_iter=_SCS_ITERATIONS)
+            claim = model.program.value if model.program.status == "optimal" else None
+            _check_generic(outcome, name, reference, solution, claim)
+    return outcome
+
+
+def _check_admm(outcome: Outcome, solution: Solution) -> None:
+    outcome.iterations = solution.iterations
+    outcome.unbounded = solution.status is Status.UNBOUNDED
+    if outcome.unbounded:
+        return
+    report = audit(solution, tol=GENERIC_TOL, kkt_tol=KKT_TOL)
+    outcome.disagreements += [f"admm: {residual}" for residual in report.failures]
+    outcome.kkt_residual = max(report.residuals[name].value for name in KKT_RESIDUALS)
+    outcome.has_edges = bool(report.edges)
+    variances = np.diag(solution.problem.lags[0])
+    outcome.has_low_rank = bool(variances @ np.diag(solution.low_rank[0]) > 1e-3)
+
+
+def _check_generic(
+    outcome: Outcome, name: str, reference: Solution, solution: Solution, claim: float | None
+) -> None:
+    if outcome.unbounded or solution.status is Status.UNBOUNDED:
+        if np.isfinite(max(reference.dual_objective, solution.dual_objective)):
+            outcome.disagreements.append(f"{name}: one finds no bound, and the other a dual point")
+        elif solution.status is not reference.status:
+            outcome.failures[name] = solution.message
+        return
+    channels, failures = reference.problem.n_channels, audit(solution, tol=GENERIC_TOL).failures
+    if claim is not None and abs(claim - reference.objective) > CLAIM_TOL * channels:
+        outcome.disagreements.append(
+            f"{name}: FAIL model_value: solved to {claim:.7g}, not {reference.objective:.7g}"
+        )
+    if solution.status is Status.OPTIMAL:
+        comparison = compare(reference, solution, tol=OBJECTIVE_TOL)
+        failures += comparison.failures
+        difference = comparison.residuals["objective"].value
+        outcome.objective_difference = max(outcome.objective_difference, difference)
+        outcome.pairs += channels * (channels - 1) // 2
+        outcome.undecided += len(comparison.undecided)
+        outcome.conflicts += len(comparison.conflicts)
+    else:
+        # It may stop short of the optimum, but what it returns must still be feasible.
+        outcome.failures[name] = solution.message
+        failures = [
+            one for one in failures if one.name not in _OPTIMALITY and np.isfinite(solution.gap)
+        ]
+    outcome.disagreements += [f"{name}: {residual}" for residual in failures]
