@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
+from validation.benchmark import command as benchmark
 from validation.crosscheck import command as crosscheck
 
 
@@ -11,6 +12,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m validation")
     campaigns = parser.add_subparsers(dest="campaign", required=True)
     crosscheck.add_parser(campaigns)
+    benchmark.add_parser(campaigns)
     options = parser.parse_args(arguments)
     try:
         code: int = options.run(options)

@@ -1,0 +1,28 @@
+import json
+
+from slgm_cvx import save
+from tests.support import small_problem
+from validation.__main__ import main
+from validation.benchmark.suites import speedups_over_scs
+
+
+def test_every_suite_runs_and_every_contender_is_judged(tmp_path):
+    save(small_problem(0), tmp_path / "small.npz")
+    assert main(["benchmark", "--quick", "--problems", str(tmp_path), "--out", str(tmp_path)]) == 0
+    results = json.loads((tmp_path / "benchmark.json").read_text())
+    rivals = {row["contender"]: row for row in results["rivals"]}
+    assert rivals["ADMM"]["gap / m"] <= 1e-5
+    assert rivals["SCS primal"]["gap / m"] < 1e-3
+    assert not rivals["paper"]["reached"]  # the printed dual has a gap here
+    assert {row["contender"]: row.get("reached") for row in results["static"]}["GGLasso"]
+    assert all(results[suite] for suite in ("path", "threads", "growth"))
+    assert (tmp_path / "gap-against-time.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_faster_scs_model_is_the_baseline():
+    ratios = {"ADMM": 1, "SCS primal": 30, "SCS dual": 20, "paper": 5}
+    rows = [
+        {"instance": "a", "contender": name, "seconds": 1, "× ADMM": r}
+        for name, r in ratios.items()
+    ]
+    assert speedups_over_scs(rows) == {"a": 20}

@@ -1,0 +1,1 @@
+"""Time, iterations and memory of every contender, in one run."""

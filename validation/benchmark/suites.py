@@ -1,0 +1,178 @@
+"""The comparisons. Each yields rows, which the command prints as one table."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from slgm_cvx import Problem, Solution, audit, solve
+from validation.benchmark.contenders import (
+    TOL,
+    Trial,
+    by_cvxpy,
+    by_library,
+    by_solve,
+    loosest_tolerance,
+)
+from validation.benchmark.instances import synthetic
+from validation.benchmark.measure import Contender, isolated, measure
+
+Row = dict[str, Any]
+_PATH_LENGTH = 20
+_RIVALS: dict[str, Contender] = {
+    "SCS primal": partial(by_cvxpy, side="primal", solver="SCS"),
+    "SCS dual": partial(by_cvxpy, side="dual", solver="SCS"),
+    "Clarabel primal": partial(by_cvxpy, side="primal", solver="CLARABEL"),
+    "paper": partial(by_solve, method="paper"),
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    problems: dict[str, Problem]
+    seed: int
+    time_limit: float
+    rival_channels: int
+    sweep: float
+    quick: bool
+
+
+def _row(instance: str, contender: str, trial: Trial, ours: Trial, setting: Setting) -> Row:
+    return {
+        "instance": instance,
+        "contender": contender,
+        "seconds": trial.seconds,
+        "× ADMM": trial.seconds / ours.seconds,
+        "sweeps": trial.seconds / setting.sweep,
+        "iterations": trial.iterations,
+        "gap / m": trial.error,
+        "reached": trial.error <= TOL,
+        "peak MB": trial.peak_bytes / 1e6,
+        "curve": trial.curve,
+    }
+
+
+def rivals(setting: Setting) -> Iterator[Row]:
+    """The ADMM against CVXPY and the paper's algorithm"""
+    for name, problem in setting.problems.items():
+        ours = measure(by_solve, problem, np.inf)
+        yield _row(name, "ADMM", ours, ours, setting)
+        for rival, contender in (
+            _RIVALS.items() if problem.n_channels <= setting.rival_channels else ()
+        ):
+            try:
+                trial = measure(contender, problem, setting.time_limit)
+            except Exception as error:  # a refusal or a crash is this rival's result
+                yield {"instance": name, "contender": rival, "note": str(error)}
+            else:
+                yield _row(name, rival, trial, ours, setting)
+
+
+def static(setting: Setting) -> Iterator[Row]:
+    """Order 0, against libraries that are stopped as soon as their objective is as accurate"""
+    sizes = (12,) if setting.quick else (200, 500)
+    problems = {
+        f"static{m}": synthetic(m, 0, 1, 5 * m, setting.seed, latent=m // 40 + 1) for m in sizes
+    }
+    # The covariances of the larger real recordings are far worse conditioned.
+    problems |= {
+        f"{name}, lag 0": Problem(
+            given.lags[:1], sparse_penalty=given.sparse_penalty, rank_penalty=given.rank_penalty
+        )
+        for name, given in setting.problems.items()
+        if given.n_channels >= 50 and np.linalg.cond(given.lags[0]) > 100
+    }
+    for name, problem in problems.items():
+        ours = measure(by_solve, problem, np.inf)
+        yield _row(name, "ADMM", ours, ours, setting)
+        for library in ("GGLasso", "regain"):
+            if find_spec(library.lower()) is None:
+                yield {"instance": name, "contender": library, "note": "not installed"}
+                continue
+            tolerance = isolated(loosest_tolerance, problem, library, setting.time_limit)
+            contender = partial(by_library, library=library, tolerance=tolerance)
+            yield _row(
+                name, library, measure(contender, problem, setting.time_limit), ours, setting
+            )
+
+
+def path(setting: Setting) -> Iterator[Row]:
+    """20 sparse penalties from twice to half the instance's, warm-started and cold"""
+    for name, problem in setting.problems.items():
+        if problem.n_channels < 50:
+            yield {"instance": name, **isolated(_path_here, problem)}
+
+
+def _path_here(problem: Problem) -> Row:
+    solve(problem)
+    seconds, iterations, errors = np.zeros(2), np.zeros(2, int), []
+    previous: Solution | None = None
+    for factor in np.geomspace(2, 0.5, _PATH_LENGTH):
+        step = replace(problem, sparse_penalty=factor * problem.sparse_penalty)
+        for column, start in enumerate((None, previous)):
+            started = time.perf_counter()
+            previous = solve(step, tol=TOL, warm_start=start)
+            seconds[column] += time.perf_counter() - started
+            iterations[column] += previous.iterations
+            errors.append(not audit(previous, tol=TOL))
+    return {
+        "cold seconds": seconds[0],
+        "warm seconds": seconds[1],
+        "warm / cold": seconds[1] / seconds[0],
+        "cold iterations": int(iterations[0]),
+        "warm iterations": int(iterations[1]),
+        "reached": not any(errors),
+    }
+
+
+def threads(setting: Setting) -> Iterator[Row]:
+    """Two threads against one"""
+    for name, problem in setting.problems.items():
+        if problem.n_channels >= 50 or setting.quick:
+            one, two = (
+                measure(partial(by_solve, threads=count), problem, np.inf) for count in (1, 2)
+            )
+            yield {
+                "instance": name,
+                "one thread": one.seconds,
+                "two threads": two.seconds,
+                "speed-up": one.seconds / two.seconds,
+                "reached": max(one.error, two.error) <= TOL,
+            }
+
+
+def growth(setting: Setting) -> Iterator[Row]:
+    """Cost against the period, the order and the channels"""
+    sizes = [(30, 8, period) for period in (64, 160, 320, 640)]
+    sizes += [(30, order, 256) for order in (4, 12, 25, 50, 100)] + [(300, 8, 32)]
+    for channels, order, period in [(5, 1, 8), (5, 1, 16)] if setting.quick else sizes:
+        problem = synthetic(channels, order, period, 15000, setting.seed)
+        trial = measure(by_solve, problem, np.inf)
+        yield {
+            "m": channels,
+            "n": order,
+            "N": period,
+            "seconds": trial.seconds,
+            "iterations": trial.iterations,
+            "ms / iteration": 1e3 * trial.seconds / trial.iterations,
+            "peak MB": trial.peak_bytes / 1e6,
+            "reached": trial.error <= TOL,
+        }
+
+
+SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
+    suite.__name__: suite for suite in (rivals, static, path, threads, growth)
+}
+
+
+def speedups_over_scs(rows: list[Row]) -> dict[str, float]:
+    """For each instance, the time of the faster SCS model over the ADMM's."""
+    speedups: dict[str, float] = {}
+    for row in rows:
+        if row["contender"].startswith("SCS") and "seconds" in row:
+            speedups[row["instance"]] = min(row["× ADMM"], speedups.get(row["instance"], np.inf))
+    return speedups
