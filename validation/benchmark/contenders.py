@@ -109,10 +109,13 @@ def _gglasso(problem: Problem, tolerance: float) -> tuple[Array, Array, int]:
 def _regain(problem: Problem, tolerance: float) -> tuple[Array, Array, int]:
     from regain.covariance.latent_graphical_lasso_ import latent_graphical_lasso
 
+    # regain penalises the diagonal too. That adds α·tr(S−L) + α·tr L, which these shifts remove.
+    alpha, identity = float(problem.sparse_penalty) / 2, np.eye(problem.n_channels)
     sparse, low_rank, _, last = latent_graphical_lasso(
-        problem.lags[0].copy(),
-        alpha=problem.sparse_penalty / 2,
-        tau=problem.rank_penalty,
+        problem.lags[0] - alpha * identity,
+        alpha=alpha,
+        tau=problem.rank_penalty - alpha,
+        init=identity,
         tol=1e-14,
         rtol=tolerance,
         max_iter=5000,
