@@ -115,7 +115,7 @@ class Run:
             self._stopped = True
 
     def finish(self, remedy: str | None = None) -> Solution:
-        """The Solution, in the data's units. `remedy` replaces the advice for INACCURATE."""
+        """The Solution, in the data's units. `remedy` is the method's own advice."""
         form, status = self.form, self.status or Status.INACCURATE
         if status is not Status.UNBOUNDED and not (self.primal and self.dual):
             start, deadline = independent_precision(form), self.elapsed + self.grace
@@ -155,12 +155,13 @@ class Run:
         reached = f"gap / m = {self.gap / self.form.channels:.2g}"
         if status is Status.OPTIMAL:
             return f"Certified optimal: {reached} is within tol = {self.tol:g}."
-        advice = remedy if remedy and status is Status.INACCURATE else _REMEDIES[status]
+        advice = [] if remedy and status is Status.INACCURATE else [_REMEDIES[status]]
+        advice += [remedy] if remedy else []
         if self.dual is None:
-            advice += " No dual point was found, so the problem may be unbounded."
+            advice.append("No dual point was found, so the problem may be unbounded.")
         return (
             f"Not certified ({status}): {reached} is above tol = {self.tol:g} "
-            f"after {self.iterations} iterations. {advice}"
+            f"after {self.iterations} iterations. {' '.join(advice)}"
         )
 
 

@@ -38,6 +38,7 @@ def test_it_starts_from_an_indefinite_sample_symbol():
     assert np.linalg.eigvalsh(FrequencyGrid(2, 16).symbol(problem.lags)).min() < -0.1
     solution = solve(problem, "paper", max_iter=300)
     assert_certificate_holds(solution)
+    assert "printed dual" in solution.message
     assert solution.printed_objective > solution.history[0].dual_objective > -np.inf
 
 

@@ -115,7 +115,7 @@ def _regain(problem: Problem, tolerance: float) -> tuple[Array, Array, int]:
         problem.lags[0] - alpha * identity,
         alpha=alpha,
         tau=problem.rank_penalty - alpha,
-        init=identity,
+        init="zeros",
         tol=1e-14,
         rtol=tolerance,
         max_iter=5000,

@@ -134,6 +134,8 @@ class Model(ABC):
         if not (run.dual or run.status) and (ray := self._cheapest_ray(solver, options)):
             run.keep(feasible_primal(run.form, *ray))
             run.record()
+        if run.status:
+            return None
         other = "CLARABEL" if solver == "SCS" else "SCS"
         return f"{solver} could do no better: loosen tol, or try solver='{other}' or the ADMM."
 
