@@ -101,18 +101,43 @@ def _measured(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint
 
 
 def feasible_dual(
-    form: StandardForm, covariance: Array, multiplier: Array, deviation: Array
+    form: StandardForm,
+    covariance: Array,
+    multiplier: Array,
+    deviation: Array,
+    sparse: Array | None = None,
 ) -> DualPoint | None:
     """A feasible point near (Σ, V) with band(Σ) − R near Z = `deviation`, or None.
 
     Solvers know Z more accurately than Σ implies it, and only an error in Z costs at first order.
+    The blocks of S, if given, allow a dearer repair that loses less of the bound.
     """
     if not all(np.isfinite(array).all() for array in (covariance, multiplier, deviation)):
         return None
+    if sparse is not None and form.has_low_rank:
+        deviation, multiplier = _absorbed(form, deviation, multiplier, sparse)
     deviation, multiplier = feasible_deviation(form, deviation, multiplier)
     covariance = _with_band(form.grid, form.grid.hermitian(covariance), form.lags + deviation)
     logdet = form.grid.mean_logdet(covariance)
     return None if logdet == -np.inf else DualPoint(covariance, multiplier, logdet + form.channels)
+
+
+def _absorbed(
+    form: StandardForm, deviation: Array, multiplier: Array, sparse: Array
+) -> tuple[Array, Array]:
+    """Z and V with V's negative part filled in, and Z changed to match wherever it has slack."""
+    grid, pairs = form.grid, form.pairs
+    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    multiplier = grid.hermitian(multiplier)
+    multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
+    if np.isfinite(grid.mean_logdet(multiplier)):
+        return deviation, multiplier
+    values, vectors = np.linalg.eigh(multiplier / price)
+    # Overfill, because the part that Z cannot take comes back to V.
+    fill = 1.5 * price * from_eigenpairs(np.maximum(-values, 0), vectors)
+    # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
+    wanted = pairs.gather(deviation + grid.band(fill) + sparse)
+    return pairs.scatter(pairs.project(wanted, form.radii)), multiplier + fill
 
 
 def feasible_deviation(

@@ -132,7 +132,8 @@ class _Driver:
 
 def _dual_point(form: StandardForm, iterate: Iterate) -> DualPoint | None:
     symbols = unpack(iterate.dual, real=not form.grid.order)
-    return feasible_dual(form, symbols[0], symbols[-1], form.pairs.scatter(iterate.deviation))
+    deviation, sparse = map(form.pairs.scatter, (iterate.deviation, iterate.sparse))
+    return feasible_dual(form, symbols[0], symbols[-1], deviation, sparse)
 
 
 def _ratio(top: Array, bottom: Array) -> float:
