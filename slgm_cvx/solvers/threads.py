@@ -4,12 +4,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+_CACHED_NUMBERS = 40_000
 
 
 class Workers:
@@ -18,6 +20,12 @@ class Workers:
     def __init__(self, count: int, pool: ThreadPoolExecutor | None = None) -> None:
         self.count = count
         self._pool = pool
+
+    def shares(self, items: int, size: int) -> list[slice]:
+        """Ranges of `items` things of `size` numbers each: one a thread, or more to fit a cache."""
+        rounds = -(-items * size // (self.count * _CACHED_NUMBERS))
+        edges = np.linspace(0, items, min(rounds * self.count, items) + 1).round().astype(int)
+        return [slice(first, last) for first, last in pairwise(edges.tolist())]
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         """The tasks' results, in order. Each thread takes the next task that is waiting."""

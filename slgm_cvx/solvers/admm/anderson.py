@@ -29,6 +29,11 @@ class Anderson:
         self._count = 0
         self._last: tuple[Array, Array, float] | None = None
 
+    @property
+    def last_residual(self) -> float:
+        """The norm of the last residual taken in, or 0 after a reset."""
+        return self._last[2] if self._last else 0.0
+
     def rejects(self, residual: Array) -> bool:
         """Whether the point that has this residual was a failed extrapolation."""
         if self._last is None or self._count == 0:

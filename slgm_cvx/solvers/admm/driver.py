@@ -90,7 +90,8 @@ class _Driver:
         anderson = self._anderson = self._anderson or Anderson(len(state), _MEMORY)
         anderson.reset()
         for count in range(1, length + 1):
-            trial = splitting.step(state)
+            # A stage's last copies give the next metric, so they must be exactly definite.
+            trial = splitting.step(state, anderson.last_residual if count < length else 0)
             run.iterations += 1
             if anderson.rejects(trial.residual):
                 state = anderson.retreat()

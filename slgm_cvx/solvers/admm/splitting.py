@@ -5,15 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, from_eigenpairs
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.admm.coupling import Coupling
 from slgm_cvx.solvers.admm.iterate import Iterate
+from slgm_cvx.solvers.admm.logdet import LogdetProx
 from slgm_cvx.solvers.admm.metric import Metric
-from slgm_cvx.solvers.admm.packing import pack, unpack
 from slgm_cvx.solvers.threads import Workers
 
 _RELAXATION = 1.7
+# The error allowed in a prox, as a share of the last residual. More begins to cost iterations.
+_INEXACTNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,11 @@ class Splitting:
         self._dual_scales = weights[:, None, None] / self._scales
         self._sparse_scale = np.sqrt(2 * metric.sparse_step)
         self._radii = form.radii * 2 / self._sparse_scale
-        self._floors = 4 * np.outer([1, barrier][: len(profile)], weights).reshape(-1, 1)
+        barriers = np.outer([1, barrier][: len(profile)], weights).ravel()
+        self._proxes = [
+            (part, LogdetProx(barriers[part], form.channels, real=not form.grid.order))
+            for part in team.shares(len(barriers), form.channels**2)
+        ]
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """Views of a state's symbols and pair rows."""
@@ -77,27 +83,26 @@ class Splitting:
         low_rank = rest[0] if rest else np.zeros_like(precision)
         return precision + low_rank, low_rank
 
-    def step(self, state: Array) -> Step:
-        copies = self._prox(state)
+    def step(self, state: Array, last_residual: float) -> Step:
+        """Evaluate the map, the more exactly the smaller `last_residual`. It must be 0 at first."""
+        copies = self._prox(state, _INEXACTNESS * last_residual)
         modes, rows = self._coupling.solve(*self.split(2 * copies - state))
         residual = np.concatenate([self._coupling.symbols(modes), rows], axis=None)
         residual -= copies
         residual *= _RELAXATION
         return Step(state, copies, modes, residual)
 
-    def _prox(self, state: Array) -> Array:
+    def _prox(self, state: Array, allowance: float) -> Array:
         copies = np.empty_like(state)
         (symbols, rows), (new_symbols, new_rows) = self.split(state), self.split(copies)
         shape = (-1, *symbols.shape[2:])
         symbols, new_symbols = symbols.reshape(shape), new_symbols.reshape(shape)
-
-        def logdet_prox(part: slice) -> None:
-            values, vectors = np.linalg.eigh(unpack(symbols[part], real=not self._form.grid.order))
-            roots = (values + np.sqrt(values**2 + self._floors[part])) / 2
-            new_symbols[part] = pack(from_eigenpairs(roots, vectors))
-
-        count = self._team.count
-        parts = [slice(first, None, count) for first in range(min(count, len(symbols)))]
-        self._team.run([partial(logdet_prox, part) for part in parts])
+        each = allowance / np.sqrt(len(symbols))
+        self._team.run(
+            [
+                partial(prox.apply, symbols[part], new_symbols[part], each)
+                for part, prox in self._proxes
+            ]
+        )
         np.subtract(rows, self._form.pairs.project(rows, self._radii), out=new_rows)
         return copies

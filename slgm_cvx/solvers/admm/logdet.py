@@ -1,0 +1,51 @@
+"""The prox of −μ·logdet on a stack of matrices, with eigendecompositions reused."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs
+from slgm_cvx.solvers.admm.packing import pack, unpack
+
+
+class LogdetProx:
+    """Maps each eigenvalue e of a packed matrix to (e + s) / 2, where s = √(e² + 4μ).
+
+    The map is smooth, so near a matrix whose eigenvectors Q are known it is close to its tangent,
+    Δ ↦ Q (Γ ∘ Q*ΔQ) Q*, with Γ the divided differences. That takes four products in single
+    precision, a small part of the cost of `eigh`. Its rounding error is relative to Δ alone.
+    """
+
+    def __init__(self, barriers: Array, channels: int, *, real: bool) -> None:
+        shape = (len(barriers), channels, channels)
+        self._floors, self._real = 4 * barriers[:, None], real
+        self._anchors, self._images = np.empty(shape), np.empty(shape)
+        self._vectors = np.empty(shape, np.float32 if real else np.complex64)
+        self._adjoints = np.empty_like(self._vectors)
+        self._slopes, self._bends = np.empty(shape, np.float32), np.empty(shape, np.float32)
+
+    def apply(self, matrices: Array, out: Array, allowance: float) -> None:
+        """Each matrix's prox, to within about `allowance`. The first call must allow 0."""
+        if allowance == 0:
+            self._decompose(matrices, out, slice(None))
+            return
+        change = unpack((matrices - self._anchors).astype(np.float32), real=self._real)
+        change = self._adjoints @ change @ self._vectors
+        # The diagonal of the second-order term stands for the tangent's error.
+        errors = np.einsum("kij,kij->ki", np.abs(change) ** 2, self._bends)
+        stale = np.flatnonzero(~(np.einsum("ki,ki->k", errors, errors) <= allowance**2))
+        if len(stale) < len(matrices):
+            change *= self._slopes
+            np.add(self._images, pack(self._vectors @ change @ self._adjoints), out=out)
+        if len(stale):
+            self._decompose(matrices, out, stale)
+
+    def _decompose(self, matrices: Array, out: Array, which: Array | slice) -> None:
+        anchors = matrices[which]
+        values, vectors = np.linalg.eigh(unpack(anchors, real=self._real))
+        spreads = np.sqrt(values**2 + self._floors[which])
+        roots = (values + spreads) / 2
+        out[which] = self._images[which] = pack(from_eigenpairs(roots, vectors))
+        self._anchors[which] = anchors
+        self._vectors[which], self._adjoints[which] = vectors, adjoint(vectors)
+        bends = 1 / (spreads[:, :, None] + spreads[:, None, :])
+        self._bends[which] = bends
+        self._slopes[which] = (roots[:, :, None] + roots[:, None, :]) * bends
