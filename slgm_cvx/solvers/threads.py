@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -11,7 +12,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
-_CACHED_NUMBERS = 40_000
+# This many numbers fit in a cache, and are worth handing to a thread.
+_SHARE = 40_000
 
 
 class Workers:
@@ -21,11 +23,18 @@ class Workers:
         self.count = count
         self._pool = pool
 
-    def shares(self, items: int, size: int) -> list[slice]:
-        """Ranges of `items` things of `size` numbers each: one a thread, or more to fit a cache."""
-        rounds = -(-items * size // (self.count * _CACHED_NUMBERS))
-        edges = np.linspace(0, items, min(rounds * self.count, items) + 1).round().astype(int)
+    def shares(self, items: int, size: int, *, cached: bool = False) -> list[slice]:
+        """Ranges of `items` things of `size` numbers each, for light work on each number.
+
+        There is one for each thread that has enough to do, or more if each must be `cached`.
+        """
+        pieces = -(-items * size // _SHARE)
+        count = self.count * -(-pieces // self.count) if cached else min(self.count, pieces)
+        edges = np.linspace(0, items, max(min(count, items), 1) + 1).round().astype(int)
         return [slice(first, last) for first, last in pairwise(edges.tolist())]
+
+    def each(self, task: Callable[[slice], Result], shares: Sequence[slice]) -> list[Result]:
+        return self.run([partial(task, share) for share in shares])
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         """The tasks' results, in order. Each thread takes the next task that is waiting."""

@@ -6,6 +6,7 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.admm.metric import Metric
+from slgm_cvx.solvers.threads import Workers
 
 
 class Coupling:
@@ -17,9 +18,12 @@ class Coupling:
     of S is free and has no copy, which adds one m × m system for each even mode.
     """
 
-    def __init__(self, form: StandardForm, metric: Metric) -> None:
+    def __init__(self, form: StandardForm, metric: Metric, team: Workers) -> None:
         grid, self._pairs, self._basis = form.grid, form.pairs, metric.basis
-        self._even = slice(grid.order + 1)
+        self._team, entries = team, form.channels**2
+        # A mode takes about as much work as four passes over it, and a rotation more.
+        self._mode_shares = team.shares(2 * grid.order + 1, 4 * entries)
+        self._lag_shares = team.shares(grid.order + 1, 4 * entries)
         root_weights = np.sqrt(grid.weights)[:, None]
         # Lags j ≥ 1 count twice in the inner product.
         lag_norms = np.r_[1.0, np.full(grid.order, np.sqrt(2))]
@@ -50,45 +54,67 @@ class Coupling:
         costs = [form.lags]
         if form.has_low_rank:
             costs.append(form.multiplier_band(np.zeros_like(form.lags)))
-        self._cost = self._to_plain * np.stack([self._modes(blocks) for blocks in costs])
-        self._diagonal_inverse = _diagonal_inverse(self._basis, self._stiffness[self._even])
+        self._cost = self._to_plain * np.stack(
+            [self._modes(self._rotated(blocks, self._basis), slice(None)) for blocks in costs]
+        )
+        self._diagonal_inverse = np.concatenate(
+            team.each(
+                lambda even: _diagonal_inverse(self._basis, self._stiffness[even]), self._lag_shares
+            )
+        )
 
     def solve(self, symbols: Array, rows: Array) -> tuple[Array, Array]:
         """The modes of X and L, and the pair rows of S. Arguments and results are in the metric."""
-        flat = symbols.reshape(*symbols.shape[:2], -1)
-        modes = self._with_parity((self._waves.mT @ flat).reshape(self._cost.shape))
-        modes -= self._cost
-        force = np.einsum("ctpq,ctpq->tpq", modes, self._to_plain)
-        force -= self._modes(self._pairs.scatter(rows / self._sparse_scale))
-        force *= self._stiffness
-        # Choose the diagonal of S so that no force acts on it.
-        basis, even = self._basis, self._even
-        pull = np.einsum("tip,ip->ti", basis @ force[even], basis)
-        shift = self._diagonal_inverse @ pull[:, :, None]
-        force[even] -= self._stiffness[even] * (basis.T @ (shift * basis))
-        modes -= force * self._to_plain
-        moved = self._pairs.gather(self._blocks(force))
-        return modes, rows + moved * (self._sparse_scale / self._sparse_step)
+        flat, basis = symbols.reshape(*symbols.shape[:2], -1), self._basis
+        sparse = self._rotated(self._pairs.scatter(rows / self._sparse_scale), basis)
+        modes, forces = np.empty_like(self._cost), np.empty_like(self._stiffness)
 
-    def symbols(self, modes: Array) -> Array:
-        """The packed symbols of X and L, in the metric."""
+        def solve_modes(share: slice) -> None:
+            own, force, to_plain = modes[:, share], forces[share], self._to_plain[:, share]
+            wanted = (self._waves[:, :, share].mT @ flat).reshape(own.shape)
+            np.subtract(self._with_parity(wanted, share), self._cost[:, share], out=own)
+            np.einsum("ctpq,ctpq->tpq", own, to_plain, out=force)
+            force -= self._modes(sparse, share)
+            force *= self._stiffness[share]
+            # Choose the diagonal of S so that no force acts on it.
+            inverse = self._diagonal_inverse[share]
+            even = slice(len(inverse))
+            shift = inverse @ np.einsum("tip,ip->ti", basis @ force[even], basis)[:, :, None]
+            force[even] -= self._stiffness[share][even] * (basis.T @ (shift * basis))
+            own -= force * to_plain
+
+        self._team.each(solve_modes, self._mode_shares)
+        moved = self._pairs.gather(self._blocks(forces))
+        moved *= self._sparse_scale / self._sparse_step
+        moved += rows
+        return modes, moved
+
+    def symbols(self, modes: Array, frequencies: slice) -> Array:
+        """The packed symbols of X and L at these frequencies, in the metric."""
         copies, count, channels, _ = modes.shape
-        flat: Array = self._waves @ modes.reshape(copies, count, -1)
+        flat: Array = self._waves[:, frequencies] @ modes.reshape(copies, count, -1)
         return flat.reshape(copies, -1, channels, channels)
 
     def blocks(self, modes: Array) -> list[Array]:
         """The blocks of X and L, in the standard form's units."""
         return [self._blocks(copy) for copy in modes * self._to_plain]
 
-    def _modes(self, blocks: Array) -> Array:
-        return self._with_parity(combine(self._from_lags, self._basis.T @ blocks @ self._basis))
+    def _rotated(self, blocks: Array, basis: Array) -> Array:
+        result = np.empty_like(blocks)
+        self._team.each(
+            lambda lags: np.matmul(basis.T @ blocks[lags], basis, out=result[lags]),
+            self._lag_shares,
+        )
+        return result
+
+    def _modes(self, rotated: Array, share: slice) -> Array:
+        return self._with_parity(combine(self._from_lags[share], rotated), share)
 
     def _blocks(self, modes: Array) -> Array:
-        blocks: Array = self._basis @ combine(self._to_lags, modes) @ self._basis.T
-        return blocks
+        return self._rotated(combine(self._to_lags, modes), self._basis.T)
 
-    def _with_parity(self, modes: Array) -> Array:
-        result: Array = self._parity * modes.mT
+    def _with_parity(self, modes: Array, share: slice) -> Array:
+        result: Array = self._parity[share] * modes.mT
         result += modes
         result *= 0.5
         return result

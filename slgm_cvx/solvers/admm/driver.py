@@ -1,9 +1,12 @@
 """The ADMM's outer loop: stages of fixed metric, each ending with a certificate."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.certificate import DualPoint, feasible_dual, feasible_primal
+from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_dual, feasible_primal
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Checkpoint, Solution, Status
 from slgm_cvx.solvers.admm.anderson import Anderson
@@ -23,7 +26,7 @@ _STAGE = 15
 _NEARLY_THERE = 6
 _CHECK_EVERY = 5
 # Below this many matrix entries in a symbol, handing work to a thread costs more than it saves.
-_THREADED_SIZE = 3000
+_THREADED_SIZE = 6000
 
 
 def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solution:
@@ -87,16 +90,15 @@ class _Driver:
         splitting = Splitting(form, metric, schedule.barrier, self._team)
         copies, multipliers = splitting.encode(start)
         state = copies + multipliers
-        anderson = self._anderson = self._anderson or Anderson(len(state), _MEMORY)
+        anderson = self._anderson = self._anderson or Anderson(len(state), _MEMORY, self._team)
         anderson.reset()
         for count in range(1, length + 1):
             # A stage's last copies give the next metric, so they must be exactly definite.
             trial = splitting.step(state, anderson.last_residual if count < length else 0)
             run.iterations += 1
-            if anderson.rejects(trial.residual):
-                state = anderson.retreat()
-            else:
-                step, state = trial, anderson.advance(state, trial.residual)
+            state, accepted = anderson.advance(state, trial.residual)
+            if accepted:
+                step = trial
             nearly_there = run.gap < _NEARLY_THERE * run.tol * form.channels
             if count == length or run.status or (nearly_there and count % _CHECK_EVERY == 0):
                 iterate = self._certify(splitting, step)
@@ -124,9 +126,12 @@ class _Driver:
             if self._last_blocks:
                 candidates.append((dense - self._last_blocks[0], low_rank - self._last_blocks[1]))
             self._last_blocks = dense, low_rank
-        for candidate in candidates:
-            run.keep(feasible_primal(form, *candidate))
-        run.keep(_dual_point(form, iterate))
+        repairs: list[Callable[[], PrimalPoint | DualPoint | None]] = [
+            partial(_dual_point, form, iterate),
+            *(partial(feasible_primal, form, *candidate) for candidate in candidates),
+        ]
+        for point in self._team.run(repairs):
+            run.keep(point)
         run.record()
         return iterate
 

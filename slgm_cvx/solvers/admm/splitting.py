@@ -37,18 +37,19 @@ class Splitting:
 
     def __init__(self, form: StandardForm, metric: Metric, barrier: float, team: Workers) -> None:
         self._form, self._basis, self._team = form, metric.basis, team
-        self._coupling = Coupling(form, metric)
+        self._coupling = Coupling(form, metric, team)
         weights = form.grid.weights
         profile = metric.profile * np.sqrt(weights)
         self._scales = profile[:, :, None, None] * metric.entry_scales[:, None]
-        self._dual_scales = weights[:, None, None] / self._scales
+        self._dual_scales = -weights[:, None, None] / self._scales
         self._sparse_scale = np.sqrt(2 * metric.sparse_step)
         self._radii = form.radii * 2 / self._sparse_scale
         barriers = np.outer([1, barrier][: len(profile)], weights).ravel()
         self._proxes = [
             (part, LogdetProx(barriers[part], form.channels, real=not form.grid.order))
-            for part in team.shares(len(barriers), form.channels**2)
+            for part in team.shares(len(barriers), form.channels**2, cached=True)
         ]
+        self._frequency_shares = team.shares(len(weights), len(profile) * form.channels**2)
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """Views of a state's symbols and pair rows."""
@@ -58,23 +59,31 @@ class Splitting:
 
     def encode(self, iterate: Iterate) -> tuple[Array, Array]:
         """The scaled copies and multipliers, whose sum is the state."""
-        basis = self._basis
-        copies = basis.T @ iterate.primal @ basis * self._scales
-        multipliers = basis.T @ iterate.dual @ basis * -self._dual_scales
-        return (
-            np.concatenate([copies, iterate.sparse * self._sparse_scale], axis=None),
-            np.concatenate([multipliers, iterate.deviation * (2 / self._sparse_scale)], axis=None),
+
+        def scaled(symbols: Array, scales: Array, rows: Array) -> Array:
+            return np.concatenate([self._basis.T @ symbols @ self._basis * scales, rows], axis=None)
+
+        scale = self._sparse_scale
+        copies, multipliers = self._team.run(
+            [
+                partial(scaled, iterate.primal, self._scales, iterate.sparse * scale),
+                partial(scaled, iterate.dual, self._dual_scales, iterate.deviation * (2 / scale)),
+            ]
         )
+        return copies, multipliers
 
     def decode(self, step: Step) -> Iterate:
-        basis = self._basis
+        def plain(symbols: Array, scales: Array) -> Array:
+            result: Array = self._basis @ (symbols / scales) @ self._basis.T
+            return result
+
         copies, sparse = self.split(step.copies)
         multipliers, deviation = self.split(step.state - step.copies)
+        primal, dual = self._team.run(
+            [partial(plain, copies, self._scales), partial(plain, multipliers, self._dual_scales)]
+        )
         return Iterate(
-            primal=basis @ (copies / self._scales) @ basis.T,
-            dual=basis @ (multipliers / -self._dual_scales) @ basis.T,
-            sparse=sparse / self._sparse_scale,
-            deviation=deviation * (self._sparse_scale / 2),
+            primal, dual, sparse / self._sparse_scale, deviation * (self._sparse_scale / 2)
         )
 
     def banded(self, step: Step) -> tuple[Array, Array]:
@@ -85,24 +94,40 @@ class Splitting:
 
     def step(self, state: Array, last_residual: float) -> Step:
         """Evaluate the map, the more exactly the smaller `last_residual`. It must be 0 at first."""
-        copies = self._prox(state, _INEXACTNESS * last_residual)
-        modes, rows = self._coupling.solve(*self.split(2 * copies - state))
-        residual = np.concatenate([self._coupling.symbols(modes), rows], axis=None)
-        residual -= copies
-        residual *= _RELAXATION
+        copies, reflected = self._prox(state, _INEXACTNESS * last_residual)
+        modes, rows = self._coupling.solve(*self.split(reflected))
+        residual = reflected  # no longer needed, so its memory is reused
+        (symbols, old_rows), (symbol_moves, row_moves) = self.split(copies), self.split(residual)
+
+        def move(share: slice) -> None:
+            difference = self._coupling.symbols(modes, share)
+            difference -= symbols[:, share]
+            np.multiply(difference, _RELAXATION, out=symbol_moves[:, share])
+
+        self._team.each(move, self._frequency_shares)
+        np.multiply(rows - old_rows, _RELAXATION, out=row_moves)
         return Step(state, copies, modes, residual)
 
-    def _prox(self, state: Array, allowance: float) -> Array:
-        copies = np.empty_like(state)
-        (symbols, rows), (new_symbols, new_rows) = self.split(state), self.split(copies)
-        shape = (-1, *symbols.shape[2:])
-        symbols, new_symbols = symbols.reshape(shape), new_symbols.reshape(shape)
-        each = allowance / np.sqrt(len(symbols))
-        self._team.run(
-            [
-                partial(prox.apply, symbols[part], new_symbols[part], each)
-                for part, prox in self._proxes
-            ]
-        )
-        np.subtract(rows, self._form.pairs.project(rows, self._radii), out=new_rows)
-        return copies
+    def _prox(self, state: Array, allowance: float) -> tuple[Array, Array]:
+        """prox(z), and its reflection 2·prox(z) − z."""
+        copies, reflected = np.empty_like(state), np.empty_like(state)
+        symbols, rows = zip(*map(self.split, (state, copies, reflected)), strict=True)
+        stacks = [array.reshape(-1, *array.shape[2:]) for array in symbols]
+        each = allowance / np.sqrt(len(stacks[0]))
+
+        def reflect(point: Array, prox: Array, out: Array) -> None:
+            np.subtract(prox, point, out=out)
+            out += prox
+
+        def prox_of_symbols(part: slice, prox: LogdetProx) -> None:
+            prox.apply(stacks[0][part], stacks[1][part], each)
+            reflect(*(stack[part] for stack in stacks))
+
+        def prox_of_rows() -> None:
+            np.subtract(rows[0], self._form.pairs.project(rows[0], self._radii), out=rows[1])
+            reflect(*rows)
+
+        # L's matrices come last and need `eigh` most often, so they are started first.
+        tasks = [partial(prox_of_symbols, part, prox) for part, prox in reversed(self._proxes)]
+        self._team.run([*tasks, partial(prox_of_rows)])
+        return copies, reflected
