@@ -22,6 +22,7 @@ _DUAL_SEARCH = 300
 _MEMORY = 10
 _FIRST_STAGE = 8
 _STAGE = 15
+_LEAST_STAGE = 4
 # Once the gap is within this factor of the tolerance, it is measured every few iterations.
 _NEARLY_THERE = 6
 _CHECK_EVERY = 5
@@ -75,16 +76,17 @@ class _Driver:
             gap = run.gap / form.channels
             schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
         while not run.status:
-            settled = run.iterations > 0  # the first stage's movement only reflects the start
+            under_way = run.iterations > 0  # the first stage's movement only reflects the start
             iterate, ratios = self._stage(iterate, schedule, length)
-            schedule = (schedule.rebalanced(*ratios) if settled else schedule).tightened(run.tol)
+            schedule = schedule.rebalanced(*ratios) if under_way else schedule
+            schedule = schedule.tightened(run.gap / form.channels, run.tol)
             # Stages lengthen so that the metric changes ever more rarely.
             length = max(_STAGE, run.iterations // 50)
 
     def _stage(
         self, start: Iterate, schedule: Schedule, length: int
     ) -> tuple[Iterate, tuple[float, float]]:
-        """The iterate `length` iterations on, and the ratios that rebalance the step sizes."""
+        """The iterate up to `length` iterations on, and the ratios that rebalance the step sizes."""
         run, form = self._run, self._form
         metric = fitted_metric(form, start, schedule)
         splitting = Splitting(form, metric, schedule.barrier, self._team)
@@ -102,8 +104,11 @@ class _Driver:
             nearly_there = run.gap < _NEARLY_THERE * run.tol * form.channels
             if count == length or run.status or (nearly_there and count % _CHECK_EVERY == 0):
                 iterate = self._certify(splitting, step)
-                if run.status:
+                if count == length or run.status:
                     break
+            residual = anderson.last_residual / form.channels**0.5
+            if count >= _LEAST_STAGE and accepted and schedule.is_settled(residual, run.tol):
+                length = count + 1
         symbols, rows = splitting.split(step.copies - copies)
         dual_symbols, dual_rows = splitting.split(step.state - step.copies - multipliers)
         return iterate, (_ratio(dual_symbols[-1], symbols[-1]), _ratio(dual_rows, rows))

@@ -40,8 +40,14 @@ class Schedule:
             self.barrier, float(np.clip(low_rank, 1e-4, 1e12)), float(np.clip(sparse, 1e-10, 100))
         )
 
-    def tightened(self, tol: float) -> "Schedule":
-        barrier = min(self.barrier, max(_BARRIER_DECAY * self.barrier, _final_barrier(tol)))
+    def is_settled(self, residual: float, tol: float) -> bool:
+        """Whether a residual this small, per √m, leaves nothing to gain before μ is lowered."""
+        return self.barrier > _final_barrier(tol) and residual**2 < 0.03 * self.barrier
+
+    def tightened(self, gap: float, tol: float) -> "Schedule":
+        """With a lower barrier. If it is nearly all of the `gap` per channel, much lower."""
+        decay = _BARRIER_DECAY**2 if gap < 1.3 * self.barrier else _BARRIER_DECAY
+        barrier = min(self.barrier, max(decay * self.barrier, _final_barrier(tol)))
         return Schedule(barrier, self.low_rank_step * self.barrier / barrier, self.sparse_step)
 
 
