@@ -30,7 +30,7 @@ class Schedule:
         barrier = min(max(2e-3 * gap, _final_barrier(tol)), _FIRST_BARRIER)
         linked = sparse.any(axis=1)
         step = np.linalg.norm(deviation[linked]) / np.linalg.norm(sparse) if linked.any() else 1
-        return cls(barrier, 5e-3 / barrier, float(np.clip(step, 1e-3, 2)))
+        return cls(barrier, 2e-3 / barrier, float(np.clip(step, 1e-3, 2)))
 
     def rebalanced(self, low_rank_ratio: float, sparse_ratio: float) -> "Schedule":
         """Each ratio is how far a multiplier moved in the last stage over how far its copy did."""
