@@ -5,6 +5,7 @@ import pytest
 from slgm_cvx import Problem, solve
 from slgm_cvx.models import DualModel, PrimalModel
 from tests.support import SMALL, assert_certificate_holds, dense_objective, small_problem
+from validation.crosscheck.families import draw
 
 
 @pytest.mark.parametrize("kind", [PrimalModel, DualModel])
@@ -84,3 +85,9 @@ def test_sizes_that_would_exhaust_memory_are_refused(method, solver, channels, o
     lags[0] = np.eye(channels)
     with pytest.raises(ValueError, match=r"GB of memory.*ADMM"):
         solve(Problem(lags, sparse_penalty=1, rank_penalty=1), method, solver=solver)
+
+
+@pytest.mark.parametrize("kind", [PrimalModel, DualModel])
+def test_a_weak_edge_near_a_unit_root_is_not_taken_for_noise(kind):
+    _, problem = draw(0, 109)
+    assert kind(problem).solve("CLARABEL", 5e-7).edges == solve(problem, tol=1e-10).edges

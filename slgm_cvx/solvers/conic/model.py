@@ -145,7 +145,8 @@ class Model(ABC):
         if any(value is None or not np.isfinite(value).all() for value in values):
             return False
         sparse, low_rank, covariance, multiplier, deviation = self._points()
-        run.keep(feasible_primal(run.form, _sparsified(run.form, sparse, deviation), low_rank))
+        sparse = _sparsified(run.form, sparse, covariance, deviation)
+        run.keep(feasible_primal(run.form, sparse, low_rank))
         run.keep(feasible_dual(run.form, covariance, multiplier, deviation))
         run.record()
         return True
@@ -169,17 +170,17 @@ def _parameter(name: str, penalty: float | Array) -> cp.Parameter:
     return cp.Parameter(value.shape, name=name, nonneg=True, value=value)
 
 
-def _sparsified(form: StandardForm, sparse: Array, deviation: Array) -> Array:
+def _sparsified(form: StandardForm, sparse: Array, covariance: Array, deviation: Array) -> Array:
     """S with exact zeros, which conic solvers do not leave.
 
-    At the optimum a pair's size or its dual slack is zero, so the smaller of the two is noise.
+    Zeroing a pair gains its size times its dual slack, and loses about its size squared times the
+    curvature of the log det. It is done where the gain is the greater.
     """
     pairs = form.pairs
-    rows, diagonal = pairs.gather(sparse), np.sqrt(np.abs(np.diag(sparse[0])))
-    scale = diagonal[pairs.first] * diagonal[pairs.second]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        slack = 1 - pairs.dual_norms(pairs.gather(deviation)) / form.radii
-    rows[pairs.norms(rows) < slack * scale] = 0
+    rows, power = pairs.gather(sparse), np.abs(diagonals(covariance))
+    curvature = form.grid.weights @ (power[:, pairs.first] * power[:, pairs.second])
+    slack = form.radii - pairs.dual_norms(pairs.gather(deviation))
+    rows[pairs.norms(rows) * curvature * (1 + form.grid.order) < slack] = 0
     result = pairs.scatter(rows)
     diagonals(result)[:] = diagonals(sparse)
     return result
