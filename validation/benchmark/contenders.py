@@ -78,7 +78,7 @@ def by_library(
 
 def loosest_tolerance(problem: Problem, library: str, time_limit: float) -> float:
     """The library's loosest tolerance that reaches TOL, found untimed: the best case for it."""
-    reference, deadline = solve(problem, tol=TOL / 100), time.perf_counter() + 3 * time_limit
+    reference, deadline = solve(problem, tol=TOL / 100), time.perf_counter() + 2 * time_limit
     for tolerance in 0.1 * 0.5 ** np.arange(30):
         sparse, low_rank, _ = _LIBRARIES[library](problem, tolerance)
         excess = verify(problem, sparse, low_rank, reference=reference).suboptimality

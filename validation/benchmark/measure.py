@@ -22,7 +22,7 @@ Contender = Callable[..., Callable[[], Trial]]
 
 # Every contender gets the best of up to this many runs, within this many seconds.
 _REPEATS = 5
-_REPEAT_SECONDS = 12
+_REPEAT_SECONDS = 10
 
 
 def isolated(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -40,13 +40,15 @@ def measure(contender: Contender, problem: Problem, time_limit: float) -> Trial:
 def _measure_here(contender: Contender, problem: Problem, time_limit: float) -> Trial:
     # Imports and just-in-time compilation are not timed.
     contender(Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.1, rank_penalty=0.1), time_limit)
-    started, peak = time.perf_counter(), np.nan
-    runs: list[Trial] = []
-    while len(runs) < _REPEATS and time.perf_counter() - started < _REPEAT_SECONDS:
+    runs: list[tuple[float, Callable[[], Trial]]] = []
+    peak = np.nan
+    while len(runs) < _REPEATS and sum(seconds for seconds, _ in runs) < _REPEAT_SECONDS:
+        started = time.perf_counter()
         judge = contender(problem, time_limit)
         peak = peak if runs else _peak_bytes()
-        runs.append(judge())
-    return replace(min(runs, key=lambda trial: trial.seconds), peak_bytes=peak)
+        runs.append((time.perf_counter() - started, judge))
+    _, judge = min(runs, key=lambda run: run[0])
+    return replace(judge(), peak_bytes=peak)
 
 
 def _peak_bytes() -> float:
