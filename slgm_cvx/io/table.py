@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from io import StringIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,12 @@ class Recording:
 def read_csv(path: Path, exclude: Collection[str] = ()) -> Recording:
     """The numeric columns of a file, or a ValueError that names the line and the column."""
     text = _text(path)
-    first_line = text.lstrip("\n").partition("\n")[0]
-    separator = max(",;\t", key=first_line.count)
+    first_line, *next_lines = text.lstrip("\n").split("\n", 3)[:3]
+    # Names may have commas in them, so a separator must be in the next lines too.
+    separator = max(
+        "\t;,",
+        key=lambda mark: min(line.count(mark) for line in (first_line, *filter(None, next_lines))),
+    )
     skipped = len(text) - len(text.lstrip("\n"))
     cells = _parse(StringIO(first_line), separator, 0, str).iloc[0].fillna("").str.strip()
     names, notes = list(cells), []
@@ -35,6 +40,10 @@ def read_csv(path: Path, exclude: Collection[str] = ()) -> Recording:
         notes.append("the first line holds numbers, so it is read as data and not as names")
     else:
         skipped += 1
+        if next_lines and not next_lines[0].strip():
+            raise ValueError(f"line {skipped + 1} is blank: remove it")
+        if cells.str.isdigit().all():
+            notes.append("the first line counts the columns, so it is read as their names")
     table = _parse(StringIO(text), separator, skipped, None)
     table.index = table.index + skipped + 1  # line numbers
     if table.shape[1] != len(names):
@@ -52,18 +61,21 @@ def from_table(table: pd.DataFrame, exclude: Collection[str] = ()) -> Recording:
         raise ValueError(f"more than one column is named {repeated[0]!r}")
     if unknown := [name for name in exclude if name not in table.columns]:
         raise ValueError(f"there is no column {unknown[0]!r} to exclude")
-    table = table.loc[: table.last_valid_index()].drop(columns=list(exclude))
     columns, notes = {}, []
+    filled = table.loc[: table.last_valid_index()]
+    if len(filled) < len(table):
+        notes.append(f"the last {len(table) - len(filled)} lines have no values, and are left out")
+    table = filled.drop(columns=list(exclude))
     for name, column in table.items():
         if kind := _not_a_channel(column):
             notes.append(f"column {name!r} {kind}, and is left out")
         else:
             columns[str(name)] = _numbers(column)
     if len(columns) < 2:
-        raise ValueError(
-            f"a graph needs at least two channels, and the file has {len(columns)}: "
-            "columns must be separated by commas, semicolons or tabs"
-        )
+        cause = "columns must be separated by commas, semicolons or tabs"
+        if filled.shape[1] > 1:
+            cause = "the other columns are excluded, empty or times"
+        raise ValueError(f"a graph needs at least two channels, not {len(columns)}: {cause}")
     return Recording(np.column_stack(list(columns.values())), list(columns), notes)
 
 
@@ -102,28 +114,45 @@ def _parse(source: StringIO, separator: str, skipped: int, dtype: type[str] | No
 
 
 def _is_data(cells: "pd.Series[str]") -> bool:
-    """Whether a first line is numbers. Columns named 0, 1, 2 or 1, 2, 3 are a header."""
-    numbers = pd.to_numeric(cells[cells != ""], errors="coerce")
-    if numbers.isna().any():
+    """Whether a first line is values. Columns named 0, 1, 2 or 1, 2, 3 are a header."""
+    given = cells[~cells.str.lower().isin(["", "na", "nan", "n/a", "null"])]
+    numeric = pd.to_numeric(given, errors="coerce").notna()
+    if not numeric.any() or _dates(given[~numeric]).isna().any():
         return False
-    return not any(np.array_equal(numbers, np.arange(len(numbers)) + first) for first in (0, 1))
+    return all(
+        list(given) != [str(first + index) for index in range(len(given))] for first in (0, 1)
+    )
 
 
-def _not_a_channel(column: "pd.Series[float]") -> str | None:
+def _dates(cells: "pd.Series[Any]") -> "pd.Series[Any]":
+    with warnings.catch_warnings(action="ignore"):
+        return pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
+
+
+def _not_a_channel(column: "pd.Series[Any]") -> str | None:
     if len(column) < 5:
         return None
     if column.isna().all():
         return "is empty" if str(column.name).startswith("column ") else None
     if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(float)
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = np.diff(column.to_numpy(float))
-            even = steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+            line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+            # Times are often rounded, so they need only be near their place.
+            even = np.abs(values - line).max() < 0.4 * abs(step)
         return "counts time steps" if even else None
     if pd.to_numeric(column.head(100), errors="coerce").notna().any():
         return None
-    with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True)
-    return "holds dates" if dates.notna().all() else None
+    dates = _dates(column)
+    if dates.isna().any():
+        return None
+    if not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
+        steps = dates.diff().dt.total_seconds()
+        turn = (steps * steps[steps != 0].iloc[1] < 0).idxmax()
+        raise ValueError(
+            f"the dates in column {column.name!r} go out of order on line {turn}: sort the rows"
+        )
+    return "holds dates"
 
 
 def _numbers(column: "pd.Series[float]") -> Array:

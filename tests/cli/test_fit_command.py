@@ -83,9 +83,13 @@ def test_a_terminal_gets_a_progress_bar(fit, monkeypatch):
         (TABLE.to_csv(), "'column 1' counts time steps"),
         (TABLE.set_index(pd.date_range("2020", periods=400, name="day")).to_csv(), "holds dates"),
         (TABLE.to_csv(index=False, header=False), "read as data"),
-        (TABLE.set_axis(range(5), axis=1).to_csv(index=False), ""),
+        (TABLE.set_axis(range(5), axis=1).to_csv(index=False), "read as their names"),
+        (TABLE.set_index(pd.date_range("2020", periods=400)).to_csv(header=False), "read as data"),
+        (TABLE.assign(t=(1.7e9 + TABLE.index / 256).round(3)).to_csv(index=False), "'t' counts"),
+        (TABLE.add_suffix(", mV").to_csv(index=False, sep="\t"), ""),
+        (TABLE.to_csv(index=False) + ",,,,\n" * 2, "last 2 lines have no values"),
     ],
-    ids=["bom", "utf-16", "semicolons", "padded", "index", "dates", "no header", "numbered"],
+    ids=lambda value: value if len(value) < 40 else "file",
 )
 def test_other_spellings_give_the_same_result(fit, content, note):
     expected = json.loads(fit(None, "--json")[1])
@@ -107,6 +111,14 @@ ROWS = "1,5\n3,2\n2,7\n8,1\n4,4\n"
     ("content", "flags", "message"),
     [
         ("", [], "empty"),
+        (f"0.5,NaN\n{ROWS}", [], "missing value on line 1"),
+        (f"a,b\n\n{ROWS}", [], "line 2 is blank"),
+        (f"a,b\n{ROWS}", ["--exclude", "a"], "the other columns are excluded"),
+        (
+            "t,a\n" + "".join(f"2020-01-0{day},1\n" for day in (1, 2, 4, 3, 5)),
+            [],
+            "out of order on line 5",
+        ),
         ("a,b\n", [], "too few samples"),
         ("a,b\n1,2\n", [], "too few samples"),
         (f"a,b\n{ROWS}1,oops\n", [], "column 'b' has 'oops', which is not a number, on line 7"),
