@@ -13,7 +13,7 @@ from slgm_cvx.core.solution import Solution
 
 @dataclass(frozen=True)
 class Comparison(Report):
-    """The residuals are `objective`, `precision` (S−L), `support` and `rank`.
+    """The residuals are `feasibility`, `objective`, `precision` (S−L), `support` and `rank`.
 
     Each pair is in one of `edges`, `non_edges`, `undecided` and `conflicts`. `ranks` has, for each
     solution, the least and the most that the rank of L can be said to be at this accuracy.
@@ -34,7 +34,8 @@ class Comparison(Report):
 def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparison:
     """Whether two solutions differ by more than two answers with gap / m ≤ `tol` can.
 
-    Both are measured on the first one's problem, from their arrays alone.
+    Both are measured on the first one's problem, from their arrays alone. Agreement does not make
+    them optimal: `audit` checks that.
     """
     return compare_answers(Answer.of(first), Answer.of(second, first.problem), tol)
 
@@ -42,22 +43,25 @@ def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparis
 def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     answers, channels = (first, second), first.channels
     allowed = positive(tol, "tol") * channels
-    uppers = [a.objective if _holds(residuals.primal_feasibility(a)) else np.inf for a in answers]
-    lowers = [
-        a.dual_objective if _holds(residuals.dual_feasibility(a)) else -np.inf for a in answers
+    violations = [max(residuals.primal_feasibility(answer).values()) for answer in answers]
+    uppers = [
+        answer.objective if violation <= FEASIBILITY_TOL else np.inf
+        for answer, violation in zip(answers, violations, strict=True)
     ]
+    lowers = [_lower_bound(answer) for answer in answers]
     # Each point is judged by the better of the two bounds on the other side.
     primal_gaps = [upper - max(lowers) for upper in uppers]
     dual_gaps = [min(uppers) - lower for lower in lowers]
 
     absent = np.logical_or(*map(support.proven_absent, answers, dual_gaps))
-    present, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
+    present, absent, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
     rank_gap = min(max(*primal_gaps, *dual_gaps), allowed)
     ranges = [support.rank_range(answer, rank_gap) for answer in answers]
     rank_excess = max((one[0] - other[1]).max() for one, other in (ranges, ranges[::-1]))
 
     finite = np.isfinite([first.objective, second.objective]).all()
     checks = [
+        Residual("feasibility", max(violations), FEASIBILITY_TOL, "both S and L are feasible"),
         Residual(
             "objective",
             abs(first.objective - second.objective) / channels if finite else np.inf,
@@ -88,27 +92,29 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     )
 
 
-def _holds(feasibility: dict[str, float]) -> bool:
-    return max(feasibility.values()) <= FEASIBILITY_TOL
+def _lower_bound(answer: Answer) -> float:
+    feasible = max(residuals.dual_feasibility(answer).values()) <= FEASIBILITY_TOL
+    return answer.dual_objective if feasible else -np.inf
 
 
 def _judge_edges(
     answers: tuple[Answer, Answer], gaps: list[float], allowed: float, absent: Array
-) -> tuple[Array, Array]:
-    """The pairs that are edges in both answers, and those on which an answer is wrong."""
+) -> tuple[Array, Array, Array]:
+    """The pairs that are edges in both answers, absent from both, and wrong in one."""
     errors = [support.size_error(answer, gap) for answer, gap in zip(answers, gaps, strict=True)]
     # An answer that is less accurate than it should be gets no allowance for that.
     margins = [
         support.size_error(a, min(gap, allowed)) for a, gap in zip(answers, gaps, strict=True)
     ]
     claims = [answer.sizes > margin for answer, margin in zip(answers, margins, strict=True)]
-    conflicts = absent & (claims[0] | claims[1])
+    conflicts = np.zeros_like(absent)
     present = np.zeros_like(absent)
     for one, other in ((0, 1), (1, 0)):
         sure = answers[one].sizes > errors[one]
         present |= sure & (answers[other].sizes > answers[one].sizes / 2)
-        # Two certified answers may differ here, because S need not be unique: that is undecided.
+        # A certified answer may differ here, as S and L can trade a pair at almost no cost.
         if gaps[other] > allowed:
             lead = answers[one].sizes - answers[other].sizes
             conflicts |= ~claims[other] & (lead > errors[one] + margins[other])
-    return present & ~absent, conflicts
+            conflicts |= claims[other] & absent
+    return present & ~absent, absent & ~(claims[0] | claims[1]), conflicts

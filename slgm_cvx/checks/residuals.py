@@ -43,11 +43,8 @@ def dual_feasibility(answer: Answer) -> dict[str, float]:
     multiplier, missing = np.zeros_like(answer.multiplier), np.zeros(1)
     if answer.has_low_rank:
         sizes = np.sqrt(np.maximum(answer.trace_penalties, 1))
-        missing = answer.deviation - answer.band(answer.multiplier)
-        missing[0] += np.diag(answer.trace_penalties)
-        multiplier, missing = (
-            array / np.outer(sizes, sizes) for array in (answer.multiplier, missing)
-        )
+        units = np.outer(sizes, sizes)
+        multiplier, missing = answer.multiplier / units, _band_error(answer) / units
     real_at = 2 * np.arange(len(multiplier)) % answer.period == 0
     allowed = np.isfinite(answer.pair_penalties)
     excess = -answer.slacks[allowed] / np.maximum(answer.pair_penalties[allowed], 1)
@@ -68,18 +65,30 @@ def optimality(answer: Answer) -> dict[str, float]:
     """The KKT residuals and the gap, each per channel."""
     channels = answer.channels
     mismatch = answer.covariance @ answer.precision - np.eye(channels)
-    products = answer.deviation * answer.sparse
-    attained = products.sum(axis=0) + products[1:].sum(axis=0)
+    lag_weights = np.r_[1, np.full(answer.problem.order, 2)][:, None, None]
+    products = lag_weights * answer.deviation * answer.sparse
+    attained = products.sum(axis=0)
     np.fill_diagonal(attained, 0)
-    overlap = _traces(answer.multiplier, answer.low_rank_symbol) * answer.has_low_rank
+    # A violation too small to fail on its own still matters where S or L is huge, so each is
+    # counted at what it adds to the gap, without a sign that could cancel.
+    subgradient = np.abs(answer.pair_costs - attained - attained.T).sum() / 2
+    subgradient += np.abs(diagonals(products)).sum()
+    overlap = 0.0
+    if answer.has_low_rank:
+        overlap = float(answer.mean(np.abs(_traces(answer.multiplier, answer.low_rank_symbol))))
+        overlap += np.abs(lag_weights * _band_error(answer) * answer.low_rank).sum()
     return {
         "stationarity": float(np.sqrt(abs(answer.mean(_traces(mismatch, mismatch))) / channels)),
-        "complementarity": float(answer.mean(np.abs(overlap))) / channels,
-        "subgradient": float(np.abs(answer.pair_costs - attained - attained.T).sum())
-        / 2
-        / channels,
+        "complementarity": float(overlap) / channels,
+        "subgradient": float(subgradient) / channels,
         "gap": abs(answer.objective - answer.dual_objective) / channels,
     }
+
+
+def _band_error(answer: Answer) -> Array:
+    error: Array = answer.deviation - answer.band(answer.multiplier)
+    error[0] += np.diag(answer.trace_penalties)
+    return error
 
 
 def _traces(first: Array, second: Array) -> Array:

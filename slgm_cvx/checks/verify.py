@@ -25,9 +25,9 @@ class Verification(Report):
     Attributes
     ----------
     suboptimality
-        An upper bound on `objective` minus the optimum. If L is not quite semidefinite, it holds
-        for the answer with the least multiple of I added to both S_0 and L_0. It is inf if the
-        answer is infeasible.
+        An upper bound on `objective` minus the optimum. If the answer is feasible only to a
+        tolerance, it also holds for the exactly feasible one that zeroes forbidden entries and adds
+        the least multiple of I to both S_0 and L_0. It is inf if the answer is infeasible.
     distance
         An upper bound on the relative error of S−L: the root mean square of the eigenvalues of
         (S−L)⁻¹ (S−L)* − I, where (S−L)* is the optimum.
@@ -94,16 +94,19 @@ def verify(
     as_given = audit_answer(given, tol, feasibility_tol=feasibility_tol)
     answer = _repaired(given, sparse, low_rank, reference) if as_given.primal_feasible else given
     repaired = audit_answer(answer, tol, feasibility_tol=feasibility_tol)
+    dearer = max(as_given, repaired, key=lambda report: report.objective)
     comparison = compare_answers(answer, best, tol)
     checks = {name: as_given.residuals[name] for name in residuals.primal_feasibility(given)}
-    checks |= {name: repaired.residuals[name] for name in residuals.optimality(answer)}
+    checks |= {name: dearer.residuals[name] for name in residuals.optimality(answer)}
     checks["support"] = comparison.residuals["support"]
 
-    suboptimality = max(repaired.gap, 0) if as_given.primal_feasible else np.inf
+    suboptimality = max(dearer.gap, 0) if as_given.primal_feasible else np.inf
     # S−L is also no further from the optimum than from the reference, plus the reference's error.
     apart = given.distance_to(best.precision)
     detour = apart + (1 + apart * problem.period**0.5) * support.distance_bound(best, trusted.gap)
-    distance = min(support.distance_bound(answer, suboptimality), detour)
+    distance = detour
+    if given.distance_to(answer.precision) < 1e-12:  # the gap speaks of the repaired S−L
+        distance = min(support.distance_bound(answer, suboptimality), detour)
     notes = []
     if not checks["gap"].passed:
         transposed = Answer(problem, sparse.mT, low_rank.mT, *dual)
@@ -112,7 +115,7 @@ def verify(
                 "the transposed blocks are far closer: here R_j is the mean of y(t) y(t−j)ᵀ"
             )
         if (
-            repaired.objective - trusted.objective <= tol * problem.n_channels
+            dearer.objective - trusted.objective <= tol * problem.n_channels
             and as_given.primal_feasible
         ):
             notes.append(

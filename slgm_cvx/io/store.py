@@ -66,12 +66,11 @@ def load(path: str | os.PathLike[str]) -> Problem | Solution:
 def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
     """S and L from a .npz or .mat file, named `S` and `L` or `sparse` and `low_rank`."""
     arrays = read_arrays(Path(path))
-    for sparse, low_rank in (("S", "L"), _BLOCKS):
-        if sparse in arrays:
-            return arrays[sparse], arrays.get(low_rank)
-    raise ValueError(
-        f"{path} has no array named S or sparse; it has {', '.join(arrays) or 'nothing'}"
-    )
+    sparse = arrays.get("S", arrays.get("sparse"))
+    if sparse is None:
+        names = ", ".join(arrays) or "nothing"
+        raise ValueError(f"{path} has no array named S or sparse; it has {names}")
+    return sparse, arrays.get("L", arrays.get("low_rank"))
 
 
 def _header(arrays: dict[str, Array]) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Sta
 
 Callback: TypeAlias = Callable[[Checkpoint], bool | None]
 
+# No smaller gap per channel can be told from rounding error.
+_ROUNDING = 1e-14
 _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
     "positive definite at this period. Raise the period or the penalties, lower the order, or "
@@ -77,7 +79,7 @@ class Run:
         if self.primal is None or self.dual is None:
             return np.inf
         # Only rounding makes it negative; a fault that did would show as a large gap.
-        return abs(self.primal.objective - self.dual.objective)
+        return max(abs(self.primal.objective - self.dual.objective), _ROUNDING * self.form.channels)
 
     @property
     def status(self) -> Status | None:

@@ -137,3 +137,13 @@ def test_wrong_arguments_are_named(solution):
         audit(replace(solution, low_rank=solution.low_rank[:2]))
     with pytest.raises(ValueError, match="sparse must be finite"):
         audit(replace(solution, sparse=solution.sparse * np.nan))
+
+
+def test_a_tiny_infeasibility_cannot_hide_a_large_error():
+    tiny = 1e-9
+    lags = np.kron(np.eye(2), [[1, 1 - tiny], [1 - tiny, 1]])[None]
+    covariance = lags + np.diag(np.repeat([tiny / 1.4 - tiny, tiny / 0.6 - tiny], 2))
+    precision = np.linalg.inv(covariance)
+    problem = Problem(lags, sparse_penalty=0, rank_penalty=np.inf)
+    report = audit(problem, (precision + precision.mT) / 2, 0 * lags, covariance, 0 * lags)
+    assert failed(report) == {"subgradient"}

@@ -65,3 +65,16 @@ def test_assertions_show_the_residual_that_failed(solution):
     assert_certified(other)
     with pytest.raises(AssertionError, match=r"fails its audit: .*gap [\d.e-]+ > 1e-09"):
         assert_certified(other, tol=1e-9)
+
+
+def test_an_infeasible_answer_agrees_with_nothing(solution):
+    tilt = np.diag([5, -5, 0, 0, 0, 0]) * [[[1]], [[0]], [[0]]]
+    tilted = replace(solution, sparse=solution.sparse + tilt, low_rank=solution.low_rank + tilt)
+    assert not compare(solution, tilted).residuals["feasibility"].passed
+
+
+def test_an_answer_within_tol_is_in_conflict_with_nothing():
+    # The link is barely cheaper in L, so moving some of it into S costs less than tol.
+    best = solve(Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.401, rank_penalty=0.2), tol=1e-12)
+    near = replace(best, sparse=best.sparse - 0.018, low_rank=best.low_rank - 0.018)
+    assert assert_agree(best, near).undecided == ((0, 1),)

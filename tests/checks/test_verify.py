@@ -72,3 +72,15 @@ def test_a_coarse_reference_is_owned_up_to(exact):
 def test_an_unbounded_problem_has_no_right_answer():
     with pytest.raises(ValueError, match="unbounded"):
         verify(Problem([[[1, 1.5], [1.5, 1]]], sparse_penalty=0.1, rank_penalty=1), np.eye(2))
+
+
+def test_the_bounds_are_of_the_answer_as_given():
+    best = solve(
+        Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=np.inf), tol=1e-12
+    )
+    report = verify(
+        best.problem, best.sparse, 0.05 * np.eye(2), feasibility_tol=0.1, reference=best
+    )
+    assert not report
+    assert report.suboptimality >= report.objective - best.objective > 1e-3
+    assert report.distance > 0.05

@@ -101,3 +101,8 @@ def test_bad_files_are_explained(tmp_path, write, message):
     write(tmp_path / "bad.npz")
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "bad.npz")
+
+
+def test_an_answers_two_names_need_not_match(tmp_path):
+    np.savez(tmp_path / "answer.npz", S=2, low_rank=1)
+    assert load_answer(tmp_path / "answer.npz") == (2, 1)

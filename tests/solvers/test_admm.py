@@ -148,3 +148,8 @@ def test_bad_options_are_named(options, error, message):
 def test_a_warm_start_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="channels, order and period"):
         solve(small_problem(0), warm_start=solve(small_problem(1)))
+
+
+def test_a_tolerance_below_rounding_is_never_certified():
+    with pytest.warns(ConvergenceWarning):
+        solve(Problem([np.eye(2)], sparse_penalty=1, rank_penalty=1), tol=1e-18, max_iter=50)

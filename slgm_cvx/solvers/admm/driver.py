@@ -86,7 +86,7 @@ class _Driver:
     def _stage(
         self, start: Iterate, schedule: Schedule, length: int
     ) -> tuple[Iterate, tuple[float, float]]:
-        """The iterate up to `length` iterations on, and the ratios that rebalance the step sizes."""
+        """The iterate up to `length` iterations on, and the ratios that rebalance the steps."""
         run, form = self._run, self._form
         metric = fitted_metric(form, start, schedule)
         splitting = Splitting(form, metric, schedule.barrier, self._team)
