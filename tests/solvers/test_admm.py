@@ -153,3 +153,10 @@ def test_a_warm_start_of_another_shape_is_refused():
 def test_a_tolerance_below_rounding_is_never_certified():
     with pytest.warns(ConvergenceWarning):
         solve(Problem([np.eye(2)], sparse_penalty=1, rank_penalty=1), tol=1e-18, max_iter=50)
+
+
+@pytest.mark.parametrize(("order", "period"), [(0, 1), (1, 3), (1, 4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_single_precision_inside_does_not_limit_the_accuracy(order, period, seed):
+    problem = random_problem(seed, channels=12, order=order, period=period, sparse_penalty=0.4)
+    assert solve(problem, tol=1e-11, max_iter=2000).status == "optimal"

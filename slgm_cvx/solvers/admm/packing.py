@@ -12,10 +12,12 @@ def pack(hermitian: Array) -> Array:
 
 def unpack(packed: Array, *, real: bool) -> Array:
     """The inverse of `pack`. At order 0 matrices are `real`, and packing changes nothing."""
+    half: Array = 0.5 * packed
     if real:
-        return packed
+        # `eigh` reads one triangle, so rounding error in the other would become a lasting bias.
+        symmetric: Array = half + half.mT
+        return symmetric
     hermitian = np.empty(packed.shape, np.result_type(packed, np.complex64))
-    half = 0.5 * packed
     np.add(half, half.mT, out=hermitian.real)
     np.subtract(half, half.mT, out=hermitian.imag)
     return hermitian
