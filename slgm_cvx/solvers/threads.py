@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 Result = TypeVar("Result")
 # This many numbers fit in a cache, and are worth handing to a thread.
 _SHARE = 40_000
+_BLAS_LOCK = threading.Lock()
 
 
 class Workers:
@@ -64,42 +65,31 @@ class Workers:
         return [results[index] for index in range(len(tasks))]
 
 
-class _BlasLimit:
-    """The limit is process-wide, so overlapping solves share it and the last one lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._blas: Any = None
-        self._limit: Any = None
-        self._allowed = 1
-
-    @contextmanager
-    def hold(self) -> Iterator[int]:
-        """Hold BLAS to one thread, and give the number that it was allowed before."""
-        with self._lock:
-            if self._holders == 0:
-                # Finding the libraries takes milliseconds, and NumPy's is loaded already.
-                self._blas = self._blas or ThreadpoolController().select(user_api="blas")
-                self._allowed = min((lib["num_threads"] for lib in self._blas.info()), default=1)
-                self._limit = self._blas.limit(limits=1)
-            self._holders += 1
-        try:
-            yield self._allowed
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._limit.restore_original_limits()
+@cache
+def _blas() -> Any:
+    # Finding the libraries takes milliseconds, and NumPy's is loaded already.
+    return ThreadpoolController().select(user_api="blas")
 
 
-_BLAS_LIMIT = _BlasLimit()
+@contextmanager
+def _blas_held() -> Iterator[int]:
+    """Hold BLAS to one thread, and give the number that it was allowed before.
+
+    The limit can be process-wide, and threadpoolctl lets only the thread that set it lift it. So a
+    solve that finds it in place leaves it alone, or it would later restore the 1 that it found.
+    """
+    with ExitStack() as stack:
+        with _BLAS_LOCK:
+            allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+            if allowed > 1:
+                stack.enter_context(_blas().limit(limits=1))
+        yield allowed
 
 
 @contextmanager
 def workers(threads: int | None) -> Iterator[Workers]:
     """`threads` workers; by default as many as BLAS was allowed, which joblib and users set."""
-    with _BLAS_LIMIT.hold() as allowed:
+    with _blas_held() as allowed:
         count = threads or allowed
         if count == 1:
             yield Workers(1)

@@ -11,7 +11,7 @@ from tests.support import assert_certificate_holds, fmri_problem, random_problem
 
 
 def blas_threads():
-    return min(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
+    return [lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"]
 
 
 def test_a_real_spectrum_is_certified_on_any_number_of_threads():
@@ -21,14 +21,28 @@ def test_a_real_spectrum_is_certified_on_any_number_of_threads():
     np.testing.assert_allclose(one.sparse, three.sparse, atol=1e-9)
 
 
-def test_blas_is_held_to_one_thread_and_released_after_overlapping_solves():
-    seen = []
-    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
-        before = blas_threads()
-        watch = {"callback": lambda _: seen.append(blas_threads())}
-        list(pool.map(lambda index: solve(small_problem(index), **watch), range(4)))
-        assert blas_threads() == before
+def test_blas_is_held_to_one_thread_during_a_solve_from_any_thread():
+    before, seen = blas_threads(), []
+
+    def watched():
+        solve(small_problem(0), callback=lambda _: seen.append(min(blas_threads())))
+
+    watched()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(watched).result()
     assert set(seen) == {1}
+    assert blas_threads() == before
+
+
+def test_blas_is_released_when_the_first_of_two_solves_ends_first():
+    before = blas_threads()
+    first, second = workers(None), workers(None)
+    with ThreadPoolExecutor(1) as other_thread:
+        first.__enter__()
+        other_thread.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        other_thread.submit(second.__exit__, None, None, None).result()
+    assert blas_threads() == before
 
 
 def test_the_default_thread_count_follows_the_blas_limit():
@@ -155,7 +169,7 @@ def test_a_tolerance_below_rounding_is_never_certified():
         solve(Problem([np.eye(2)], sparse_penalty=1, rank_penalty=1), tol=1e-18, max_iter=50)
 
 
-@pytest.mark.parametrize(("order", "period"), [(0, 1), (1, 3), (1, 4)])
+@pytest.mark.parametrize(("order", "period"), [(0, 1), (1, 4), (1, 5)])
 @pytest.mark.parametrize("seed", range(3))
 def test_single_precision_inside_does_not_limit_the_accuracy(order, period, seed):
     problem = random_problem(seed, channels=12, order=order, period=period, sparse_penalty=0.4)
