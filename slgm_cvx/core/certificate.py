@@ -67,7 +67,7 @@ def _semidefinite_repairs(
     low_rank = low_rank.copy()
     low_rank[0] = (low_rank[0] + low_rank[0].T) / 2
     # In this scaling the rank penalty is a plain trace, so a repair is small where it is dear.
-    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    price = form.price
     symbol = grid.symbol(low_rank * price)
     if np.isfinite(grid.mean_logdet(symbol)):
         return [(sparse, low_rank)]
@@ -127,7 +127,7 @@ def _absorbed(
 ) -> tuple[Array, Array]:
     """Z and V with V's negative part filled in, and Z changed to match wherever it has slack."""
     grid, pairs = form.grid, form.pairs
-    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    price = form.price
     multiplier = grid.hermitian(multiplier)
     multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
     if np.isfinite(grid.mean_logdet(multiplier)):
@@ -154,7 +154,7 @@ def feasible_deviation(
     if np.isfinite(grid.mean_logdet(multiplier)):
         return deviation, multiplier
     # Move toward Z = 0 and V = b·I, just far enough for V ⪰ 0.
-    price = np.sqrt(np.outer(form.trace_weights, form.trace_weights))
+    price = form.price
     kept = 1 / (1 - min(np.linalg.eigvalsh(multiplier / price).min(), 0))
     return kept * deviation, kept * multiplier + (1 - kept) * np.diag(form.trace_weights)
 

@@ -1,5 +1,7 @@
 """A problem restated in well-scaled units."""
 
+from functools import cached_property
+
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
@@ -31,6 +33,12 @@ class StandardForm:
         ]
         self.trace_weights: Array = problem.rank_penalty / variances
         self.has_low_rank = bool(np.isfinite(problem.rank_penalty))
+
+    @cached_property
+    def price(self) -> Array:
+        """The scaling of entries under which the rank penalty is a plain trace."""
+        price: Array = np.sqrt(np.outer(self.trace_weights, self.trace_weights))
+        return price
 
     def linear_cost(self, sparse: Array, low_rank: Array) -> float:
         """⟨R, S−L⟩ + a·h(S) + b·tr L_0: the primal objective without its log det."""

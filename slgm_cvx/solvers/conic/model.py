@@ -45,7 +45,7 @@ class Model(ABC):
         self._memory_limit = memory_limit
         self._form = StandardForm(problem)
         self._grid = frequencies(problem.order, problem.period)
-        self._has_low_rank = bool(np.isfinite(problem.rank_penalty))
+        self._has_low_rank = self._form.has_low_rank
         self.sparse_penalty = _parameter("sparse_penalty", problem.sparse_penalty)
         self.rank_penalty = _parameter("rank_penalty", problem.rank_penalty)
         units = self._form.units
