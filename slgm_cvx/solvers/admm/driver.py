@@ -16,6 +16,7 @@ from slgm_cvx.solvers.admm.packing import unpack
 from slgm_cvx.solvers.admm.schedule import Schedule
 from slgm_cvx.solvers.admm.splitting import Splitting, Step
 from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.static.descent import descend
 from slgm_cvx.solvers.threads import Workers, workers
 
 _DUAL_SEARCH = 300
@@ -35,7 +36,11 @@ def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solutio
     if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
         threads = 1
     with workers(threads) as team:
-        _Driver(run, team).solve(start)
+        if not form.grid.order:
+            descend(run, team, start)
+            start = run.finish() if run.primal and run.dual else None
+        if not run.status:
+            _Driver(run, team).solve(start)
         if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
             # The run was cut short with no lower bound. The first one found makes it certified.
             run.keep(first_bound(run, team, run.grace))
@@ -75,8 +80,9 @@ class _Driver:
             run.record()
             gap = run.gap / form.channels
             schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
+        first = run.iterations
         while not run.status:
-            under_way = run.iterations > 0  # the first stage's movement only reflects the start
+            under_way = run.iterations > first  # the first stage's movement only reflects the start
             iterate, ratios = self._stage(iterate, schedule, length)
             schedule = schedule.rebalanced(*ratios) if under_way else schedule
             schedule = schedule.tightened(run.gap / form.channels, run.tol)
