@@ -1,5 +1,7 @@
 """Covariance lags of a time series."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,3 +33,23 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
         raise ValueError("the series' products overflow: rescale it")
     lags[0] = (lags[0] + lags[0].T) / 2
     return lags
+
+
+def pooled_lags(trials: Sequence[Array], order: int) -> Array:
+    """The lags of several finite series, with no product taken across a boundary."""
+    channels = trials[0].shape[1]
+    sums = np.zeros((order + 1, channels, channels))
+    for trial in trials:
+        for lag in range(min(order + 1, len(trial))):
+            sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
+    sums[0] = (sums[0] + sums[0].T) / 2
+    return sums / sum(map(len, trials))
+
+
+def block_toeplitz(lags: Array) -> Array:
+    """The covariance of (y(t−n), ..., y(t)): block (i, j) is R_{i−j}."""
+    count, channels, _ = lags.shape
+    steps = np.arange(count)
+    both = np.concatenate([lags[:0:-1].mT, lags])
+    blocks: Array = both[steps[:, None] - steps + count - 1]
+    return blocks.swapaxes(1, 2).reshape(count * channels, -1)

@@ -81,6 +81,10 @@ class Problem:
         return partial(type(self), **penalties), (self.lags, self.period)
 
 
+def default_period(order: int) -> int:
+    return max(16, 4 * order) if order else 1
+
+
 def _checked_lags(value: ArrayLike) -> Array:
     lags = real_array(value, "lags").copy()
     if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or lags.size == 0:
@@ -110,7 +114,7 @@ def _checked_lags(value: ArrayLike) -> Array:
 
 def _checked_period(value: int | None, order: int) -> int:
     if value is None:
-        return max(16, 4 * order) if order else 1
+        return default_period(order)
     period = integer(value, "period", minimum=1)
     if period <= 2 * order:
         raise ValueError(
