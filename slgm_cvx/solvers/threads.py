@@ -1,5 +1,6 @@
 """Threads over frequencies, with BLAS held to one thread so that the two do not compete."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -66,8 +67,8 @@ class Workers:
 
 
 @cache
-def _blas() -> Any:
-    # Finding the libraries takes milliseconds, and NumPy's is loaded already.
+def _blas(with_scipy: bool) -> Any:
+    # Finding the libraries takes milliseconds, so it is repeated only once SciPy brings its own.
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -80,9 +81,10 @@ def _blas_held() -> Iterator[int]:
     """
     with ExitStack() as stack:
         with _BLAS_LOCK:
-            allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+            blas = _blas("scipy.linalg" in sys.modules)
+            allowed = min((library["num_threads"] for library in blas.info()), default=1)
             if allowed > 1:
-                stack.enter_context(_blas().limit(limits=1))
+                stack.enter_context(blas.limit(limits=1))
         yield allowed
 
 

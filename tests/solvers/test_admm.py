@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -43,6 +45,18 @@ def test_blas_is_released_when_the_first_of_two_solves_ends_first():
         first.__exit__(None, None, None)
         other_thread.submit(second.__exit__, None, None, None).result()
     assert blas_threads() == before
+
+
+def test_a_blas_that_is_loaded_after_the_first_solve_is_held_too():
+    code = """
+from threadpoolctl import threadpool_info
+from slgm_cvx.solvers.threads import workers
+with workers(1):
+    import scipy.linalg
+with workers(1):
+    assert {library["num_threads"] for library in threadpool_info()} == {1}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_default_thread_count_follows_the_blas_limit():

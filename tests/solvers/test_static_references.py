@@ -15,7 +15,7 @@ pytestmark = pytest.mark.parametrize("seed", range(3))
 def test_sparse_only_model_is_the_graphical_lasso(seed):
     problem = random_problem(seed, channels=12, order=0, period=1, rank_penalty=np.inf)
     _, precision = graphical_lasso(problem.lags[0].copy(), 0.1, tol=1e-10, enet_tol=1e-12)
-    solution = solve(problem, tol=1e-11)
+    solution = solve(problem, tol=1e-13)
     np.testing.assert_allclose(solution.sparse[0], precision, atol=1e-5)
     np.testing.assert_array_equal(solution.sparse[0] != 0, precision != 0)
 

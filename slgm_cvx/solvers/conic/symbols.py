@@ -94,7 +94,7 @@ def banded_variable(channels: int, order: int) -> list[Expression]:
 
 def cone_multiplier(constraint: Any, at: Frequency) -> Array:
     """The Hermitian V for which the constraint `embedded >> 0` adds −weight·tr(V·)."""
-    dual = np.atleast_2d(constraint.dual_value) / at.weight
+    dual: Array = np.atleast_2d(constraint.dual_value) / at.weight
     if at.is_real:
         return dual
     (top_left, top_right), (bottom_left, bottom_right) = (
@@ -106,6 +106,6 @@ def cone_multiplier(constraint: Any, at: Frequency) -> Array:
 
 def block_multiplier(constraints: Sequence[Any]) -> Array:
     """The blocks M for which equalities E_j == 0, one for each lag, add ⟨M, E⟩."""
-    blocks = np.array([np.atleast_2d(constraint.dual_value) for constraint in constraints]) / 2
+    blocks: Array = np.array([np.atleast_2d(one.dual_value) for one in constraints]) / 2
     blocks[0] += blocks[0].T.copy()
     return blocks

@@ -38,7 +38,8 @@ class Reduced:
         self.radii: Array = np.r_[np.zeros(form.channels), form.radii]
 
     def vector(self, matrix: Array) -> Array:
-        return matrix.take(self._upper)
+        vector: Array = matrix.take(self._upper)
+        return vector
 
     def matrix(self, values: Array, where: Array) -> Array:
         """The symmetric matrix that has `values` at these places of the vector."""
@@ -76,7 +77,7 @@ class Reduced:
         return gradient
 
     def preconditioned(self, at: Evaluation, slopes: Array, where: Array) -> Array:
-        """Each row G of `slopes` as SGS, the inverse Hessian of −logdet S, at the places `where`."""
+        """Each row G of `slopes` as SGS, the inverse Hessian of −logdet S, at `where`."""
         # Single precision is enough to steer by, once both factors are near 1.
         size = np.diag(at.sparse).max()
         sparse = (at.sparse / size).astype(np.float32)
@@ -85,6 +86,7 @@ class Reduced:
             unit = np.abs(slope).max() or 1.0
             matrix = self.matrix((slope / unit / self._copies[where]).astype(np.float32), where)
             product: Array = (sparse @ matrix @ sparse).take(self._upper[where]).astype(float)
-            return product * (unit * size**2)
+            product *= unit * size**2
+            return product
 
         return np.array(self._team.run([partial(apply, slope) for slope in slopes]))
