@@ -8,7 +8,7 @@ from slgm_cvx.checks.compare import Comparison, compare
 from slgm_cvx.checks.verify import Verification, verify
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Status
+from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, DataWarning, Solution, Status
 from slgm_cvx.io.store import load, load_answer, save
 
 __version__ = "0.1.0"
@@ -17,6 +17,8 @@ __all__ = [
     "Checkpoint",
     "Comparison",
     "ConvergenceWarning",
+    "DataWarning",
+    "LatentGraphicalModel",
     "PaperSettings",
     "Problem",
     "Residual",
@@ -34,13 +36,20 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from slgm_cvx.estimation.estimator import LatentGraphicalModel
     from slgm_cvx.solvers.dispatch import solve
     from slgm_cvx.solvers.paper.settings import PaperSettings
 else:
-    # Solvers load on first use, so that auditing an answer loads none.
+    # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
+    _LAZY = {
+        "LatentGraphicalModel": "estimation.estimator",
+        "PaperSettings": "solvers.dispatch",
+        "solve": "solvers.dispatch",
+    }
+
     def __getattr__(name: str) -> object:
-        if name in ("PaperSettings", "solve"):
-            return getattr(import_module("slgm_cvx.solvers.dispatch"), name)
+        if name in _LAZY:
+            return getattr(import_module(f"slgm_cvx.{_LAZY[name]}"), name)
         raise AttributeError(f"module 'slgm_cvx' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -14,7 +14,6 @@ __all__ = ["TrueModel", "random_model"]
 Seed: TypeAlias = int | np.random.Generator | None
 
 _LAG_DECAY = 0.8
-_OWN_DYNAMICS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +60,7 @@ def random_model(
     n_latent: int,
     edge_strength: float = 0.85,
     latent_strength: float = 0.9,
+    own_dynamics: float = 0.4,
     seed: Seed = None,
 ) -> TrueModel:
     """A model with `n_edges` edges chosen uniformly, and `n_latent` drivers of all channels.
@@ -68,6 +68,7 @@ def random_model(
     Coefficients are Gaussian and decay by 0.8 a lag. Off its diagonal, S(θ) has a spectral norm
     that peaks at `edge_strength`; its diagonal is at least 1. The largest eigenvalue of S⁻¹L peaks
     at `latent_strength`. Both lie between 0 and 1; near 1, the process is nearly singular.
+    Each diagonal entry of S(θ) rises by up to twice `own_dynamics`, which makes edges fainter.
     """
     channels, order = integer(n_channels, "n_channels", 1), integer(order, "order", 0)
     first, second = np.triu_indices(channels, 1)
@@ -78,11 +79,13 @@ def random_model(
     for name, strength in (("edge_strength", edge_strength), ("latent_strength", latent_strength)):
         if not 0 < strength <= 0.999:
             raise ValueError(f"{name} must be above 0 and at most 0.999, not {strength}")
+    if not 0 <= own_dynamics < np.inf:
+        raise ValueError(f"own_dynamics must be zero or more, not {own_dynamics}")
     rng = np.random.default_rng(seed)
     # Fine enough that a peak between two of its frequencies is within 0.1% of theirs.
     grid = FrequencyGrid(order, 128 * order + 1)
     chosen = rng.choice(len(first), n_edges, replace=False)
-    sparse = _own_dynamics(rng, grid, channels)
+    sparse = _own_dynamics(rng, grid, channels, own_dynamics)
     if n_edges:
         sparse += edge_strength * _links(rng, grid, channels, first[chosen], second[chosen])
     low_rank = np.zeros_like(sparse)
@@ -98,13 +101,15 @@ def _decaying(rng: np.random.Generator, order: int, *shape: int) -> Array:
     return coefficients
 
 
-def _own_dynamics(rng: np.random.Generator, grid: FrequencyGrid, channels: int) -> Array:
+def _own_dynamics(
+    rng: np.random.Generator, grid: FrequencyGrid, channels: int, size: float
+) -> Array:
     """A diagonal S whose entries each fall to 1 at some frequency."""
     blocks = np.zeros((grid.order + 1, channels, channels))
     diagonals(blocks)[:] = _decaying(rng, grid.order, channels)
     levels = diagonals(grid.symbol(blocks)).real
     diagonals(blocks)[0] -= levels.min(axis=0)
-    diagonals(blocks)[:] *= _OWN_DYNAMICS / np.maximum(np.ptp(levels, axis=0) / 2, 1)
+    diagonals(blocks)[:] *= size / np.maximum(np.ptp(levels, axis=0) / 2, 1)
     diagonals(blocks)[0] += 1
     return blocks
 

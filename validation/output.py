@@ -1,10 +1,11 @@
 """Tables and JSON files."""
 
 import json
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from slgm_cvx.io.json_values import json_ready
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -17,13 +18,21 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 def write_json(path: Path, record: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(_finite(record), indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    path.write_text(
+        json.dumps(json_ready(record), indent=1, allow_nan=False) + "\n", encoding="utf-8"
+    )
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so such numbers become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def rows_table(rows: Sequence[dict[str, Any]], hidden: Sequence[str] = ()) -> str:
+    """A table with a column for each key, and numbers to three digits."""
+    header = list(dict.fromkeys(key for row in rows for key in row if key not in hidden))
+    return table(header, [[_cell(row.get(key, "")) for key in header] for row in rows])
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return value
+    size = abs(value)
+    return f"{value:.1e}" if 0 < size < 1e-3 else f"{value:.3g}" if size < 100 else f"{value:.0f}"

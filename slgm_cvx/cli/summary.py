@@ -1,99 +1,101 @@
 """A fit as text for people, and as JSON for programs."""
 
-import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slgm_cvx.core.solution import Solution, Status
-from slgm_cvx.estimation.fit import Fit
+from slgm_cvx.core.solution import Status
+from slgm_cvx.io.json_values import json_ready
+
+if TYPE_CHECKING:
+    from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
 _CHANNELS_PER_DRIVER = 5
 
 
-def as_text(fit: Fit, top: int) -> str:
-    problem = fit.solution.problem
-    sections = [
-        [
-            f"{len(fit.channels)} channels, {fit.n_samples} time steps",
-            f"order {problem.order}, period {problem.period}, "
-            f"sparse penalty {problem.sparse_penalty:.3g}, rank penalty {problem.rank_penalty:.3g}",
-        ]
+def as_text(model: "LatentGraphicalModel", top: int) -> str:
+    heading = [
+        f"{len(model.channels_)} channels, {model.n_samples_} time steps",
+        f"order {model.order_}, period {model.period_}, "
+        f"sparse penalty {model.sparse_penalty_:.3g}, rank penalty {model.rank_penalty_:.3g}",
     ]
-    if fit.solution.status is not Status.UNBOUNDED:
-        sections += [_edge_lines(fit, top), _driver_lines(fit)]
-    sections.append(_certificate_lines(fit.solution))
-    return "\n\n".join("\n".join(lines) for lines in sections)
+    sections = [heading]
+    if model.solution_.status is not Status.UNBOUNDED:
+        sections += [_edge_lines(model, top), _driver_lines(model)]
+    return "\n\n".join("\n".join(lines) for lines in [*sections, _certificate_lines(model)])
 
 
-def _edge_lines(fit: Fit, top: int) -> list[str]:
-    shown, count = fit.edges[:top], len(fit.channels)
-    heading = f"Edges: {len(fit.edges)} of {count * (count - 1) // 2} pairs"
+def _edge_lines(model: "LatentGraphicalModel", top: int) -> list[str]:
+    edges, count = model.edges_.to_dict("records"), len(model.channels_)
+    heading, shown = f"Edges: {len(edges)} of {count * (count - 1) // 2} pairs", edges[:top]
     if not shown:
         return [heading]
-    which = f"the {len(shown)} strongest, " if len(shown) < len(fit.edges) else ""
-    width = max(len(fit.channels[edge.first]) for edge in shown)
-    return [f"{heading} ({which}by partial coherence)"] + [
-        f"  {edge.strength:.3f}  {fit.channels[edge.first]:<{width}} -- {fit.channels[edge.second]}"
-        for edge in shown
-    ]
-
-
-def _driver_lines(fit: Fit) -> list[str]:
-    lines = [f"Hidden drivers: {len(fit.drivers)}"]
-    for driver in fit.drivers:
-        leading = np.argsort(-driver.loadings)[:_CHANNELS_PER_DRIVER]
-        names = ", ".join(fit.channels[channel] for channel in leading)
-        lines.append(f"  strength {driver.strength:.2f}, most in {names}")
+    which = f"the {len(shown)} strongest, " if len(shown) < len(edges) else ""
+    left, right = (max(len(str(edge[end])) for edge in shown) for end in ("source", "target"))
+    lines = [f"{heading} ({which}by partial coherence)"]
+    for edge in shown:
+        line = (
+            f"  {edge['strength']:.3f}  {edge['source']!s:<{left}} -- {edge['target']!s:<{right}}"
+        )
+        if "selection_frequency" in edge:
+            line += f"  in {edge['selection_frequency']:.0%} of resamples"
+        lines.append(line.rstrip())
     return lines
 
 
-def _certificate_lines(solution: Solution) -> list[str]:
-    certified = solution.status is Status.OPTIMAL
-    verdict = solution.status if certified else f"NOT CERTIFIED ({solution.status})"
-    per_channel = solution.gap / solution.problem.n_channels
+def _driver_lines(model: "LatentGraphicalModel") -> list[str]:
+    lines = [f"Hidden drivers: {model.n_latent_}"]
+    for strength, loadings in zip(model.driver_strength_, model.loadings_.T, strict=True):
+        leading = np.argsort(-np.abs(loadings))[:_CHANNELS_PER_DRIVER]
+        names = ", ".join(str(model.channels_[channel]) for channel in leading)
+        lines.append(f"  {strength:.0%} of the variance, most in {names}")
+    return lines
+
+
+def _certificate_lines(model: "LatentGraphicalModel") -> list[str]:
+    solution, count = model.solution_, len(model.channels_)
+    verdict = "optimal" if model.converged_ else f"NOT CERTIFIED ({_status(model)})"
     return [
         f"Certificate: {verdict}",
         f"  objective {solution.objective:.6f}, lower bound {solution.dual_objective:.6f}",
-        f"  gap {solution.gap:.1e}, or {per_channel:.1e} per channel (tolerance {solution.tol:g})",
+        f"  gap {solution.gap:.1e}, or {solution.gap / count:.1e} per channel "
+        f"(tolerance {solution.tol:g})",
         f"  {solution.method}, {solution.iterations} iterations, {solution.time:.2f} s",
+        f"  refit without shrinkage: gap {model.refit_.gap / count:.1e} per channel",
     ]
 
 
-def as_json(fit: Fit) -> dict[str, Any]:
-    solution, problem, names = fit.solution, fit.solution.problem, fit.channels
+def _status(model: "LatentGraphicalModel") -> Status:
+    status = model.solution_.status
+    return Status.INACCURATE if status is Status.OPTIMAL and not model.converged_ else status
+
+
+def as_json(model: "LatentGraphicalModel") -> Any:
+    solution, directions = model.solution_, model.loadings_.T
     record = {
-        "channels": names,
-        "n_samples": fit.n_samples,
-        "order": problem.order,
-        "period": problem.period,
-        "sparse_penalty": problem.sparse_penalty,
-        "rank_penalty": problem.rank_penalty,
-        "edges": [
-            {"source": names[edge.first], "target": names[edge.second], "strength": edge.strength}
-            for edge in fit.edges
-        ],
-        "n_latent": len(fit.drivers),
+        "channels": model.channels_,
+        "n_samples": model.n_samples_,
+        "order": model.order_,
+        "period": model.period_,
+        "sparse_penalty": model.sparse_penalty_,
+        "rank_penalty": model.rank_penalty_,
+        "edges": model.edges_.to_dict("records"),
+        "n_latent": model.n_latent_,
         "drivers": [
-            {"strength": driver.strength, "loadings": driver.loadings.tolist()}
-            for driver in fit.drivers
+            {"strength": float(strength), "loadings": loadings.tolist()}
+            for strength, loadings in zip(model.driver_strength_, directions, strict=True)
         ],
+        "dispersion": model.dispersion_,
+        "missing_share": float(model.missing_share_.mean()),
         "method": solution.method,
-        "status": solution.status.value,
+        "status": _status(model).value,
         "objective": solution.objective,
         "dual_objective": solution.dual_objective,
         "gap": solution.gap,
+        "refit_gap": model.refit_.gap,
         "tol": solution.tol,
         "iterations": solution.iterations,
         "time": solution.time,
-        "warnings": fit.warnings,
+        "warnings": model.warnings_,
     }
-    return without_infinities(record)
-
-
-def without_infinities(record: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity, so an infinite number is null."""
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in record.items()
-    }
+    return json_ready(record)

@@ -7,9 +7,8 @@ from typing import Any
 
 from slgm_cvx.checks.verify import Verification, verify
 from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
-from slgm_cvx.cli.summary import without_infinities
-from slgm_cvx.core.solution import Solution
-from slgm_cvx.io.store import load, load_answer
+from slgm_cvx.io.json_values import json_ready
+from slgm_cvx.io.store import load_answer, load_problem
 
 
 def add_parser(commands: Any) -> None:
@@ -29,14 +28,13 @@ def add_parser(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    loaded = load(options.problem)
-    problem = loaded.problem if isinstance(loaded, Solution) else loaded
+    problem = load_problem(options.problem)
     sparse, low_rank = load_answer(options.answer or options.problem)
     report = verify(
         problem, sparse, low_rank, tol=options.tol, feasibility_tol=options.feasibility_tol
     )
     if options.json:
-        print(json.dumps(_as_json(report), allow_nan=False))
+        print(json.dumps(json_ready(_as_json(report)), allow_nan=False))
     else:
         failed = ", ".join(residual.name for residual in report.failures)
         print(f"{problem}\n{report}")
@@ -50,9 +48,7 @@ def _as_json(report: Verification) -> dict[str, Any]:
     names = ["passed", "feasible", "objective", "lower_bound", "suboptimality", "distance"]
     names += ["edges", "undecided", "conflicts", "notes"]
     residuals = {
-        name: without_infinities({"value": one.value, "limit": one.limit, "passed": one.passed})
+        name: {"value": one.value, "limit": one.limit, "passed": one.passed}
         for name, one in report.residuals.items()
     }
-    return without_infinities({name: getattr(report, name) for name in names}) | {
-        "residuals": residuals
-    }
+    return {name: getattr(report, name) for name in names} | {"residuals": residuals}

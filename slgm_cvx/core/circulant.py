@@ -27,9 +27,13 @@ class FrequencyGrid:
 
     def band(self, symbol: Array) -> Array:
         """Blocks 0..n of the circulant with this symbol: the mean of A(θ) e^{ijθ}."""
-        blocks = np.ascontiguousarray(combine(adjoint(self.phases) * self.weights, symbol).real)
+        blocks = self.taps(symbol)
         blocks[0] = (blocks[0] + blocks[0].T) / 2
         return blocks
+
+    def taps(self, response: Array) -> Array:
+        """Coefficients 0..n of the filter with this response, which need not be square."""
+        return np.ascontiguousarray(combine(adjoint(self.phases) * self.weights, response).real)
 
     def mean_logdet(self, symbol: Array) -> float:
         """The mean of log det over all N frequencies; −inf unless positive definite."""
@@ -45,6 +49,12 @@ class FrequencyGrid:
         result: Array = (symbol + adjoint(symbol)) / 2
         result[self.self_conjugate] = result[self.self_conjugate].real
         return result.astype(complex, copy=False) if self.order else result.real
+
+
+def phases_at(frequencies: Array, order: int) -> Array:
+    """e^{−ijθ} for j = 0..order, with one row for each frequency in cycles per step."""
+    phases: Array = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(order + 1)))
+    return phases
 
 
 def symbol_at(phases: Array, blocks: Array) -> Array:

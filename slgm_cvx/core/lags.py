@@ -28,10 +28,9 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
         row, channel = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"series has {values[row, channel]} in row {row}, channel {channel}")
     with np.errstate(over="ignore", invalid="ignore"):
-        lags = np.stack([values[j:].T @ values[: length - j] for j in range(order + 1)]) / length
+        lags = pooled_lags([values], order)
     if not np.isfinite(lags).all():
         raise ValueError("the series' products overflow: rescale it")
-    lags[0] = (lags[0] + lags[0].T) / 2
     return lags
 
 

@@ -45,9 +45,9 @@ class Problem:
     ) -> None:
         assign = partial(object.__setattr__, self)
         assign("lags", _checked_lags(lags))
-        assign("period", _checked_period(period, self.order))
-        assign("sparse_penalty", _checked_sparse_penalty(sparse_penalty, self.n_channels))
-        assign("rank_penalty", _checked_rank_penalty(rank_penalty))
+        assign("period", checked_period(period, self.order))
+        assign("sparse_penalty", checked_sparse_penalty(sparse_penalty, self.n_channels))
+        assign("rank_penalty", checked_rank_penalty(rank_penalty))
 
     @classmethod
     def from_paper(
@@ -112,7 +112,7 @@ def _checked_lags(value: ArrayLike) -> Array:
     return frozen(lags)
 
 
-def _checked_period(value: int | None, order: int) -> int:
+def checked_period(value: int | None, order: int) -> int:
     if value is None:
         return default_period(order)
     period = integer(value, "period", minimum=1)
@@ -124,7 +124,7 @@ def _checked_period(value: int | None, order: int) -> int:
     return period
 
 
-def _checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
+def checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
     penalty = real_array(value, "sparse_penalty").copy()
     if penalty.ndim == 0:
         if not penalty >= 0:
@@ -148,7 +148,7 @@ def _checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
     return frozen(np.maximum(penalty, penalty.T))
 
 
-def _checked_rank_penalty(value: float) -> float:
+def checked_rank_penalty(value: float) -> float:
     if np.array_equal(value, 0):
         raise ValueError(
             "rank_penalty must be positive: at 0, hidden drivers explain every dependence for "

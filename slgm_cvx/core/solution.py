@@ -23,6 +23,10 @@ class ConvergenceWarning(UserWarning):
     """A run ended without certifying its tolerance."""
 
 
+class DataWarning(UserWarning):
+    """Something in a recording could mislead the fit."""
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """The best certified bounds after `iteration` iterations and `time` seconds."""

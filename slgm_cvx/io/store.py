@@ -1,11 +1,10 @@
-"""Problems and solutions on disk. docs/formats.md describes the format."""
+"""Problems, solutions and models on disk. docs/formats.md describes the format."""
 
 import json
 import os
-import secrets
 from dataclasses import astuple
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +12,10 @@ from slgm_cvx.core.arrays import Array, frozen, real_array
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Checkpoint, Solution, Status
 from slgm_cvx.io.arrays import read_arrays
+from slgm_cvx.io.atomic import replacing
+
+if TYPE_CHECKING:
+    from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
 FORMAT_VERSION = 1
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
@@ -21,33 +24,38 @@ _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
 _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
 
 
-def save(item: Problem | Solution, path: str | os.PathLike[str]) -> None:
+def save(item: "Problem | Solution | LatentGraphicalModel", path: str | os.PathLike[str]) -> None:
     """Write a .npz archive at exactly `path`. An existing file is replaced whole, or not at all."""
-    if not isinstance(item, Problem | Solution):
-        raise TypeError(f"only a Problem or a Solution can be saved, not {type(item).__name__}")
-    problem = item if isinstance(item, Problem) else item.problem
-    header: dict[str, Any] = {"format": "slgm-cvx", "version": FORMAT_VERSION, "kind": "problem"}
-    arrays = {name: getattr(problem, name) for name in _PROBLEM}
+    header, arrays = _contents(item)
+    header = {"format": "slgm-cvx", "version": FORMAT_VERSION} | header
+    with replacing(Path(path)) as partial, partial.open("xb") as file:
+        np.savez_compressed(file, header=json.dumps(header), **arrays)
+
+
+def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    if isinstance(item, Problem):
+        return {"kind": "problem"}, {name: getattr(item, name) for name in _PROBLEM}
     if isinstance(item, Solution):
-        header |= {"kind": "solution", "method": item.method, "status": item.status.value}
+        header: dict[str, Any] = {
+            "kind": "solution",
+            "method": item.method,
+            "status": item.status.value,
+        }
         header |= {"message": item.message, "iterations": item.iterations}
+        arrays = _contents(item.problem)[1]
         arrays |= {name: getattr(item, name) for name in (*_BLOCKS, *_SYMBOLS, *_NUMBERS)}
         arrays["history"] = np.reshape([astuple(point) for point in item.history], (-1, 5))
         if item.printed_objective is not None:
             arrays["printed_objective"] = item.printed_objective
-    target = Path(path)
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            np.savez_compressed(file, header=json.dumps(header), **arrays)
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+        return header, arrays
+    from slgm_cvx.io.models import model_contents  # loads scikit-learn
+
+    described, own = model_contents(item)
+    header, arrays = _contents(item.solution_)
+    return header | {"kind": "model", "model": described}, arrays | own
 
 
-def load(path: str | os.PathLike[str]) -> Problem | Solution:
+def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalModel":
     """What `save` wrote, or the Problem in a plain .npz or .mat file that has its four fields.
 
     A solution's figures are as they were saved; `audit` recomputes them.
@@ -56,11 +64,26 @@ def load(path: str | os.PathLike[str]) -> Problem | Solution:
     try:
         header = _header(arrays)
         problem = _problem(arrays)
-        return problem if header["kind"] == "problem" else _solution(problem, header, arrays)
+        if header["kind"] == "problem":
+            return problem
+        solution = _solution(problem, header, arrays)
+        if header["kind"] == "solution":
+            return solution
+        from slgm_cvx.io.models import restored_model
+
+        return restored_model(header["model"], arrays, solution)
     except KeyError as error:
         raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """The problem in a file of any kind."""
+    item = load(path)
+    if isinstance(item, Problem):
+        return item
+    return item.problem if isinstance(item, Solution) else item.solution_.problem
 
 
 def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
@@ -84,8 +107,8 @@ def _header(arrays: dict[str, Array]) -> dict[str, Any]:
             f"it has format version {header['version']}, and this release reads up to "
             f"{FORMAT_VERSION}: upgrade slgm-cvx"
         )
-    if header["kind"] not in ("problem", "solution"):
-        raise ValueError(f"it holds a {header['kind']}, not a problem or a solution")
+    if header["kind"] not in ("problem", "solution", "model"):
+        raise ValueError(f"it holds a {header['kind']}, not a problem, a solution or a model")
     return header
 
 

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -27,10 +28,10 @@ def fit(tmp_path, capsys):
 def test_the_example_is_fitted_by_a_fresh_process():
     command = [sys.executable, "-m", "slgm_cvx", "fit", "--example", "fmri"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "LPrec     -- RPrec" in done.stdout
+    assert re.search("LPrec +-- RPrec", done.stdout)
     assert "Hidden drivers:" in done.stdout
     assert "Certificate: optimal" in done.stdout
-    assert "solving" not in done.stderr
+    assert "|" not in done.stderr
 
 
 @pytest.mark.parametrize("method", ["admm", "cvxpy-primal", "cvxpy-dual"])
@@ -58,11 +59,11 @@ def test_an_uncertified_result_says_so_everywhere(fit):
 
 
 def test_an_unbounded_problem_has_no_graph(fit):
-    copied = TABLE.assign(b=TABLE["a"]).to_csv(index=False)
-    code, out, err = fit(copied, "--json", "--sparse-penalty", "0", "--order", "0")
+    flags = ["--json", "--sparse-penalty", "0", "--order", "0"]
+    code, out, err = fit(TABLE[:4].to_csv(index=False), *flags)
     result = json.loads(out)
     assert (code, result["status"], result["gap"], result["edges"]) == (1, "unbounded", None, [])
-    assert "'a', 'b' are linearly dependent" in err
+    assert "no more samples than channels" in err
 
 
 def test_a_terminal_gets_a_progress_bar(fit, monkeypatch):
@@ -70,7 +71,7 @@ def test_a_terminal_gets_a_progress_bar(fit, monkeypatch):
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
     fit()
-    assert "solving 100%" in terminal.getvalue()
+    assert "order 1 |" in terminal.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -129,7 +130,7 @@ ROWS = "1,5\n3,2\n2,7\n8,1\n4,4\n"
         (f"a,b\n{ROWS}1,2,3\n", [], "line 7"),
         (f"a,b,c\n{ROWS}", [], "line 2 has 2 fields, but the header has 3"),
         (f"a,a\n{ROWS}", [], "more than one column is named 'a'"),
-        ("a,b\n1,0.1\n2,0.1\n4,0.1\n", [], "column 'b' is constant"),
+        ("a,b\n1,0.1\n2,0.1\n4,0.1\n", [], "channel 'b' is constant"),
         ("a\n1\n3\n2\n", [], "at least two channels"),
         (b"PK\x03\x04\0\0", [], "not a text file"),
         (b"a,\xe9\n1,2\n", [], "line 1 is not UTF-8"),

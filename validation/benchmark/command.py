@@ -13,7 +13,7 @@ from tqdm import tqdm
 from validation.benchmark.instances import from_folder, generated
 from validation.benchmark.measure import sweep_seconds
 from validation.benchmark.suites import SUITES, Row, Setting, speedups_over_scs
-from validation.output import table, write_json
+from validation.output import rows_table, write_json
 
 
 def add_parser(campaigns: Any) -> None:
@@ -77,17 +77,8 @@ def _summarise_rivals(rows: list[Row], out: Path) -> None:
 def _table(rows: list[Row]) -> str:
     if not rows:
         return "no instance of a suitable size"
-    header = list(dict.fromkeys(key for row in rows for key in row if key not in ("curve", "note")))
-    lines = [table(header, [[_cell(row.get(key, "")) for key in header] for row in rows])]
+    lines = [rows_table(rows, hidden=("curve", "note"))]
     lines += [
         f"{row['instance']}, {row['contender']}: {row['note']}" for row in rows if "note" in row
     ]
     return "\n".join(lines)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.1e}" if value < 1e-3 else f"{value:.3g}" if value < 100 else f"{value:.0f}"
-    return value

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from slgm_cvx import Problem, Solution, load, sample_lags
-from slgm_cvx.estimation.defaults import noise_penalties
+from slgm_cvx import Problem, sample_lags
+from slgm_cvx.estimation.selection.evidence import noise_penalties
+from slgm_cvx.io.store import load_problem
 from slgm_cvx.simulate import random_model
 
 
@@ -27,10 +28,7 @@ def generated(seed: int, quick: bool) -> dict[str, Problem]:
 
 def from_folder(folder: Path) -> dict[str, Problem]:
     """Every .npz file in it that `slgm_cvx.load` reads, smallest first."""
-    loaded = {path.stem: load(path) for path in sorted(folder.glob("*.npz"))}
-    if not loaded:
+    problems = {path.stem: load_problem(path) for path in sorted(folder.glob("*.npz"))}
+    if not problems:
         raise ValueError(f"{folder} has no .npz file")
-    problems = {
-        name: item.problem if isinstance(item, Solution) else item for name, item in loaded.items()
-    }
     return dict(sorted(problems.items(), key=lambda item: item[1].n_channels ** 3 * item[1].period))

@@ -10,8 +10,9 @@ from typing import Any
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from slgm_cvx import Problem, Solution, load, save
+from slgm_cvx import Problem, save
 from slgm_cvx.core.arrays import integer
+from slgm_cvx.io.store import load_problem
 from validation.crosscheck.families import draw
 from validation.crosscheck.instance import Outcome, check_instance
 from validation.crosscheck.report import failure_counts, family_table, objections, totals
@@ -31,8 +32,7 @@ def add_parser(campaigns: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     if options.replay:
-        saved = load(options.replay)
-        instances = [("replay", saved.problem if isinstance(saved, Solution) else saved)]
+        instances = [("replay", load_problem(options.replay))]
         name = "crosscheck-replay"
     else:
         count, seed = (

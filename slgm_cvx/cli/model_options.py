@@ -1,0 +1,75 @@
+"""The flags that set the estimator's parameters."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from slgm_cvx.estimation.selection.options import CRITERIA
+from slgm_cvx.io.names import split_names
+from slgm_cvx.solvers.dispatch import METHODS
+
+_PER_CHANNEL = {
+    "difference": "fit differences",
+    "log_returns": "fit differences of logarithms",
+    "detrend": "take out a straight line",
+}
+_PLAIN = (
+    *("season", "whiten", "sampling_rate", "order", "max_order", "period", "sparse_penalty"),
+    *("rank_penalty", "n_latent", "criterion", "n_bootstrap", "random_state", "method", "tol"),
+    *("max_iter", "time_limit", "n_jobs"),
+)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("preparation", "NAMES are separated by commas.").add_argument
+    for name, effect in _PER_CHANNEL.items():
+        flag, words = f"--{name.replace('_', '-')}", f"{effect}, in these channels or in all"
+        add(flag, nargs="?", action="append", const=True, metavar="NAMES", help=words)
+    add("--season", type=int, metavar="ROWS", help="take out the means of a cycle this long")
+    add("--no-whiten", dest="whiten", action="store_false", help="do not filter each channel first")
+    add("--sampling-rate", type=float, metavar="HZ", help="give frequencies in Hz")
+
+    add = parser.add_argument_group("model", "What is not given is chosen.").add_argument
+    add("--order", type=int, metavar="n", help="number of lags")
+    add("--max-order", type=int, metavar="n", help="most lags to try (default: up to 48)")
+    add("--period", type=int, metavar="N", help="number of frequencies, above 2n")
+    add("--sparse-penalty", type=float, metavar="a", help="more gives fewer edges")
+    add("--rank-penalty", type=float, metavar="b", help="inf gives no hidden drivers")
+    add("--latent", dest="n_latent", type=int, metavar="COUNT", help="number of hidden drivers")
+    add(
+        "--criterion",
+        choices=CRITERIA,
+        default="ebic",
+        help="default: ebic; the others predict better",
+    )
+    add(
+        "--bootstrap",
+        dest="n_bootstrap",
+        type=int,
+        default=0,
+        metavar="COUNT",
+        help="resamples that show how sure each edge is",
+    )
+    add(
+        "--seed",
+        dest="random_state",
+        type=int,
+        default=0,
+        metavar="SEED",
+        help="for resamples and missing values",
+    )
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--method", choices=METHODS, default="admm", help="default: admm")
+    add("--tol", type=float, default=1e-5, help="gap per channel to certify (default: 1e-5)")
+    add("--max-iter", type=int, metavar="COUNT", help="most iterations for each solve")
+    add("--time-limit", type=float, metavar="SECONDS", help="most time for each solve")
+    add("--jobs", dest="n_jobs", type=int, metavar="COUNT", help="processes; -1 for all cores")
+
+
+def model_parameters(options: argparse.Namespace, channels: Sequence[str]) -> dict[str, Any]:
+    parameters = {name: getattr(options, name) for name in _PLAIN}
+    for name in _PER_CHANNEL:
+        given = getattr(options, name) or []
+        parameters[name] = True in given or split_names(given, channels) or False
+    return parameters

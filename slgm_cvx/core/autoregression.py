@@ -1,0 +1,124 @@
+"""Vector autoregressions: from lags, from an inverse spectrum, and applied to a series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
+
+_FINEST_PERIOD = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression:
+    """y(t) = Σ_j A_j y(t−j) + e(t), with e white.
+
+    Attributes
+    ----------
+    coefficients
+        A_1..A_n, of shape (n, m, m).
+    noise_covariance
+        The covariance of e, of shape (m, m).
+    """
+
+    coefficients: Array
+    noise_covariance: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.coefficients)
+
+    def spectrum(self, frequencies: Array) -> Array:
+        """Σ_j R_j e^{−ijθ} at θ = 2π·`frequencies`, of shape (frequencies, m, m)."""
+        response = np.linalg.inv(combine(phases_at(frequencies, self.order), polynomial(self)))
+        spectrum: Array = response @ self.noise_covariance @ adjoint(response)
+        return spectrum
+
+
+def polynomial(model: Autoregression) -> Array:
+    """The filter that turns y into e: I, −A_1, ..., −A_n."""
+    return np.concatenate([np.eye(len(model.noise_covariance))[None], -model.coefficients])
+
+
+def precision_blocks(model: Autoregression) -> Array:
+    """The blocks of the inverse spectrum."""
+    taps = np.linalg.solve(np.linalg.cholesky(model.noise_covariance), polynomial(model))
+    return np.stack([(taps[: len(taps) - j].mT @ taps[j:]).sum(axis=0) for j in range(len(taps))])
+
+
+def levinson(lags: Array) -> Autoregression:
+    """The stable autoregression with these lags, by Whittle's recursion.
+
+    Raises LinAlgError unless their block-Toeplitz matrix is positive definite.
+    """
+    forward = backward = lags[:0]
+    forward_noise = backward_noise = lags[0]
+    np.linalg.cholesky(forward_noise)
+    for step in range(1, len(lags)):
+        cross = lags[step] - (forward @ lags[step - 1 : 0 : -1]).sum(axis=0)
+        ahead = np.linalg.solve(backward_noise, cross.T).T
+        behind = np.linalg.solve(forward_noise, cross).T
+        forward, backward = (
+            np.concatenate([forward - ahead @ backward[::-1], ahead[None]]),
+            np.concatenate([backward - behind @ forward[::-1], behind[None]]),
+        )
+        forward_noise = _symmetric(forward_noise - ahead @ cross.T)
+        backward_noise = _symmetric(backward_noise - behind @ cross)
+        np.linalg.cholesky(forward_noise)
+    return Autoregression(forward, forward_noise)
+
+
+def factorise(precision: Array, period: int) -> tuple[Autoregression, bool]:
+    """The autoregression whose inverse spectrum has these blocks, and whether it is exact.
+
+    The symbol must be positive definite at `period`. If it is not so in between, no process has it,
+    and the result is the autoregression that has the reciprocal model's lags.
+    """
+    model = levinson(_reciprocal_lags(precision, period))
+    scale = np.sqrt(np.diag(precision[0]))
+    while np.abs((precision_blocks(model) - precision) / np.outer(scale, scale)).max() > 1e-9:
+        period *= 2
+        if period > _FINEST_PERIOD:
+            return model, False
+        try:
+            model = levinson(_reciprocal_lags(precision, period))
+        except np.linalg.LinAlgError:
+            return model, False
+    return model, True
+
+
+def innovations(model: Autoregression, series: Array) -> Array:
+    """e(t) for each row that has n rows before it."""
+    length, order = max(len(series) - model.order, 0), model.order
+    errors = series[order : order + length].copy()
+    for lag, coefficient in enumerate(model.coefficients, start=1):
+        errors -= series[order - lag : order - lag + length] @ coefficient.T
+    return errors
+
+
+def continued(model: Autoregression, history: Array, noise: Array) -> Array:
+    """The rows that follow the last n of `history` when e is `noise`."""
+    order, channels = model.order, noise.shape[1]
+    series = np.concatenate([history[len(history) - order :], noise])
+    stacked = model.coefficients[::-1].swapaxes(0, 1).reshape(channels, order * channels)
+    for step in range(len(noise) if order else 0):
+        series[step + order] += stacked @ series[step : step + order].ravel()
+    return series[order:]
+
+
+def _reciprocal_lags(precision: Array, period: int) -> Array:
+    grid = FrequencyGrid(len(precision) - 1, period)
+    lags, chunk = np.zeros_like(precision), max(1, 2**20 // precision[0].size)
+    for first in range(0, len(grid.weights), chunk):
+        part = slice(first, first + chunk)
+        symbol = symbol_at(grid.phases[part], precision)
+        np.linalg.cholesky(symbol)
+        lags += combine(adjoint(grid.phases[part]) * grid.weights[part], np.linalg.inv(symbol)).real
+    lags[0] = _symmetric(lags[0])
+    return lags
+
+
+def _symmetric(matrix: Array) -> Array:
+    result: Array = (matrix + matrix.T) / 2
+    return result

@@ -1,0 +1,54 @@
+"""How large a request may be. One beyond these limits is refused before anything is allocated."""
+
+import os
+
+MOST_CHANNELS = 5000
+HIGHEST_ORDER = 1000
+LONGEST_PERIOD = 100_000
+_VARIABLE = "SLGM_MEMORY_LIMIT_GB"
+_DEFAULT_GIGABYTES = 16
+
+
+def check_size(channels: int, order: int, period: int) -> None:
+    """Refuse a solve that is too large."""
+    for name, value, limit in (
+        ("channels", channels, MOST_CHANNELS),
+        ("order", order, HIGHEST_ORDER),
+        ("period", period, LONGEST_PERIOD),
+    ):
+        if value > limit:
+            raise ValueError(
+                f"the limit on {name} is {limit}, and {value} is beyond it: it would need about "
+                f"{solve_bytes(channels, order, period) / 1e9:,.3g} GB of memory"
+            )
+    check_bytes(
+        solve_bytes(channels, order, period),
+        f"{channels} channels at order {order} and period {period}",
+        "use fewer channels, or a lower order or period",
+    )
+
+
+def solve_bytes(channels: int, order: int, period: int) -> float:
+    """The ADMM's peak memory, from the benchmark's growth suite."""
+    if not order:
+        return 300.0 * channels**2
+    frequencies = period // 2 + 1
+    return channels**2 * (800.0 * frequencies + 500 * order) + 100.0 * frequencies * order
+
+
+def check_bytes(needed: float, what: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:,.3g} GB of memory, and the limit is "
+            f"{limit / 1e9:g} GB: {remedy}, or raise {_VARIABLE}"
+        )
+
+
+def memory_limit() -> float:
+    given = os.environ.get(_VARIABLE) or _DEFAULT_GIGABYTES
+    try:
+        if (gigabytes := float(given)) > 0:
+            return 1e9 * gigabytes
+    except ValueError:
+        pass
+    raise ValueError(f"{_VARIABLE} must be a positive number of gigabytes, not {given!r}")

@@ -1,0 +1,132 @@
+"""What a fitted estimator shows of its model."""
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import NotFittedError
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.solution import Solution
+from slgm_cvx.estimation.edges import edge_columns
+from slgm_cvx.estimation.model import FittedModel
+from slgm_cvx.estimation.preparation.recording import Label
+from slgm_cvx.estimation.refit.certified import Refit
+
+
+class FittedAttributes:
+    """Each is computed from the one fitted model, so that a loaded estimator has them all."""
+
+    _fitted: FittedModel
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    @property
+    def _model(self) -> FittedModel:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet: call fit first")
+        return self._fitted
+
+    def _forget(self) -> None:
+        """So that a fit that fails leaves no earlier model behind, under other channels' names."""
+        vars(self).pop("_fitted", None)
+
+    @property
+    def channels_(self) -> list[Label]:
+        """The columns' names, or their numbers for an array."""
+        return list(self._model.channels)
+
+    @property
+    def n_samples_(self) -> int:
+        return self._model.n_samples
+
+    @property
+    def adjacency_(self) -> Array:
+        """m × m booleans: True where two channels depend directly on each other."""
+        return self._model.adjacency.copy()
+
+    @property
+    def edges_(self) -> pd.DataFrame:
+        """One row for each edge, strongest first. Edges have no direction."""
+        return pd.DataFrame(edge_columns(self._model)).infer_objects()
+
+    @property
+    def edge_frequency_(self) -> Array | None:
+        """The share of resamples in which each pair is an edge; None without `n_bootstrap`."""
+        frequency = self._model.edge_frequency
+        return None if frequency is None else frequency.copy()
+
+    @property
+    def n_latent_(self) -> int:
+        return int(self._model.refit.factor.shape[2])
+
+    @property
+    def driver_strength_(self) -> Array:
+        """For each driver, the share of a channel's variance that it carries, on average."""
+        return self._model.drivers.strengths.copy()
+
+    @property
+    def loadings_(self) -> Array:
+        """m × drivers: the standard deviation that a driver gives a standardised channel."""
+        return self._model.drivers.loadings.copy()
+
+    @property
+    def order_(self) -> int:
+        return len(self._model.refit.sparse) - 1
+
+    @property
+    def period_(self) -> int:
+        return self._model.refit.period
+
+    @property
+    def sparse_penalty_(self) -> float | Array:
+        return self._model.solution.problem.sparse_penalty
+
+    @property
+    def rank_penalty_(self) -> float:
+        return self._model.solution.problem.rank_penalty
+
+    @property
+    def candidates_(self) -> pd.DataFrame:
+        """Every model that was tried. The lowest `criterion` among those that converged wins."""
+        return pd.DataFrame(self._model.candidates)
+
+    @property
+    def dispersion_(self) -> float:
+        """How many times more the model leaves unexplained than chance would; 1 for a good fit."""
+        return self._model.dispersion
+
+    @property
+    def solution_(self) -> Solution:
+        """The penalised problem at the chosen order and penalties, with its certificate."""
+        return self._model.solution
+
+    @property
+    def refit_(self) -> Refit:
+        return self._model.refit
+
+    @property
+    def converged_(self) -> bool:
+        """Whether both `solution_` and `refit_` are certified to `tol`."""
+        return not self._model.failures
+
+    @property
+    def warnings_(self) -> list[str]:
+        return self._model.warnings + self._model.failures
+
+    @property
+    def missing_share_(self) -> Array:
+        """For each channel, the share of its values that were missing."""
+        return self._model.missing_share.copy()
+
+    @property
+    def var_coefficients_(self) -> Array:
+        """A_1..A_p of a stable VAR for the centred series, after any differences."""
+        scale = self._model.transform.scale
+        coefficients: Array = self._model.process.coefficients * (scale[:, None] / scale)
+        return coefficients
+
+    @property
+    def noise_covariance_(self) -> Array:
+        scale = self._model.transform.scale
+        covariance: Array = self._model.process.noise_covariance * np.outer(scale, scale)
+        return covariance

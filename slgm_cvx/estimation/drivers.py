@@ -1,0 +1,96 @@
+"""The hidden drivers as the channels show them.
+
+The spectrum of the standardised channels is Ψ + ΛΛ*, where Ψ is what the graph alone gives. Only
+ΛΛ* is determined, so at each frequency the drivers are taken to be its principal components.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
+from slgm_cvx.estimation.refit.certified import Refit
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    """In standard units.
+
+    `patterns` has the real unit vector that best describes each driver, `loadings` its root mean
+    square in each channel, with the pattern's sign, and `filters` the two-sided taps that estimate
+    it from the channels.
+    """
+
+    strengths: Array
+    patterns: Array
+    loadings: Array
+    filters: Array
+
+
+def described_drivers(refit: Refit, filters: Array) -> Drivers:
+    channels, count = refit.factor.shape[1:]
+    if not count:
+        none = np.zeros((channels, 0))
+        return Drivers(np.zeros(0), none, none, none[None])
+    memory = len(refit.sparse) + len(filters) - 2
+    grid = FrequencyGrid(0, max(512, 32 * memory) if memory else 1)
+    effects, readers, powers = _components(
+        refit, filters, np.arange(len(grid.weights)) / grid.period
+    )
+    covariances = np.einsum(
+        "k,kpr,kqr->rpq", grid.weights, effects, effects.conj(), optimize=True
+    ).real
+    patterns = np.linalg.eigh(covariances)[1][:, :, -1].T
+    patterns *= np.where(patterns.sum(axis=0) < 0, -1, 1)
+    variances = diagonals(covariances).T
+    shares = variances / (grid.weights @ powers)[:, None]
+    # The driver's part of the channels, seen along its pattern.
+    response = (effects * patterns).sum(axis=1)[:, None, :] * readers.conj()
+    taps = np.fft.irfft(response, grid.period, axis=0) if grid.period > 1 else response.real
+    loadings = np.copysign(np.sqrt(variances), patterns)
+    return Drivers(shares.mean(axis=0), patterns, loadings, np.fft.fftshift(taps, axes=0))
+
+
+def loadings_at(refit: Refit, filters: Array, drivers: Drivers, frequencies: Array) -> Array:
+    """Λ in standard units, with each driver in phase with its pattern."""
+    effects = _components(refit, filters, frequencies)[0]
+    along = (effects * drivers.patterns).sum(axis=1, keepdims=True)
+    aligned: Array = effects * np.exp(-1j * np.angle(along))
+    return aligned
+
+
+def time_course(drivers: Drivers, series: Array) -> Array:
+    """The drivers' conditional means, given a complete standardised series."""
+    from scipy.signal import oaconvolve  # slow to load, and needed only here
+
+    course, delay = np.empty((len(series), len(drivers.strengths))), len(drivers.filters) // 2
+    for index, taps in enumerate(np.moveaxis(drivers.filters, 2, 0)):
+        course[:, index] = oaconvolve(series, taps, axes=0).sum(axis=1)[delay : delay + len(series)]
+    return course
+
+
+def _components(refit: Refit, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
+    """Λ, Φ⁻¹Λ and the diagonal of Φ, a few frequencies at a time."""
+    pieces = max(1, len(frequencies) * refit.sparse[0].size // 2**20)
+    parts = [_components_at(refit, filters, part) for part in np.array_split(frequencies, pieces)]
+    effects, readers, powers = map(np.concatenate, zip(*parts, strict=True))
+    return effects, readers, powers
+
+
+def _components_at(refit: Refit, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
+    phases = phases_at(frequencies, len(refit.sparse) - 1)
+    own = (phases_at(frequencies, len(filters) - 1) @ filters)[:, :, None]
+    response, inverse = (
+        combine(phases, refit.factor),
+        np.linalg.inv(symbol_at(phases, refit.sparse)),
+    )
+    # By Woodbury's identity, (S − GG*)⁻¹ = S⁻¹ + S⁻¹G (I − G*S⁻¹G)⁻¹ G*S⁻¹.
+    shares, axes = np.linalg.eigh(adjoint(response) @ inverse @ response)
+    left = np.sqrt(np.maximum(1 - shares, 1e-6))[:, None, :]
+    effects, readers = inverse @ response @ axes / left / own, response @ axes * left * own.conj()
+    principal = np.linalg.eigh(adjoint(effects) @ effects)[1][:, :, ::-1]
+    powers = diagonals(inverse).real / np.abs(own[:, :, 0]) ** 2 + (np.abs(effects) ** 2).sum(
+        axis=2
+    )
+    return effects @ principal, readers @ principal, powers

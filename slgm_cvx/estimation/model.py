@@ -1,0 +1,102 @@
+"""A fitted model, and the process that it describes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.autoregression import (
+    Autoregression,
+    continued,
+    factorise,
+    innovations,
+    polynomial,
+)
+from slgm_cvx.core.solution import Solution
+from slgm_cvx.estimation.drivers import Drivers, described_drivers, time_course
+from slgm_cvx.estimation.preparation.missing import conditional
+from slgm_cvx.estimation.preparation.recording import Label, Recording
+from slgm_cvx.estimation.preparation.transform import Origin, Transform
+from slgm_cvx.estimation.refit.certified import Refit
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """`transform` standardises a recording, and `filters` whiten it; `refit` models the result.
+
+    `warnings` are about the data, and `failures` say why the fit is not certified.
+    """
+
+    channels: list[Label]
+    n_samples: int
+    sampling_rate: float | None
+    missing_share: Array
+    transform: Transform
+    filters: Array
+    origin: Origin
+    adjacency: Array
+    solution: Solution
+    refit: Refit
+    candidates: dict[str, Array]
+    dispersion: float
+    edge_frequency: Array | None
+    warnings: list[str]
+    failures: list[str]
+
+    @cached_property
+    def process(self) -> Autoregression:
+        """The autoregression of the standardised channels, with their filters folded in."""
+        white, _ = factorise(self.refit.sparse - self.refit.low_rank, self.refit.period)
+        taps, gain = polynomial(white), self.filters[0]
+        product = np.zeros((len(taps) + len(self.filters) - 1, *taps.shape[1:]))
+        for lag, own in enumerate(self.filters):
+            product[lag : lag + len(taps)] += taps * own / gain[:, None]
+        return Autoregression(-product[1:], white.noise_covariance / np.outer(gain, gain))
+
+    @cached_property
+    def drivers(self) -> Drivers:
+        return described_drivers(self.refit, self.filters)
+
+    def driver_courses(self, recording: Recording) -> list[Array]:
+        """One array for each trial. A row lost to differences is NaN."""
+        lost = ((self.transform.steps.lost_rows, 0), (0, 0))
+        trials = self.transform.standardised(recording)
+        complete = [conditional(self.process, trial.values).mean for trial in trials]
+        return [
+            np.pad(time_course(self.drivers, y), lost, constant_values=np.nan) for y in complete
+        ]
+
+    def log_likelihood(self, recording: Recording) -> float:
+        """Per time step, given each trial's first rows. Missing values are integrated out."""
+        process, scale = self.process, self.transform.scale
+        root = np.linalg.cholesky(process.noise_covariance)
+        total, steps = 0.0, 0.0
+        for trial in self.transform.standardised(recording):
+            present = ~np.isnan(trial.values[process.order :])
+            if not present.any():
+                continue
+            given = conditional(process, trial.values)
+            errors = np.linalg.solve(root, innovations(process, given.mean).T)
+            guessed = given.mean[: process.order][given.missing[: process.order]]
+            total -= (np.vdot(errors, errors) + guessed @ guessed + given.logdet) / 2
+            total -= len(present) * np.log(np.diag(root)).sum()
+            total -= present.sum(axis=0) @ (np.log(scale) + np.log(2 * np.pi) / 2)
+            steps += present.sum() / len(scale)
+        if not steps:
+            needed = process.order + self.transform.steps.lost_rows
+            raise ValueError(f"too few samples to score: the model needs more than {needed} rows")
+        return float(total / steps)
+
+    def origin_of(self, recording: Recording) -> Origin:
+        """The end of the last trial."""
+        trial, order = self.transform.standardised(recording)[-1], self.process.order
+        if len(trial.values) < order:
+            needed = order + self.transform.steps.lost_rows
+            raise ValueError(f"too few samples to forecast from: the model needs {needed} rows")
+        return self.transform.origin(trial, conditional(self.process, trial.values).mean, order)
+
+    def following(self, origin: Origin, shocks: Array) -> Array:
+        """The rows after `origin`, in the data's units, when the noise is these standard shocks."""
+        noise = shocks @ np.linalg.cholesky(self.process.noise_covariance).T
+        return self.transform.restored(continued(self.process, origin.recent, noise), origin)

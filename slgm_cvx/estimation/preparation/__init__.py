@@ -1,0 +1,1 @@
+"""From a recording in its own units to complete, standardised, whitened trials, and back."""

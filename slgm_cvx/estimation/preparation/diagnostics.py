@@ -1,0 +1,93 @@
+"""What a user should know about a recording before trusting its graph."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.preparation.recording import Recording
+from slgm_cvx.estimation.preparation.transform import Steps
+
+# The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty, and the one that
+# it exceeds once in a hundred after a line is taken from it.
+_RANDOM_WALK = 14
+_DETRENDED_WALK = 29
+_COLLINEAR = 1e-5
+
+
+def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
+    length, count = sum(map(len, recording.trials)), len(recording.channels)
+    found = []
+    if length <= count:
+        found.append(
+            f"there are no more samples than channels ({length} for {count}), so only the "
+            "strongest edges can be found: check that each row is a time step"
+        )
+    if missing_share.any():
+        worst = int(np.argmax(missing_share))
+        found.append(
+            f"{100 * missing_share.mean():.2g}% of the values are missing, most in channel "
+            f"{recording.channels[worst]!r} ({100 * missing_share[worst]:.2g}%); they are "
+            "estimated from the others"
+        )
+    if (scarce := missing_share > 0.5).any():
+        found.append(
+            f"most values are missing in {recording.listed(scarce)}, where edges are hard to "
+            f"find: consider leaving out ({recording.flag('exclude', scarce)})"
+        )
+    return found
+
+
+def collinearity_warning(recording: Recording, trials: list[Array]) -> str | None:
+    series = np.concatenate(trials)
+    length, count = series.shape
+    covariance = series.T @ series / length
+    if length - len(trials) > count + 2:
+        values, vectors = np.linalg.eigh(covariance)
+        null = vectors[:, values < _COLLINEAR]
+        involved = np.linalg.norm(null, axis=1) > 0.1 / np.sqrt(count)
+        last = int(np.flatnonzero(involved)[-1]) if involved.any() else 0
+    else:
+        # With so few rows some channels are always dependent, but copies still stand out.
+        scale = np.sqrt(np.diag(covariance))
+        copies = np.abs(covariance / np.outer(scale, scale)) > 1 - 1e-12
+        involved = copies.sum(axis=0) > 1
+        last = count - 1 - int(np.argmax(involved[::-1]))
+    if not involved.any():
+        return None
+    return (
+        f"{recording.listed(involved)} are linearly dependent (duplicates or sums of each other, "
+        "as after an average reference), so the edges among them are artefacts: leave one out "
+        f"({recording.flag('exclude', np.arange(count) == last)})"
+    )
+
+
+def stationarity_warnings(recording: Recording, trials: list[Array], steps: Steps) -> list[str]:
+    """Judged on the longest trial."""
+    series = max(trials, key=len)
+    length = len(series)
+    if length <= 4 * _RANDOM_WALK:
+        return []
+    line = np.linspace(-1, 1, length)[:, None]
+    centred = series - series.mean(axis=0)
+    rest = centred - line * (line.T @ centred) / (line.T @ line)
+    total, left = (np.maximum((a**2).sum(axis=0), 1e-300) for a in (centred, rest))
+    roughness = length * (np.diff(series, axis=0) ** 2).sum(axis=0) / 2
+    # The slope's t² in AR(1) noise, whose effective length is about T(1 − r) / 2.
+    trend_score = (total / left - 1) * np.minimum(roughness / left, 2 * length) / 2
+    trending = (left < 0.8 * total) & (trend_score > 25) & (roughness / left > _DETRENDED_WALK)
+    wandering = ~trending & (roughness / total < _RANDOM_WALK) & (total > 1e-300)
+    positive = np.all([~(trial <= 0).any(axis=0) for trial in recording.trials], axis=0)
+    fresh = wandering & ~steps.difference
+    found = []
+    for chosen, remedy, option, done in (
+        (trending, "remove the line with detrend", "detrend", steps.detrend),
+        (fresh & positive, "use difference or log_returns", "log-returns", steps.log),
+        (fresh & ~positive, "use difference", "difference", steps.difference & ~steps.log),
+    ):
+        if chosen.any():
+            found.append(
+                f"{recording.listed(chosen)} may be non-stationary, and trends make false edges: "
+                f"{remedy} ({recording.flag(option, chosen | done)})"
+            )
+    if (still := wandering & steps.difference).any():
+        found.append(f"{recording.listed(still)} may be non-stationary even as differences")
+    return found

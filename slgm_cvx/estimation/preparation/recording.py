@@ -1,0 +1,48 @@
+"""A recording: trials of the same channels, and how messages name those channels."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+
+Label: TypeAlias = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Each trial has one row per time step, with NaN where a value is missing."""
+
+    trials: list[Array]
+    channels: list[Label]
+
+    def listed(self, chosen: Array, most: int = 8) -> str:
+        """ "channel 'a'" or "channels 'a', 'b'", for the channels where `chosen` is true."""
+        names = [repr(self.channels[index]) for index in np.flatnonzero(chosen).tolist()]
+        rest = f" and {len(names) - most} more" if names[most:] else ""
+        return f"channel{'s' * (len(names) > 1)} {', '.join(names[:most])}{rest}"
+
+    def flag(self, option: str, chosen: Array) -> str:
+        """The option of `slgm fit` that applies to these channels, ready to paste."""
+        if chosen.all():
+            return f"--{option}"
+        names = ",".join(str(self.channels[index]) for index in np.flatnonzero(chosen).tolist())
+        return f"--{option}{'=' if names.startswith('-') else ' '}{shlex.quote(names)}"
+
+    def place(self, trial: int, row: int) -> str:
+        return f"row {row}" + (f" of trial {trial}" if len(self.trials) > 1 else "")
+
+    def selected(self, choice: Any, option: str) -> Array:
+        """One boolean for each channel, from True, False, a label or some labels."""
+        if isinstance(choice, bool | np.bool_):
+            return np.full(len(self.channels), bool(choice))
+        labels = [choice] if isinstance(choice, str) else choice
+        if not (isinstance(labels, Sequence) or hasattr(labels, "tolist")) or not np.ndim(labels):
+            raise ValueError(f"{option} must be True, False or a list of channels, not {choice!r}")
+        for label in labels:
+            if isinstance(label, bool | np.bool_) or label not in self.channels:
+                raise ValueError(f"{option} names {label!r}, and there is no such channel")
+        return np.array([channel in list(labels) for channel in self.channels])

@@ -1,0 +1,151 @@
+"""The steps that make a recording stationary and standard, and their inverse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.preparation.baseline import Baseline, fitted_baseline
+from slgm_cvx.estimation.preparation.recording import Recording
+
+LEAST_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Logarithms, then differences, then the baseline's removal. Arrays have a flag per channel."""
+
+    log: Array
+    difference: Array
+    detrend: Array
+    season: int
+
+    @property
+    def lost_rows(self) -> int:
+        return int(self.difference.any())
+
+    def levels(self, recording: Recording) -> list[Array]:
+        """The trials after logarithms, or a ValueError that names the first impossible value."""
+        trials = []
+        for index, trial in enumerate(recording.trials):
+            for fault, bad in (
+                ("an infinite value", np.isinf(trial)),
+                ("no logarithm for log-returns", self.log & (trial <= 0)),
+            ):
+                if bad.any():
+                    row, channel = np.argwhere(bad)[0]
+                    raise ValueError(
+                        f"channel {recording.channels[channel]!r} has {fault} in "
+                        f"{recording.place(index, row)} ({trial[row, channel]:g}): correct it, "
+                        "mark it as missing, or leave the channel out"
+                    )
+            trials.append(
+                np.log(trial, where=self.log, out=trial.copy()) if self.log.any() else trial
+            )
+        return trials
+
+    def differenced(self, levels: Array) -> Array:
+        if not self.lost_rows:
+            return levels
+        return np.where(self.difference, np.diff(levels, axis=0), levels[1:])
+
+    def baseline(self, series: Array) -> Baseline:
+        if self.season > 1 and len(series) < 2 * self.season:
+            raise ValueError(
+                f"too few samples for season {self.season}: seasonal means need two cycles, "
+                f"and a trial has {len(series)} rows"
+            )
+        return fitted_baseline(series, self.detrend, self.season)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a trial ends: its last standardised rows and levels, and its baseline from there."""
+
+    recent: Array
+    levels: Array
+    baseline: Baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """One trial in standard units, with what was taken from it."""
+
+    values: Array
+    levels: Array
+    baseline: Baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """`mean` serves for new data too, unless it is None and each trial has its own baseline."""
+
+    steps: Steps
+    mean: Array | None
+    scale: Array
+
+    def standardised(self, recording: Recording) -> list[Standardised]:
+        trials = []
+        for levels in self.steps.levels(recording):
+            series = self.steps.differenced(levels)
+            if not len(series):
+                raise ValueError(f"too few samples: a trial has n_samples = {len(levels)}")
+            if self.mean is None:
+                baseline = self.steps.baseline(series)
+            else:
+                baseline = Baseline(self.mean[None], np.zeros_like(self.mean))
+            values = (series - baseline.rows(len(series))) / self.scale
+            trials.append(Standardised(values, levels, baseline))
+        return trials
+
+    def origin(self, trial: Standardised, complete: Array, rows: int) -> Origin:
+        """The end of `trial`, whose missing values are filled in in `complete`."""
+        changes = complete * self.scale + trial.baseline.rows(len(complete))
+        levels = trial.levels[-1].copy()
+        for channel in np.flatnonzero(np.isnan(levels) & self.steps.difference):
+            if len(known := np.flatnonzero(~np.isnan(trial.levels[:, channel]))):
+                last = known[-1]
+                levels[channel] = trial.levels[last, channel] + changes[last:, channel].sum()
+        recent = np.pad(complete[max(len(complete) - rows, 0) :], ((rows, 0), (0, 0)))
+        return Origin(recent[len(recent) - rows :], levels, trial.baseline.advanced(len(complete)))
+
+    def restored(self, following: Array, origin: Origin) -> Array:
+        """Standardised rows that follow `origin`, in the data's own units."""
+        series = following * self.scale + origin.baseline.rows(len(following))
+        levels = np.where(self.steps.difference, origin.levels + series.cumsum(axis=0), series)
+        restored: Array = np.exp(levels, where=self.steps.log, out=levels)
+        return restored
+
+
+def fitted_transform(recording: Recording, steps: Steps) -> Transform:
+    """Each trial is centred on its own, and all share one scale."""
+    count = sum(map(len, recording.trials))
+    if count - len(recording.trials) * steps.lost_rows < LEAST_ROWS:
+        raise ValueError(
+            f"too few samples: n_samples = {count}, and at least {LEAST_ROWS + steps.lost_rows} "
+            "are needed"
+        )
+    if (longest := max(map(len, recording.trials))) < 2 + steps.lost_rows:
+        raise ValueError(f"too few samples: the longest trial has n_samples = {longest}")
+    trials = Transform(steps, None, np.ones(len(recording.channels))).standardised(recording)
+    centred = np.concatenate([trial.values for trial in trials])
+    present = (~np.isnan(centred)).sum(axis=0)
+    if (scarce := present < LEAST_ROWS).any():
+        raise ValueError(
+            f"too few samples in {recording.listed(scarce)}, where nearly every value is missing: "
+            f"leave out ({recording.flag('exclude', scarce)})"
+        )
+    peak = np.nanmax(np.abs(centred), axis=0)
+    size = np.nanmax(np.abs(np.concatenate([trial.levels for trial in trials])), axis=0)
+    # What is left after differences or a trend may be rounding error alone.
+    worked = steps.difference | steps.detrend | (steps.season > 1)
+    if (constant := peak <= 8 * np.finfo(float).eps * size * worked).any():
+        after = " once it is prepared" if (constant & worked).any() else ""
+        raise ValueError(
+            f"{recording.listed(constant)} {'is' if constant.sum() == 1 else 'are'} constant"
+            f"{after}: leave out ({recording.flag('exclude', constant)})"
+        )
+    # Dividing by the peak first keeps the squares from overflowing or vanishing.
+    scale = peak * np.sqrt(np.nansum((centred / peak) ** 2, axis=0) / present)
+    plain = len(trials) == 1 and steps.season == 1 and not steps.detrend.any()
+    return Transform(steps, trials[0].baseline.levels[0] if plain else None, scale)

@@ -1,0 +1,45 @@
+"""One filter for each channel, which changes neither the graph nor the number of drivers."""
+
+import numpy as np
+from scipy.linalg import solve_triangular, toeplitz
+
+from slgm_cvx.core.arrays import Array
+
+_HIGHEST_ORDER = 32
+# A filter of order p costs each trial its first p rows.
+_ROWS_PER_TAP = 10
+# A filter raises the order that the channels need together, so it must earn its place. These are
+# the shares of variance that the median channel's past, or else a channel's own, must explain.
+_TYPICAL_SHARE = 0.1
+_OWN_SHARE = 0.5
+
+
+def whitening_filters(trials: list[Array]) -> Array:
+    """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m)."""
+    length = sum(map(len, trials))
+    highest = min(_HIGHEST_ORDER, length // len(trials) // _ROWS_PER_TAP)
+    sums = np.zeros((highest + 1, trials[0].shape[1]))
+    for trial in trials:
+        for lag in range(min(highest + 1, len(trial))):
+            sums[lag] += np.einsum("tc,tc->c", trial[lag:], trial[: len(trial) - lag])
+    sums[0] *= 1 + 1e-10
+    filters, explained = np.zeros_like(sums), np.zeros(sums.shape[1])
+    for channel, lags in enumerate(sums.T):
+        root = np.linalg.cholesky(toeplitz(lags))
+        scores = 2 * length * np.log(np.diag(root)) + np.log(length) * np.arange(highest + 1)
+        order = int(np.argmin(scores))
+        explained[channel] = 1 - (root[order, order] / root[0, 0]) ** 2
+        taps = solve_triangular(root, np.eye(highest + 1), lower=True)[order, order::-1]
+        filters[: order + 1, channel] = taps / taps[0]
+    if np.median(explained) < _TYPICAL_SHARE:
+        filters[1:, explained < _OWN_SHARE] = 0
+    return filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
+
+
+def filtered(series: Array, filters: Array) -> Array:
+    """The rows of the filters' output that need no value from before the series."""
+    order = len(filters) - 1
+    result = np.zeros((max(len(series) - order, 0), series.shape[1]))
+    for lag, taps in enumerate(filters):
+        result += taps * series[order - lag : order - lag + len(result)]
+    return result

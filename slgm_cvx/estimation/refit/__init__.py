@@ -1,0 +1,1 @@
+"""Maximum likelihood on a given graph, with a given number of hidden drivers."""

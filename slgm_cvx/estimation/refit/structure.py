@@ -1,0 +1,127 @@
+"""A model with a definite graph and a definite number of hidden drivers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
+from slgm_cvx.core.problem import default_period
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The inverse spectrum S − GG*, with S zero outside `adjacency` and its diagonal.
+
+    `sparse` has shape (n+1, m, m). `factor` has the coefficients of G(θ) = Σ_j G_j e^{−ijθ}, of
+    shape (n+1, m, drivers).
+    """
+
+    adjacency: Array
+    sparse: Array
+    factor: Array
+    period: int
+
+    @property
+    def order(self) -> int:
+        return len(self.sparse) - 1
+
+    @property
+    def n_latent(self) -> int:
+        return int(self.factor.shape[2])
+
+    @property
+    def n_edges(self) -> int:
+        return int(self.adjacency.sum()) // 2
+
+    @cached_property
+    def grid(self) -> FrequencyGrid:
+        return FrequencyGrid(self.order, self.period)
+
+    @property
+    def support(self) -> Array:
+        """Where each block of S may be non-zero."""
+        support: Array = self.adjacency | np.eye(len(self.adjacency), dtype=bool)
+        return support
+
+    @cached_property
+    def low_rank(self) -> Array:
+        grid = FrequencyGrid(self.order, 2 * self.order + 1)
+        response = combine(grid.phases, self.factor)
+        return grid.band(response @ adjoint(response))
+
+    def loss(self, lags: Array) -> float:
+        """−mean logdet (S−L) + ⟨R, S−L⟩: the deviance per time step, up to a constant."""
+        grid, precision = self.grid, self.sparse - self.low_rank
+        return inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
+
+    def squared_coherence(self) -> Array:
+        """For each pair, the mean over frequencies of |S_pq|² / (S_pp S_qq)."""
+        grid = self.grid
+        symbol = grid.symbol(self.sparse)
+        own = diagonals(symbol).real
+        squares = np.abs(symbol) ** 2 / (own[:, :, None] * own[:, None, :])
+        return np.tensordot(grid.weights, squares, 1)
+
+    def on_graph(self, adjacency: Array) -> "Structure":
+        """With the diagonal taking over from dropped edges, so that S−L stays nearly definite.
+
+        Each channel is regressed on itself in place of the neighbours that it loses.
+        """
+        moved, grid = replace(self, adjacency=adjacency), self.grid
+        sparse = self.sparse * moved.support
+        if (dropped := self.sparse - sparse).any():
+            covariance = np.linalg.inv(grid.symbol(self.sparse - self.low_rank))
+            lost = np.einsum("kpq,kqp->kp", grid.symbol(dropped), covariance).real
+            diagonals(sparse)[:] += grid.taps((lost / diagonals(covariance).real)[:, :, None])[
+                :, :, 0
+            ]
+        return replace(moved, sparse=sparse)
+
+    def at_order(self, order: int, period: int | None) -> list["Structure"]:
+        """Starts at another order, with lags dropped or lags of zero added.
+
+        A delay of G leaves L as it is, but decides whether G can grow into the past or the future.
+        Descent cannot change it, so there is one start that grows at the end and one at both ends.
+        """
+        growth = order - self.order
+        sparse = np.pad(self.sparse[: order + 1], ((0, max(growth, 0)), (0, 0), (0, 0)))
+        padded = np.pad(self.factor, ((abs(growth), abs(growth)), (0, 0), (0, 0)))
+        delays = {0, (growth + 1) // 2 if growth > 0 else growth // 2} if self.n_latent else {0}
+        factors = (padded[abs(growth) - delay :][: order + 1] for delay in sorted(delays, key=abs))
+        return [
+            Structure(self.adjacency, sparse, g, period or default_period(order)) for g in factors
+        ]
+
+    def definite(self, lags: Array) -> "Structure":
+        """Itself if S−L is positive definite on the grid, or else the better of two repairs."""
+        grid = self.grid
+        symbol = grid.symbol(self.sparse - self.low_rank)
+        if np.isfinite(grid.mean_logdet(symbol)):
+            return self
+        repairs = []
+        for sizes in (np.ones(len(self.adjacency)), np.abs(diagonals(symbol)).mean(axis=0) + 1e-3):
+            least = np.linalg.eigvalsh(symbol / np.sqrt(np.outer(sizes, sizes))).min()
+            sparse = self.sparse.copy()
+            diagonals(sparse)[0] += (1e-6 - 1.2 * min(least, 0)) * sizes
+            # The best multiple has ⟨R, S−L⟩ = m.
+            cost = inner(lags, sparse - self.low_rank)
+            size = len(sizes) / cost if cost > 0 else 1
+            repairs.append(replace(self, sparse=size * sparse, factor=np.sqrt(size) * self.factor))
+        return min(repairs, key=lambda repair: repair.loss(lags))
+
+    def by_driver(self) -> "Structure":
+        """The same model, with G rotated so that its columns are distinct, strongest first."""
+        grid = self.grid
+        response = combine(grid.phases, self.factor)
+        shares = adjoint(response) @ np.linalg.solve(grid.symbol(self.sparse), response)
+        rotation = np.linalg.eigh(np.tensordot(grid.weights, shares, 1).real)[1]
+        return replace(self, factor=self.factor @ rotation[:, ::-1])
+
+
+def independent(channels: int, order: int, period: int | None) -> Structure:
+    """White channels of unit variance."""
+    empty = np.zeros((channels, channels), bool)
+    white = Structure(empty, np.eye(channels)[None], np.zeros((1, channels, 0)), 1)
+    return white.at_order(order, period)[0]

@@ -1,0 +1,40 @@
+"""What the user fixed, and how the rest is to be chosen."""
+
+from dataclasses import dataclass
+
+from slgm_cvx.core.arrays import Array
+
+CRITERIA = ("ebic", "holdout", "cv")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The estimator's parameters of the same names, checked. None means chosen from the data."""
+
+    order: int | None = None
+    max_order: int | None = None
+    period: int | None = None
+    sparse_penalty: float | Array | None = None
+    rank_penalty: float | None = None
+    n_latent: int | None = None
+    criterion: str = "ebic"
+    n_penalties: int = 5
+    n_folds: int = 5
+    whiten: bool = True
+    sampling_rate: float | None = None
+    n_bootstrap: int = 0
+    block_length: int | None = None
+    seed: int = 0
+    method: str = "admm"
+    tol: float = 1e-5
+    max_iter: int | None = None
+    time_limit: float | None = None
+
+    @property
+    def prunes(self) -> bool:
+        """Otherwise the graph is the support of the penalised S, as it stands."""
+        return self.criterion == "ebic" and self.sparse_penalty is None
+
+    @property
+    def fixed_latent(self) -> int | None:
+        return 0 if self.rank_penalty == float("inf") else self.n_latent

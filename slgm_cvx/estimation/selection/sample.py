@@ -1,0 +1,48 @@
+"""A prepared recording, as the selection sees it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.lags import pooled_lags
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Complete, centred trials of about unit variance.
+
+    `inflation` says, for each pair, how much missing values raise the variance of its lags.
+    `floor` is white noise added to each channel, so that collinear channels can be fitted.
+    """
+
+    trials: list[Array]
+    inflation: Array
+    floor: float
+    _lags: dict[int, Array] = field(default_factory=dict, init=False)
+
+    @property
+    def length(self) -> int:
+        return sum(map(len, self.trials))
+
+    @property
+    def channels(self) -> int:
+        return len(self.inflation)
+
+    def lags(self, order: int) -> Array:
+        if order not in self._lags:
+            lags = self._lags[order] = pooled_lags(self.trials, order)
+            # A fold or a resample can miss every value that a sparse channel has.
+            diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
+        return self._lags[order]
+
+    def part(self, spans: list[tuple[int, int]]) -> "Sample":
+        """These ranges of rows, counted through all trials. Each piece is a trial of its own."""
+        starts = np.cumsum([0, *map(len, self.trials)]).tolist()
+        pieces = [
+            trial[max(first - start, 0) : last - start]
+            for first, last in spans
+            for trial, start in zip(self.trials, starts, strict=False)
+            if max(first, start) < min(last, start + len(trial))
+        ]
+        return Sample(pieces, self.inflation, self.floor)

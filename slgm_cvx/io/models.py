@@ -1,0 +1,145 @@
+"""A fitted estimator as JSON and plain arrays, and back."""
+
+from typing import Any
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, frozen, integer, positive
+from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.solution import Solution
+from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.estimation.model import FittedModel
+from slgm_cvx.estimation.preparation.baseline import Baseline
+from slgm_cvx.estimation.preparation.transform import Origin, Steps, Transform
+from slgm_cvx.estimation.refit.certified import Refit
+
+_PLAIN = ("channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
+_OPTIONAL = ("mean", "edge_frequency")
+_FLAGS = ("log", "difference", "detrend", "adjacency")
+
+
+def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Everything but the penalised solution."""
+    if not isinstance(estimator, LatentGraphicalModel):
+        raise TypeError(
+            "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
+            f"not {type(estimator).__name__}"
+        )
+    model, parameters = estimator._model, estimator.get_params()
+    steps, origin, refit = model.transform.steps, model.origin, model.refit
+    arrays = {
+        "log": steps.log,
+        "difference": steps.difference,
+        "detrend": steps.detrend,
+        "mean": model.transform.mean,
+        "scale": model.transform.scale,
+        "filters": model.filters,
+        "missing_share": model.missing_share,
+        "recent": origin.recent,
+        "last_levels": origin.levels,
+        "baseline_levels": origin.baseline.levels,
+        "baseline_slope": origin.baseline.slope,
+        "adjacency": model.adjacency,
+        "sparse": refit.sparse,
+        "factor": refit.factor,
+        "covariance_symbol": refit.covariance_symbol,
+        "bounds": np.array([refit.objective, refit.gap]),
+        "edge_frequency": model.edge_frequency,
+        # JSON has no infinity, which these three may hold.
+        **{
+            f"parameters/{name}": parameters.pop(name)
+            for name in ("sparse_penalty", "rank_penalty", "time_limit")
+        },
+        **{f"candidates/{name}": column for name, column in model.candidates.items()},
+    }
+    if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
+        parameters["random_state"] = None
+    described = {name: getattr(model, name) for name in _PLAIN}
+    described |= {"period": refit.period, "named": hasattr(estimator, "feature_names_in_")}
+    described["parameters"] = {name: _plain(value) for name, value in parameters.items()}
+    return described, {
+        f"model/{name}": np.asarray(a) for name, a in arrays.items() if a is not None
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def restored_model(
+    described: dict[str, Any], entries: dict[str, Array], solution: Solution
+) -> LatentGraphicalModel:
+    arrays = _under("model/", entries)
+    period = integer(described["period"], "period", 1)
+    _check(described, arrays, solution, period)
+    steps = Steps(
+        arrays["log"], arrays["difference"], arrays["detrend"], len(arrays["baseline_levels"])
+    )
+    baseline = Baseline(arrays["baseline_levels"], arrays["baseline_slope"])
+    sparse, factor, symbol = (
+        frozen(arrays[name]) for name in ("sparse", "factor", "covariance_symbol")
+    )
+    refit = Refit(sparse, factor, period, symbol, *arrays["bounds"].tolist())
+    grid = FrequencyGrid(len(sparse) - 1, period)
+    if grid.mean_logdet(grid.symbol(sparse - refit.low_rank)) == -np.inf:
+        raise ValueError("the model is damaged: its inverse spectrum is not positive definite")
+    numbers = _under("parameters/", arrays)
+    given: dict[str, Any] = {
+        name: value if value.ndim else value.item() for name, value in numbers.items()
+    }
+    estimator = LatentGraphicalModel(**described["parameters"], **given)
+    estimator._fitted = FittedModel(
+        missing_share=arrays["missing_share"],
+        transform=Transform(steps, arrays.get("mean"), arrays["scale"]),
+        filters=arrays["filters"],
+        origin=Origin(arrays["recent"], arrays["last_levels"], baseline),
+        adjacency=arrays["adjacency"],
+        solution=solution,
+        refit=refit,
+        candidates=_under("candidates/", arrays),
+        edge_frequency=arrays.get("edge_frequency"),
+        **{name: described[name] for name in _PLAIN},
+    )
+    estimator.n_features_in_ = len(described["channels"])
+    if described["named"]:
+        estimator.feature_names_in_ = np.array(described["channels"], object)
+    return estimator
+
+
+def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _check(
+    described: dict[str, Any], arrays: dict[str, Array], solution: Solution, period: int
+) -> None:
+    lags, count, _ = solution.sparse.shape
+    if len(described["channels"]) != count:
+        raise ValueError(
+            f"the model is damaged: it names {len(described['channels'])} of {count} channels"
+        )
+    if described["sampling_rate"] is not None:
+        positive(described["sampling_rate"], "sampling_rate")
+    vectors = ("log", "difference", "detrend", "mean", "scale", "missing_share", "last_levels")
+    # None stands for any length.
+    shapes: dict[str, tuple[int | None, ...]] = dict.fromkeys(
+        (*vectors, "baseline_slope"), (count,)
+    )
+    shapes |= dict.fromkeys(("adjacency", "edge_frequency"), (count, count))
+    shapes |= dict.fromkeys(("filters", "baseline_levels"), (None, count))
+    shapes |= {"sparse": (lags, count, count), "factor": (lags, count, None), "bounds": (2,)}
+    shapes |= {"covariance_symbol": (period // 2 + 1, count, count)}
+    shapes |= {"recent": (lags + len(arrays["filters"]) - 2, count)}
+    for name, shape in shapes.items():
+        if name in _OPTIONAL and name not in arrays:
+            continue
+        array = arrays[name]
+        fits = array.ndim == len(shape) and array.dtype.kind in ("b" if name in _FLAGS else "fc")
+        if not fits or any(
+            size not in (None, found) for size, found in zip(shape, array.shape, strict=True)
+        ):
+            raise ValueError(
+                f"the model is damaged: {name} is {array.dtype} of shape {array.shape}"
+            )

@@ -1,0 +1,18 @@
+"""Names of channels, as users type them."""
+
+from collections.abc import Collection, Iterable
+
+
+def split_names(given: Iterable[str], known: Collection[str]) -> list[str]:
+    """Each entry is a name, or several with commas between them. A name may itself have commas."""
+    names = []
+    for entry in given:
+        parts = entry.split(",")
+        while parts:
+            joined = [",".join(parts[:count]).strip() for count in range(len(parts), 0, -1)]
+            skipped = next(
+                (index for index, name in enumerate(joined) if name in known), len(parts) - 1
+            )
+            names.append(joined[skipped])
+            parts = parts[len(parts) - skipped :]
+    return names

@@ -1,0 +1,51 @@
+import joblib
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info
+
+from slgm_cvx import LatentGraphicalModel
+from slgm_cvx.estimation.parallel import pool
+from slgm_cvx.simulate import random_model
+
+SERIES = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(600, 0)
+
+
+def outcome(n_jobs, criterion="cv"):
+    model = LatentGraphicalModel(criterion=criterion, n_folds=2, n_bootstrap=4, max_order=1)
+    model.set_params(n_jobs=n_jobs).fit(SERIES)
+    return model.candidates_, model.edges_, pd.DataFrame(model.edge_frequency_)
+
+
+def assert_same(first, second):
+    for one, other in zip(first, second, strict=True):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+@pytest.mark.parametrize("criterion", ["ebic", "cv"])
+def test_the_result_does_not_depend_on_the_workers(criterion):
+    assert_same(outcome(None, criterion), outcome(2, criterion))
+
+
+def test_a_dask_cluster_gives_the_same_result():
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            remote = outcome(-1)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 0
+    assert_same(outcome(None), remote)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_tasks_run_on_one_thread(n_jobs):
+    with pool(n_jobs, False) as workers:
+        found = workers.run("", [threadpool_info] * 2)
+    counts = {lib["num_threads"] for info in found for lib in info if lib["user_api"] == "blas"}
+    assert counts == {1}
+
+
+def test_the_bar_is_shown_on_request(capsys):
+    LatentGraphicalModel(progress=True, max_order=1).fit(SERIES)
+    assert "order 1" in capsys.readouterr().err

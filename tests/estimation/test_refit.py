@@ -1,0 +1,102 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from slgm_cvx import Problem, sample_lags, solve
+from slgm_cvx.estimation.refit.certified import certified_refit
+from slgm_cvx.estimation.refit.likelihood import Likelihood
+from slgm_cvx.estimation.refit.maximum import Aim, maximised, with_one_more_driver
+from slgm_cvx.estimation.refit.structure import Structure, independent
+from slgm_cvx.simulate import random_model
+from tests.support import dense, dense_from_symbol, first_blocks, standardised
+
+TRUTH = random_model(5, 1, n_edges=2, n_latent=1, seed=3)
+LAGS = sample_lags(standardised(TRUTH.sample(800, 0)), 1)
+
+
+def start(drivers, period=4, seed=0):
+    blank = independent(5, 1, period).on_graph(TRUTH.adjacency)
+    factor = 0.1 * np.random.default_rng(seed).standard_normal((2, 5, drivers))
+    return Structure(blank.adjacency, blank.sparse, factor, period)
+
+
+def circulant(taps, period):
+    return sum(np.kron(np.roll(np.eye(period), j, axis=0), tap) for j, tap in enumerate(taps))
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_gradient_and_information_are_the_derivatives(fixed):
+    structure = start(2, period=5)
+    grid = structure.grid
+    # At its own lags a model's Hessian is its Fisher information.
+    own = grid.band(np.linalg.inv(grid.symbol(structure.sparse - structure.low_rank)))
+    likelihood = Likelihood(structure, LAGS, fixed_subspace=fixed)
+    exact = Likelihood(structure, own, fixed_subspace=fixed)
+    steps = 1e-6 * np.eye(len(likelihood.first))
+
+    def derivative(function):
+        return (
+            np.array([function(exact.first + h) - function(exact.first - h) for h in steps]) / 2e-6
+        )
+
+    slopes = derivative(lambda vector: likelihood.at(vector).loss)
+    np.testing.assert_allclose(likelihood.gradient(likelihood.at(exact.first)), slopes, atol=1e-7)
+    hessian = derivative(lambda vector: exact.gradient(exact.at(vector)))
+    information = exact.information(exact.at(exact.first))
+    np.testing.assert_allclose(np.triu(information), np.triu(hessian), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("drivers", "period", "seed"), [(0, 4, 0), (1, 3, 0), (1, 4, 1), (2, 4, 2)]
+)
+def test_the_refit_agrees_with_cvxpy_on_dense_matrices(drivers, period, seed):
+    structure = start(drivers, period, seed)
+    refit = certified_refit(structure, LAGS, 1e-8)
+    first, second = cp.Variable((5, 5), symmetric=True), cp.Variable((5, 5))
+    below = cp.kron(np.roll(np.eye(period), 1, axis=0), second)
+    precision = cp.kron(np.eye(period), first) + below + below.T
+    if drivers:
+        factor, weights = (
+            circulant(structure.factor, period),
+            cp.Variable((drivers, drivers), PSD=True),
+        )
+        precision -= factor @ cp.kron(np.eye(period), weights) @ factor.T
+    loss = cp.trace(dense(LAGS, period) @ precision) - cp.log_det(precision)
+    zeros = [block[~structure.support] == 0 for block in (first, second)]
+    optimum = cp.Problem(cp.Minimize(loss / period), zeros).solve("CLARABEL")
+    assert refit.gap <= 5e-8
+    assert refit.objective == pytest.approx(optimum, abs=1e-6)
+
+    covariance = dense_from_symbol(refit.covariance_symbol, period)
+    excess = first_blocks(covariance, 5, 1) - LAGS
+    assert np.abs(excess[:, structure.support]).max() < 1e-12
+    entropy = np.linalg.slogdet(covariance)[1] / period + 5
+    assert refit.objective - entropy == pytest.approx(refit.gap, abs=1e-11)
+    if drivers:
+        output = (factor.T @ (covariance - dense(LAGS, period)) @ factor)[:drivers, :drivers]
+        assert np.linalg.eigvalsh(output)[0] >= -1e-10
+
+
+def test_without_drivers_it_is_the_problem_with_free_and_forbidden_pairs():
+    penalty = np.where(TRUTH.adjacency, 0, np.inf)
+    solution = solve(Problem(LAGS, 4, sparse_penalty=penalty, rank_penalty=np.inf), tol=1e-9)
+    np.testing.assert_allclose(
+        certified_refit(start(0), LAGS, 1e-9).sparse, solution.sparse, atol=1e-3
+    )
+
+
+def test_exact_lags_give_back_the_true_model():
+    grid = independent(5, 1, 256).grid
+    lags = grid.band(np.linalg.inv(grid.symbol(TRUTH.sparse - TRUTH.low_rank)))
+    settings = {"aim": Aim(1e-11), "ridge": 0, "fixed_period": False}
+    sparse_only = maximised(start(0), lags, **settings).structure
+    fit = maximised(with_one_more_driver(sparse_only, lags), lags, **settings)
+    assert fit.converged
+    assert fit.structure.period > 4
+    np.testing.assert_allclose(fit.structure.low_rank, TRUTH.low_rank, atol=1e-3)
+
+
+def test_a_likelihood_with_no_maximum_is_not_certified():
+    singular, full = np.ones((1, 2, 2)), independent(2, 0, None).on_graph(~np.eye(2, dtype=bool))
+    assert not maximised(full, singular, Aim(1e-6), ridge=0, fixed_period=False).converged
+    assert certified_refit(full, singular, 1e-5).gap > 1

@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from slgm_cvx import LatentGraphicalModel, audit, load, save
+from slgm_cvx.simulate import random_model
+from tests.support import DATA
+
+SERIES = random_model(6, 1, n_edges=2, n_latent=1, seed=2).sample(1500, 0)
+FRAME = pd.DataFrame(SERIES, columns=["a", "b", "=c", "d", "é", "f"])
+
+
+@pytest.mark.parametrize(
+    ("data", "parameters"),
+    [
+        (SERIES, {"sparse_penalty": np.where(np.eye(6)[::-1], 0, np.inf), "rank_penalty": np.inf}),
+        (FRAME.assign(b=FRAME["b"].cumsum()), {"difference": ["b"], "season": np.int64(3)}),
+        ([FRAME[:700], FRAME[700:]], {"n_bootstrap": 2, "sampling_rate": 8.0, "detrend": True}),
+    ],
+)
+def test_a_model_comes_back_whole(tmp_path, data, parameters):
+    model = LatentGraphicalModel(max_order=1, **parameters).fit(data)
+    save(model, tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    np.testing.assert_equal(loaded.get_params(), model.get_params())
+    for name in dir(model):
+        if name in ("edges_", "candidates_"):
+            pd.testing.assert_frame_equal(getattr(loaded, name), getattr(model, name))
+        elif name[-1] == "_" != name[0] and name not in ("solution_", "refit_"):
+            np.testing.assert_equal(getattr(loaded, name), getattr(model, name))
+    np.testing.assert_equal(vars(loaded.refit_), vars(model.refit_))
+    np.testing.assert_array_equal(loaded.forecast(4), model.forecast(4))
+    assert loaded.score(data) == model.score(data)
+    assert audit(loaded.solution_)
+
+
+def test_the_sample_of_version_1_opens():
+    model = load(DATA / "model-v1.npz")
+    assert (model.channels_, model.n_latent_, model.order_) == (list(FRAME), 1, 1)
+    assert model.score(FRAME) == pytest.approx(-8.3980290)
+    assert model.edge_frequency_.shape == (6, 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("model/scale", lambda a: a[1:], "damaged: scale is float64 of shape"),
+        ("model/sparse", lambda a: -a, "not positive definite"),
+        ("model/filters", None, "lacks 'filters'"),
+        ("header", lambda a: json.dumps(json.loads(str(a)) | {"version": 99}), "upgrade slgm-cvx"),
+    ],
+)
+def test_a_damaged_or_newer_model_is_refused(tmp_path, name, change, message):
+    arrays = dict(np.load(DATA / "model-v1.npz"))
+    old = arrays.pop(name)
+    np.savez(tmp_path / "bad.npz", **arrays, **({name: change(old)} if change else {}))
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path / "bad.npz")
