@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from validation.benchmark import command as benchmark
 from validation.crosscheck import command as crosscheck
+from validation.recovery import command as recovery
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -13,6 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     campaigns = parser.add_subparsers(dest="campaign", required=True)
     crosscheck.add_parser(campaigns)
     benchmark.add_parser(campaigns)
+    recovery.add_parser(campaigns)
     options = parser.parse_args(arguments)
     try:
         code: int = options.run(options)

@@ -1,0 +1,1 @@
+"""How well the estimator finds known graphs, and how well it predicts."""
