@@ -24,11 +24,13 @@ __all__ = [
     "Residual",
     "Solution",
     "Status",
+    "TimeSeries",
     "Verification",
     "audit",
     "compare",
     "load",
     "load_answer",
+    "read_series",
     "sample_lags",
     "save",
     "solve",
@@ -37,6 +39,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
+    from slgm_cvx.io.reading.series import TimeSeries, read_series
     from slgm_cvx.solvers.dispatch import solve
     from slgm_cvx.solvers.paper.settings import PaperSettings
 else:
@@ -44,6 +47,8 @@ else:
     _LAZY = {
         "LatentGraphicalModel": "estimation.estimator",
         "PaperSettings": "solvers.dispatch",
+        "TimeSeries": "io.reading.series",
+        "read_series": "io.reading.series",
         "solve": "solvers.dispatch",
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 from slgm_cvx.core import graph
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, frozen, integer
 from slgm_cvx.core.circulant import FrequencyGrid, combine, symbol_at
+from slgm_cvx.core.limits import check_bytes, check_size
 
 __all__ = ["TrueModel", "random_model"]
 
@@ -41,6 +42,8 @@ class TrueModel:
         precision = self.sparse - self.low_rank
         # Filtering by FFT wraps around, so the ends are kept far apart.
         period = length + 200 * len(precision)
+        what = f"{length} samples of {precision.shape[1]} channels"
+        check_bytes(period * (48.0 * precision.shape[1] + 24 * len(precision)), what, "draw fewer")
         noise = np.random.default_rng(seed).standard_normal((period, precision.shape[1]))
         spectrum = np.fft.rfft(noise, axis=0)
         phases = FrequencyGrid(len(precision) - 1, period).phases
@@ -71,6 +74,9 @@ def random_model(
     Each diagonal entry of S(θ) rises by up to twice `own_dynamics`, which makes edges fainter.
     """
     channels, order = integer(n_channels, "n_channels", 1), integer(order, "order", 0)
+    check_size(channels, order, 2 * order + 1)
+    what = f"drawing a model of {channels} channels at order {order}"
+    check_bytes(48.0 * (64 * order + 1) * (channels**2 + order), what, "lower either")
     first, second = np.triu_indices(channels, 1)
     if integer(n_edges, "n_edges", 0) > len(first):
         raise ValueError(f"n_edges is {n_edges}, but {channels} channels have {len(first)} pairs")

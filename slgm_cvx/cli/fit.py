@@ -1,4 +1,4 @@
-"""`slgm fit`."""
+"""`slgm fit`. Heavy libraries load late, so that help and refusals come at once."""
 
 import argparse
 import json
@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
 from slgm_cvx.cli.model_options import add_model_options, model_parameters
+from slgm_cvx.cli.read_options import add_read_options, read_parameters
 from slgm_cvx.cli.summary import as_json, as_text
 from slgm_cvx.core.arrays import integer
+from slgm_cvx.core.limits import check_size
+from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import ConvergenceWarning, DataWarning
+from slgm_cvx.io.atomic import check_writable
+from slgm_cvx.io.names import RESULT_FILES
 
 if TYPE_CHECKING:
-    from slgm_cvx.io.table import Recording
+    from slgm_cvx.estimation.estimator import LatentGraphicalModel
+    from slgm_cvx.io.reading.series import TimeSeries
 
 
 def add_parser(commands: Any) -> None:
@@ -22,49 +28,98 @@ def add_parser(commands: Any) -> None:
         "fit",
         help="find the graph and the hidden drivers of a recording",
         description="Find which channels depend directly on each other, and the hidden drivers.",
+        usage="slgm fit FILE [FILE ...] [--out DIR] [options]",
         allow_abbrev=False,
     )
     parser.set_defaults(run=run)
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", type=Path, help="CSV file, one row per time step")
-    source.add_argument("--example", choices=("fmri", "macrodata"), help="fit a bundled recording")
     add = parser.add_argument
-    add("--exclude", action="append", default=[], metavar="NAME", help="leave a column out")
+    add(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="CSV, TSV, Excel, Parquet, .npy, .npz or .mat, with one row per time step; "
+        "- for standard input. Several files are several trials",
+    )
+    add("--example", choices=("fmri", "macrodata"), help="fit a bundled recording")
+    add("--out", type=Path, metavar="DIR", help="write the model, edges, graph and report here")
+    add("--overwrite", action="store_true", help="replace the results in DIR")
     add("--top", type=int, default=15, metavar="COUNT", help="edges to print (default: 15)")
     add("--json", action="store_true", help="print one JSON object, with every edge")
+    add_read_options(parser)
     add_model_options(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    integer(options.top, "--top", minimum=0)
-    recording = _read(options)
-    for note in recording.notes:
-        print(f"slgm: note: {note}", file=sys.stderr)
-    import pandas as pd
-
-    from slgm_cvx.estimation.estimator import LatentGraphicalModel
-
-    model = LatentGraphicalModel(**model_parameters(options, recording.channels))
-    with warnings.catch_warnings():
-        for kind in (ConvergenceWarning, DataWarning):
-            warnings.simplefilter("ignore", kind)
-        model.fit(pd.DataFrame(recording.values, columns=recording.channels))
-    for warning in model.warnings_:
-        print(f"slgm: warning: {warning}", file=sys.stderr)
-    print(
-        json.dumps(as_json(model), allow_nan=False) if options.json else as_text(model, options.top)
-    )
+    _check_request(options)
+    series = _read(options)
+    _tell("note", series.notes)
+    _tell("warning", series.warnings)
+    _check_size(options, len(series.channels))
+    model = _fitted(series, options)
+    _tell("warning", model.warnings_)
+    record = as_json(model) | {"notes": series.notes}
+    record["warnings"] = series.warnings + model.warnings_
+    try:
+        if options.out:
+            _write(model, series, options)
+    finally:  # a full disk must not lose the result, nor a closed pipe the files
+        print(json.dumps(record, allow_nan=False) if options.json else as_text(model, options.top))
     return CERTIFIED if model.converged_ else NOT_CERTIFIED
 
 
-def _read(options: argparse.Namespace) -> "Recording":
-    # Imported here, so that --help does not wait for pandas.
-    from slgm_cvx.datasets import load_example
-    from slgm_cvx.io.table import from_table, read_csv
+def _check_request(options: argparse.Namespace) -> None:
+    integer(options.top, "--top", minimum=0)
+    if bool(options.files) == bool(options.example):
+        raise ValueError("give FILE or --example, and not both; the FILE - is standard input")
+    _check_size(options, 2)
+    if options.out:
+        check_writable(options.out, RESULT_FILES, options.overwrite)
+        inputs = {Path(file).resolve() for file in options.files}
+        if clashes := [name for name in RESULT_FILES if (options.out / name).resolve() in inputs]:
+            raise ValueError(f"the results would replace the input {clashes[0]}: change --out")
 
-    if options.example:
-        return from_table(load_example(options.example), options.exclude)
-    try:
-        return read_csv(options.file, options.exclude)
-    except ValueError as error:
-        raise ValueError(f"{options.file}: {error}") from None
+
+def _check_size(options: argparse.Namespace, channels: int) -> None:
+    order = max(options.order or 0, 0)
+    check_size(channels, order, options.period or default_period(order))
+
+
+def _read(options: argparse.Namespace) -> "TimeSeries":
+    from slgm_cvx.datasets import load_example
+    from slgm_cvx.io.reading.series import read_series
+
+    source = load_example(options.example) if options.example else options.files
+    return read_series(source, **read_parameters(options), quiet=True)
+
+
+def _fitted(series: "TimeSeries", options: argparse.Namespace) -> "LatentGraphicalModel":
+    from slgm_cvx.estimation.estimator import LatentGraphicalModel
+
+    model = LatentGraphicalModel(**model_parameters(options, series.channels))
+    with warnings.catch_warnings():
+        for kind in (ConvergenceWarning, DataWarning):
+            warnings.simplefilter("ignore", kind)
+        return model.fit(series.trials)
+
+
+def _write(
+    model: "LatentGraphicalModel", series: "TimeSeries", options: argparse.Namespace
+) -> None:
+    from slgm_cvx.report import write_results
+
+    names = [Path(file).name if file != "-" else "Standard input" for file in options.files]
+    title = f"{names[0]} and {len(names) - 1} more" if names[3:] else ", ".join(names)
+    *_, report = write_results(
+        model,
+        options.out,
+        overwrite=options.overwrite,
+        title=title or f"The {options.example} example",
+        notes=series.notes,
+        warnings=series.warnings,
+    )
+    print(f"slgm: wrote {report}, with {', '.join(RESULT_FILES[:-1])} beside it", file=sys.stderr)
+
+
+def _tell(kind: str, messages: list[str]) -> None:
+    for message in messages:
+        print(f"slgm: {kind}: {message}", file=sys.stderr)

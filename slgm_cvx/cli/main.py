@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from slgm_cvx import __version__
-from slgm_cvx.cli import fit, verify
+from slgm_cvx.cli import fit, simulate, verify
 from slgm_cvx.cli.exits import BAD_INPUT, INTERRUPTED
 
 
@@ -18,8 +18,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"slgm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit.add_parser(commands)
+    simulate.add_parser(commands)
     verify.add_parser(commands)
-    options = parser.parse_args(arguments)
+    options, rest = parser.parse_known_args(arguments)
+    if rest:
+        # argparse takes only one run of files, and leaves those that follow an option.
+        if options.command != "fit" or any(word.startswith("-") for word in rest):
+            parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        options.files += rest
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the encoding
     try:

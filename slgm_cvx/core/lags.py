@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, integer, real_array
+from slgm_cvx.core.limits import check_bytes
 
 
 def sample_lags(series: ArrayLike, order: int) -> Array:
@@ -27,6 +28,10 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
     if not np.isfinite(values).all():
         row, channel = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"series has {values[row, channel]} in row {row}, channel {channel}")
+    what = f"{order + 1} lags of {values.shape[1]} channels"
+    check_bytes(
+        16.0 * (order + 1) * values.shape[1] ** 2, what, "check that each row is a time step"
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         lags = pooled_lags([values], order)
     if not np.isfinite(lags).all():

@@ -28,11 +28,17 @@ def check_size(channels: int, order: int, period: int) -> None:
     )
 
 
+def check_channels(count: int, spare: int = 0) -> None:
+    """Refuse a table too wide for any fit, unless `spare` of its columns could be no channels."""
+    if count > MOST_CHANNELS + spare:
+        check_size(count, 0, 1)
+
+
 def solve_bytes(channels: int, order: int, period: int) -> float:
     """The ADMM's peak memory, from the benchmark's growth suite."""
-    if not order:
-        return 300.0 * channels**2
     frequencies = period // 2 + 1
+    if not order:
+        return channels**2 * (284.0 + 16 * frequencies)
     return channels**2 * (800.0 * frequencies + 500 * order) + 100.0 * frequencies * order
 
 

@@ -17,15 +17,21 @@ def partial_coherence(blocks: Array, frequencies: Array) -> Array:
     return coherence
 
 
+def squared_coherence_of(blocks: Array, p: Array, q: Array, frequencies: Array) -> Array:
+    """For some pairs only, of shape (frequencies, pairs)."""
+    phases = phases_at(frequencies, len(blocks) - 1)
+    own = np.abs(2 * phases.real @ diagonals(blocks) - np.diag(blocks[0]))
+    cross = phases @ blocks[:, p, q] + phases[:, 1:].conj() @ blocks[1:, q, p]
+    squares: Array = np.minimum(np.abs(cross) ** 2 / (own[:, p] * own[:, q]), 1)
+    return squares
+
+
 def edge_columns(model: FittedModel) -> dict[str, Any]:
     """One entry for each edge, strongest first."""
     sparse = model.refit.sparse
     order, (p, q) = len(sparse) - 1, np.nonzero(np.triu(model.adjacency))
     frequencies = np.linspace(0, 0.5, 1 + max(128, 16 * order) * bool(order))
-    phases = phases_at(frequencies, order)
-    own = np.abs(2 * phases.real @ diagonals(sparse) - np.diag(sparse[0]))
-    cross = phases @ sparse[:, p, q] + phases[:, 1:].conj() @ sparse[1:, q, p]
-    squares = np.minimum(np.abs(cross) ** 2 / (own[:, p] * own[:, q]), 1)
+    squares = squared_coherence_of(sparse, p, q, frequencies)
     # The trapezoid rule is the mean over the whole circle.
     strength = np.sqrt((squares[:-1] + squares[1:]).mean(axis=0) / 2 if order else squares[0])
     peak = frequencies[squares.argmax(axis=0)] * (model.sampling_rate or 1)

@@ -1,6 +1,8 @@
-"""Names of channels, as users type them."""
+"""Names of channels as users type them, and of the files that a fit writes."""
 
 from collections.abc import Collection, Iterable
+
+RESULT_FILES = ("model.npz", "edges.csv", "graph.graphml", "report.html")
 
 
 def split_names(given: Iterable[str], known: Collection[str]) -> list[str]:

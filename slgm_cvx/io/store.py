@@ -1,5 +1,6 @@
 """Problems, solutions and models on disk. docs/formats.md describes the format."""
 
+import io
 import json
 import os
 from dataclasses import astuple
@@ -26,10 +27,16 @@ _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
 
 def save(item: "Problem | Solution | LatentGraphicalModel", path: str | os.PathLike[str]) -> None:
     """Write a .npz archive at exactly `path`. An existing file is replaced whole, or not at all."""
+    with replacing(Path(path)) as partial:
+        partial.write_bytes(archived(item))
+
+
+def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
     header, arrays = _contents(item)
     header = {"format": "slgm-cvx", "version": FORMAT_VERSION} | header
-    with replacing(Path(path)) as partial, partial.open("xb") as file:
-        np.savez_compressed(file, header=json.dumps(header), **arrays)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+    return buffer.getvalue()
 
 
 def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, frozen, integer, positive
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_primal
 from slgm_cvx.core.completion import collinear_point, independent_precision, simple_dual
+from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Status
@@ -48,6 +49,7 @@ class Run:
         callback: Callback | None = None,
     ) -> None:
         self._started = time.perf_counter()
+        check_size(problem.n_channels, problem.order, problem.period)
         self.form = StandardForm(problem)
         self.method = method
         self.tol = positive(tol, "tol")

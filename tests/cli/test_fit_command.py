@@ -1,6 +1,7 @@
 import io
 import json
 import re
+import shlex
 import subprocess
 import sys
 
@@ -74,29 +75,34 @@ def test_a_terminal_gets_a_progress_bar(fit, monkeypatch):
     assert "order 1 |" in terminal.getvalue()
 
 
-@pytest.mark.parametrize(
-    ("content", "note"),
-    [
-        (TABLE.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig"), ""),
-        (TABLE.to_csv(index=False, sep="\t").encode("utf-16"), ""),
-        ("\n" + TABLE.to_csv(index=False, sep=";") + "\n\n", ""),
-        (TABLE.to_csv(index=False).replace(",", " , "), ""),
-        (TABLE.to_csv(), "'column 1' counts time steps"),
-        (TABLE.set_index(pd.date_range("2020", periods=400, name="day")).to_csv(), "holds dates"),
-        (TABLE.to_csv(index=False, header=False), "read as data"),
-        (TABLE.set_axis(range(5), axis=1).to_csv(index=False), "read as their names"),
-        (TABLE.set_index(pd.date_range("2020", periods=400)).to_csv(header=False), "read as data"),
-        (TABLE.assign(t=(1.7e9 + TABLE.index / 256).round(3)).to_csv(index=False), "'t' counts"),
-        (TABLE.add_suffix(", mV").to_csv(index=False, sep="\t"), ""),
-        (TABLE.to_csv(index=False) + ",,,,\n" * 2, "last 2 lines have no values"),
-    ],
-    ids=lambda value: value if len(value) < 40 else "file",
-)
-def test_other_spellings_give_the_same_result(fit, content, note):
+def test_a_messy_file_gives_the_same_result_and_one_line_for_each_guess(fit):
     expected = json.loads(fit(None, "--json")[1])
-    _, out, err = fit(content, "--json")
-    assert json.loads(out)["objective"] == pytest.approx(expected["objective"], abs=1e-9)
-    assert note in err if note else not err
+    dated = TABLE.set_index(pd.date_range("2020", periods=400, name="day"))[::-1]
+    content = "Gauges\n\n" + dated.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y")
+    code, out, err = fit(content.encode("cp1252"), "--json")
+    result = json.loads(out)
+    assert (code, result["objective"]) == (0, pytest.approx(expected["objective"], abs=1e-9))
+    assert err.splitlines() == [f"slgm: note: {note}" for note in result["notes"]]
+    assert len(result["notes"]) == 5
+
+
+def test_the_options_that_it_suggests_can_be_pasted(fit):
+    table = TABLE.assign(b=TABLE["b"].cumsum(), total=TABLE["a"] + TABLE["c"])
+    table.loc[[5, 90, 200], "d"] = -200
+    _, out, err = fit(table.to_csv(index=False), "--json")
+    assert len(json.loads(out)["warnings"]) == 3
+    flags = shlex.split(" ".join(re.findall(r"--\w+[= ][^\s)]+", err)))
+    code, _, err = fit(table.to_csv(index=False), *flags)
+    assert (code, err.count("\n")) == (0, 1)
+    assert "values are missing" in err
+
+
+def test_standard_input_and_files_around_options_are_trials(tmp_path, monkeypatch, capsys):
+    TABLE[:150].to_csv(path := tmp_path / "first.csv", index=False)
+    piped = io.BytesIO(TABLE[150:].to_csv(index=False).encode())
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(piped))
+    assert main(["fit", "-", "--json", str(path)]) == 0
+    assert json.loads(capsys.readouterr().out)["n_samples"] == 400
 
 
 def test_columns_can_be_excluded(fit):
@@ -112,33 +118,24 @@ ROWS = "1,5\n3,2\n2,7\n8,1\n4,4\n"
     ("content", "flags", "message"),
     [
         ("", [], "empty"),
-        (f"0.5,NaN\n{ROWS}", [], "missing value on line 1"),
-        (f"a,b\n\n{ROWS}", [], "line 2 is blank"),
-        (f"a,b\n{ROWS}", ["--exclude", "a"], "the other columns are excluded"),
-        (
-            "t,a\n" + "".join(f"2020-01-0{day},1\n" for day in (1, 2, 4, 3, 5)),
-            [],
-            "out of order on line 5",
-        ),
+        (f"a,b\n{ROWS}", ["--exclude", "a"], "at least two channels"),
         ("a,b\n", [], "too few samples"),
         ("a,b\n1,2\n", [], "too few samples"),
         (f"a,b\n{ROWS}1,oops\n", [], "column 'b' has 'oops', which is not a number, on line 7"),
-        (f"a,b\n,2\n{ROWS}", [], "column 'a' has a missing value on line 2"),
-        (f"a,b\n{ROWS}\n{ROWS}", [], "missing value on line 7"),
-        (f"a,b\n{ROWS}1\n", [], "column 'b' has a missing value on line 7"),
         (f"a,b\n{ROWS}inf,1\n", [], "column 'a' has an infinite value on line 7"),
         (f"a,b\n{ROWS}1,2,3\n", [], "line 7"),
         (f"a,b,c\n{ROWS}", [], "line 2 has 2 fields, but the header has 3"),
         (f"a,a\n{ROWS}", [], "more than one column is named 'a'"),
         ("a,b\n1,0.1\n2,0.1\n4,0.1\n", [], "channel 'b' is constant"),
         ("a\n1\n3\n2\n", [], "at least two channels"),
-        (b"PK\x03\x04\0\0", [], "not a text file"),
-        (b"a,\xe9\n1,2\n", [], "line 1 is not UTF-8"),
         (f"a,b\n{ROWS}", ["--order", "9"], "too few samples"),
         (f"a,b\n{ROWS}", ["--order", "-1"], "order must be"),
         (f"a,b\n{ROWS}", ["--exclude", "z"], "no column 'z'"),
         (None, ["--order", "3", "--period", "6"], "at least 7"),
         (None, ["--sparse-penalty", "-1"], "zero or more"),
+        (None, ["--order", "5000"], "limit on order is 1000"),
+        (None, ["--period", "999999999"], "GB of memory"),
+        (None, ["--example", "fmri"], "not both"),
         (None, ["--tol", "nan"], "tol must be"),
     ],
 )
@@ -152,3 +149,13 @@ def test_bad_input_gets_one_line_that_names_the_cause(fit, content, flags, messa
 def test_a_missing_file_is_named(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "absent.csv")]) == 2
     assert "absent.csv: No such file" in capsys.readouterr().err
+
+
+def test_a_request_beyond_the_limits_is_refused_before_the_estimator_loads(tmp_path):
+    wide = pd.DataFrame(MODEL.sample(1200, 0).reshape(6, 1000)).add_prefix("c")
+    wide.to_csv(path := tmp_path / "wide.csv", index=False)
+    arguments = ["fit", str(path), "--order", "100"]
+    code = f"import sys; from slgm_cvx.cli.main import main; main({arguments}); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "1000 channels at order 100 and period 400 would need about 211 GB" in done.stderr
+    assert "sklearn" not in done.stdout.split()

@@ -1,0 +1,32 @@
+"""The flags that tell the reader what it cannot guess."""
+
+import argparse
+from typing import Any
+
+_NAMES = (
+    *("channels", "exclude", "missing", "table", "transpose", "header", "separator", "decimal"),
+    *("encoding", "time", "date_format", "keep_rows"),
+)
+
+
+def add_read_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading", "What is not given is guessed, and told."
+    ).add_argument
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add("--channels", **several, metavar="NAMES", help="fit only these columns")
+    add("--exclude", **several, metavar="NAMES", help="leave these columns out")
+    add("--missing", **several, metavar="VALUE", help="a code for missing, as --missing=-200")
+    add("--table", **several, metavar="NAME", help="a sheet, array or table; 'all' for trials")
+    add("--transpose", action=argparse.BooleanOptionalAction, help="whether rows are channels")
+    add("--header", type=int, metavar="LINE", help="the line with the names; 0 for none")
+    add("--separator", metavar="MARK", help="a character, 'tab' or 'space'")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--time", metavar="NAME", help="the column of time stamps")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--keep-rows", action="store_true", help="take rows as they stand, blank ones as missing")
+
+
+def read_parameters(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _NAMES}

@@ -1,0 +1,164 @@
+"""The public reader."""
+
+import codecs
+import logging
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from slgm_cvx.core.arrays import integer
+from slgm_cvx.core.limits import check_channels
+from slgm_cvx.core.solution import DataWarning
+from slgm_cvx.io.reading.cells import clean_name
+from slgm_cvx.io.reading.columns import trials_of
+from slgm_cvx.io.reading.context import Log, ReadOptions, listed
+from slgm_cvx.io.reading.sentinels import sentinel_warnings
+from slgm_cvx.io.reading.sources import Source, frame_table, source_name, tables_in
+
+Names = str | Iterable[str]
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeSeries:
+    """What was read. `LatentGraphicalModel.fit` takes `trials`.
+
+    Attributes
+    ----------
+    trials
+        Tables of floats with the same columns. Each row is a time step, and NaN a missing value.
+    notes
+        Each guess that the reader made, and all that it left out.
+    warnings
+        What could mislead a fit.
+    """
+
+    trials: list[pd.DataFrame]
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def channels(self) -> list[str]:
+        return list(self.trials[0].columns)
+
+    def __repr__(self) -> str:
+        rows = sum(map(len, self.trials))
+        return f"TimeSeries(trials={len(self.trials)}, rows={rows}, channels={len(self.channels)})"
+
+
+def read_series(
+    source: Source | pd.DataFrame | Sequence[Source | pd.DataFrame],
+    *,
+    channels: Names = (),
+    exclude: Names = (),
+    missing: float | str | Iterable[float | str] = (),
+    table: int | str | Iterable[int | str] = (),
+    transpose: bool | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time: str | None = None,
+    date_format: str | None = None,
+    keep_rows: bool = False,
+    quiet: bool = False,
+) -> TimeSeries:
+    """Read a path, an open file, a pandas table or "-" for standard input. Several are trials.
+
+    The options are those of `slgm fit`, which docs/reading.md describes. What is ambiguous raises
+    a ValueError that names the option that settles it. Unless `quiet`, each note is logged, which
+    by default prints one line on standard error, and each warning is a `DataWarning`.
+    """
+    options = ReadOptions(
+        channels=_texts(channels),
+        exclude=_texts(exclude),
+        missing=[word.strip() for word in _texts(missing)],
+        table=_texts(table),
+        transpose=transpose,
+        header=None if header is None else integer(header, "header", 0),
+        separator=_SEPARATOR_NAMES.get(separator or "", separator),
+        decimal=decimal,
+        encoding=encoding,
+        time=time and clean_name(time),
+        date_format=date_format,
+        keep_rows=keep_rows,
+    )
+    _check(options)
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise ValueError("there is no file to read")
+    log, named = Log(), []
+    for one in sources:
+        name = "the table" if isinstance(one, pd.DataFrame) else source_name(one)
+        trials, own = _trials(one, name, options)
+        prefix = f"{name}: " if len(sources) > 1 else ""
+        log.notes.extend(prefix + note for note in dict.fromkeys(own.notes))
+        log.warnings.extend(prefix + warning for warning in dict.fromkeys(own.warnings))
+        named += [(name, trial) for trial in trials]
+    trials = _with_same_channels(named, log)
+    series = TimeSeries(trials, log.notes, log.warnings + sentinel_warnings(trials))
+    if not quiet:
+        for note in series.notes:
+            logging.getLogger("slgm_cvx").warning("note: %s", note)
+        for warning in series.warnings:
+            warnings.warn(warning, DataWarning, stacklevel=2)
+    return series
+
+
+def _texts(given: Any) -> list[str]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return [str(item) for item in (given if several else [given]) if item is not None]
+
+
+def _check(options: ReadOptions) -> None:
+    separator = options.separator
+    if separator is not None and (
+        len(separator) != 1 or not separator.isascii() or separator in '"\r\n'
+    ):
+        raise ValueError(f"separator must be one character, 'tab' or 'space', not {separator!r}")
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {options.decimal!r}")
+    try:
+        b"0".decode(codecs.lookup(options.encoding or "utf-8").name, "ignore")
+    except LookupError:
+        raise ValueError(f"there is no encoding {options.encoding!r}") from None
+
+
+def _trials(source: Any, name: str, options: ReadOptions) -> tuple[list[pd.DataFrame], Log]:
+    log = Log()
+    if not (isinstance(source, str | os.PathLike | pd.DataFrame) or hasattr(source, "read")):
+        raise TypeError(f"a source must be a path, a file or a table, not {type(source).__name__}")
+    try:
+        if isinstance(source, pd.DataFrame):
+            tables = [frame_table(source, options)]
+        else:
+            tables = tables_in(source, options, log)
+        return [trial for table in tables for trial in trials_of(table, options, log)], log
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _with_same_channels(named: list[tuple[str, pd.DataFrame]], log: Log) -> list[pd.DataFrame]:
+    (first_name, first), *others = named
+    for name, trial in others:
+        if differing := trial.columns.symmetric_difference(first.columns).tolist():
+            raise ValueError(
+                f"trials need the same channels, but only one of {first_name} and {name} has "
+                f"{listed(differing)}: choose the shared ones with --channels"
+            )
+    empty = [c for c in first if all(trial[c].isna().all() for _, trial in named)]
+    if empty:
+        log.notes.append(f"columns with no values are left out: {listed(empty)}")
+    kept = first.columns.difference(empty, sort=False)
+    if len(kept) < 2:
+        hint = "; ".join(log.notes) or "check --separator, --channels and --exclude"
+        raise ValueError(
+            f"{first_name}: a graph needs at least two channels, not {len(kept)}: {hint}"
+        )
+    check_channels(len(kept))
+    return [trial if trial.columns.equals(kept) else trial[kept] for _, trial in named]

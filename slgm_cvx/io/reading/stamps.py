@@ -1,0 +1,191 @@
+"""Which columns tell the time, and the stamp that they give each row."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.io.reading.cells import is_unnamed
+from slgm_cvx.io.reading.context import Log, ReadOptions, Table, listed
+from slgm_cvx.io.reading.dates import (
+    DAY,
+    clock_seconds,
+    date_seconds,
+    from_calendar,
+    holds_times,
+    is_clock,
+)
+
+_TIME_WORDS = {"time", "times", "date", "datetime", "timestamp", "stamp", "epoch", "zeit", "datum"}
+_TIME_NAMES = {"t", "ts", "s", "ms", "sec", "secs", "seconds", "day", "days", "year", "elapsed"}
+_COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
+_COUNTERS |= {"rownames", "period", "scan", "tr", "volume", ""}
+# For each part of a date: its range, and abbreviations that could also be a channel's name.
+_CALENDAR = {
+    "year": (0, 3000, ("yr", "yy", "yyyy")),
+    "quarter": (1, 4, ("q", "qtr")),
+    "month": (1, 12, ("mo", "mon", "mm", "mnth")),
+    "week": (0, 53, ("wk",)),
+    "day": (1, 31, ("dy", "dd")),
+    "doy": (1, 366, ()),
+    "weekday": (0, 7, ("dow",)),
+    "hour": (0, 24, ("hr", "hh")),
+    "minute": (0, 59, ("min", "mn")),
+    "second": (0, 60, ("sec", "ss")),
+}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """`values` are seconds if `dated`. Those of a `counter` number the rows, and are no times."""
+
+    column: str
+    values: Array
+    dated: bool = False
+    counter: bool = False
+
+
+def find_stamps(
+    table: Table, numbers: dict[str, Array], options: ReadOptions, log: Log
+) -> tuple[list[str], Stamps | None]:
+    """The columns that are no channels, and the best stamps among them.
+
+    `numbers` has the numeric columns that may be taken for times.
+    """
+    cells, found = table.cells, []
+    texts = [name for name in cells if name not in numbers and holds_times(cells[name])]
+    if options.time and options.time not in numbers and options.time not in texts:
+        texts.append(options.time)
+    texts.sort(key=lambda name: name != options.time)
+    clocks = [
+        name for name in texts if is_clock(cells[name]) and not _formatted(name, texts, options)
+    ]
+    parts = {part: name for name in numbers if (part := _calendar_part(name, numbers[name]))}
+    counting = {
+        name: stamps
+        for position, name in enumerate(cells)
+        if name in numbers and name not in parts.values()
+        if (stamps := _numeric_stamps(name, numbers[name], position == 0, name == options.time))
+    }
+    if not options.keep_rows:
+        dates = [name for name in texts if name not in clocks][:1]
+        found = [Stamps(n, date_seconds(cells[n], options.date_format, log), True) for n in dates]
+        found += [stamps for stamps in counting.values() if stamps.dated]
+        values = {part: numbers[name] for part, name in parts.items()}
+        if "year" in parts and (days := _calendar_days(values)) is not None:
+            found.append(Stamps(parts["year"], days, dated=True))
+        clock = clock_seconds(cells[clocks[0]]) if clocks else None
+        found = [_with_time_of_day(stamps, clock, values) for stamps in found]
+        if clock is not None:
+            found.append(Stamps(clocks[0], _unwrapped(clock), dated=True))
+        found += sorted((s for s in counting.values() if not s.dated), key=lambda s: s.counter)
+    names = [name for name in cells if name in (*texts, *parts.values(), *counting)]
+    if names:
+        log.notes.append(f"taken for times or row numbers, and not fitted: {listed(names)}")
+    usable = [stamps for stamps in found if np.isfinite(stamps.values).mean() > 0.5]
+    if found and not usable:
+        log.warnings.append(
+            f"the times in column {found[0].column!r} cannot be read, so the order of the rows is "
+            "not checked: give --date-format"
+        )
+    usable.sort(key=lambda stamps: (stamps.column != options.time, repeated_share(stamps) > 0.1))
+    return names, usable[0] if usable else None
+
+
+def repeated_share(stamps: Stamps) -> float:
+    known = stamps.values[~np.isnan(stamps.values)]
+    return 1 - len(np.unique(known)) / len(known)
+
+
+def _formatted(name: str, texts: list[str], options: ReadOptions) -> bool:
+    """Whether this is the column that the user's date format is for."""
+    return name == texts[0] and bool(re.search("%[dmYy]", options.date_format or ""))
+
+
+def _words(name: str) -> list[str]:
+    """Without a unit in brackets."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*[)\]]", "", name))
+    return re.findall(r"[^\W_]+", spaced.lower())
+
+
+def _calendar_part(name: str, values: Array) -> str | None:
+    word, known = "".join(_words(name)), values[~np.isnan(values)]
+    for part, (low, high, abbreviations) in _CALENDAR.items():
+        if word not in (part, *abbreviations) or not len(known) or (known % 1).any():
+            continue
+        counts = np.sort(np.unique(np.diff(known), return_counts=True)[1])
+        regular = counts[-3:].sum() >= 0.95 * counts.sum()
+        if low <= known.min() and known.max() <= high and (word == part or regular):
+            return part
+    return None
+
+
+def _calendar_days(parts: dict[str, Array]) -> Array | None:
+    year = np.where(parts["year"] < 100, parts["year"] + 1900, parts["year"])
+    ones = np.ones_like(year)
+    if "week" in parts and not {"month", "doy"} & set(parts):
+        return None  # years have 52 or 53 of them, by several rules
+    if "doy" in parts:
+        return from_calendar(year, ones, ones) + DAY * (parts["doy"] - 1)
+    month = parts.get("month", 3 * parts.get("quarter", ones) - 2)
+    return from_calendar(year, month, parts.get("day", ones))
+
+
+def _with_time_of_day(dates: Stamps, clock: Array | None, parts: dict[str, Array]) -> Stamps:
+    if np.nansum(dates.values % DAY) or repeated_share(dates) < 0.1:
+        return dates
+    if clock is None:
+        clock = sum((size * parts[p] for p, size in _SECONDS.items() if p in parts), np.zeros(1))
+    return Stamps(dates.column, dates.values + clock, dated=True)
+
+
+def _unwrapped(clock: Array) -> Array:
+    """Times of day run on past midnight."""
+    known, seconds = ~np.isnan(clock), clock.copy()
+    if clock[known].max(initial=0) < DAY:
+        seconds[known] = np.unwrap(clock[known], period=DAY)
+    return seconds
+
+
+def _numeric_stamps(name: str, values: Array, first: bool, declared: bool) -> Stamps | None:
+    known, words = values[np.isfinite(values)], _words(name)
+    word, timely = "".join(words), bool(_TIME_WORDS & set(words))
+    whole = not (known % 1).any()
+    if declared or word in ("date", "datetime", "timestamp"):
+        return _dated_or_plain(name, values)
+    if len(known) < 3 or 2 * len(known) < len(values):
+        return None
+    steps = np.diff(known)
+    one_way = max(np.mean(steps >= 0), np.mean(steps <= 0)) if steps.any() else 0
+    shuffled = len(known) >= 5 and _is_even(np.sort(known))
+    if (timely or word in _TIME_NAMES) and (shuffled or one_way >= (0.9 if timely else 0.99)):
+        return _dated_or_plain(name, values)
+    labelled = is_unnamed(name) and first and len(known) >= 20
+    counts = whole and (word in _COUNTERS or bool({"index", "id"} & set(words)))
+    if (labelled or counts) and (shuffled or (one_way >= 0.99 and np.mean(steps != 0) > 0.9)):
+        stamps = _dated_or_plain(name, values)
+        return stamps if stamps.dated else Stamps(name, values, counter=whole)
+    usual = np.median(steps)
+    regular = len(known) >= 20 and usual and np.mean(np.abs(steps / usual - 1) < 1e-3) >= 0.9
+    if regular or (len(known) >= 5 and _is_even(known)):
+        return Stamps(name, values, counter=True)
+    return None
+
+
+def _is_even(values: Array) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+        # Times are often rounded, so they need only be near their place.
+        return bool(np.abs(values - line).max() < 0.4 * abs(step))
+
+
+def _dated_or_plain(name: str, values: Array) -> Stamps:
+    """Whole numbers such as 20240131 and 202401 are dates."""
+    for digits in (values, 100 * values + 1):
+        if ((digits % 1 == 0) & (digits > 1.5e7) & (digits < 2.2e7)).all():
+            seconds = from_calendar(digits // 10_000, digits // 100 % 100, digits % 100)
+            if not np.isnan(seconds).any():
+                return Stamps(name, seconds, dated=True)
+    return Stamps(name, values)

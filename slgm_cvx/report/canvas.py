@@ -1,0 +1,85 @@
+"""What the plots share: their sizes, and how they show channels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import pdist
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.io.exports import printable
+
+EDGE_COLOUR = "#1f5fa8"
+POSITIVE, NEGATIVE = "#d9730d", "#7b4fa3"
+# Beyond this many channels, names would overlap at any size that can be read.
+MOST_LABELS = 130
+_LONGEST_NAME = 22
+
+Size = tuple[float, float]
+CURVES: Size = (9, 3.8)
+
+
+def axes_or_new(ax: Axes | None, size: Size) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot as plt  # the report itself needs no backend
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def width_for(model: LatentGraphicalModel) -> float:
+    """Inches that leave room for each channel's name."""
+    return float(np.clip(2 + 0.125 * len(model.channels_), 9, 15))
+
+
+def short_names(model: LatentGraphicalModel) -> list[str]:
+    """Long names keep their start and their end, where they usually differ."""
+    names, half = map(printable, model.channels_), _LONGEST_NAME // 2
+    return [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[1 - half :]}" for n in names]
+
+
+def font_size(ax: Axes, count: int, *, vertical: bool = False) -> float:
+    """Points at which `count` names fit along the axes."""
+    box = ax.get_window_extent()
+    points = (box.height if vertical else box.width) * 72 / ax.figure.dpi
+    return float(np.clip(0.95 * points / min(count, MOST_LABELS), 4, 10))
+
+
+def label_channels(axis: Axis, names: Sequence[str], size: float, rotation: float = 0) -> None:
+    step = -(-len(names) // MOST_LABELS)
+    axis.set_ticks(
+        range(0, len(names), step), names[::step], size=size, rotation=rotation, parse_math=False
+    )
+    axis.set_tick_params(length=0)
+
+
+def strength_matrix(model: LatentGraphicalModel) -> Array:
+    position = {name: index for index, name in enumerate(model.channels_)}
+    edges, matrix = model.edges_, np.zeros((len(position), len(position)))
+    p, q = ([position[name] for name in edges[end]] for end in ("source", "target"))
+    matrix[p, q] = matrix[q, p] = edges["strength"].to_numpy(float)
+    return matrix
+
+
+def neighbourly_order(model: LatentGraphicalModel) -> Array:
+    """The channels in an order that puts linked ones side by side, and those with no edge last."""
+    strengths = strength_matrix(model)
+    linked, alone = (np.flatnonzero(strengths.any(axis=0) == has) for has in (True, False))
+    if len(linked) < 3:
+        return np.r_[linked, alone]
+    weights = strengths[np.ix_(linked, linked)] ** 2
+    degrees = np.sqrt(weights.sum(axis=0)) + 1e-12
+    # Two channels are alike if a short walk on the graph leads from both to the same places.
+    reach = np.linalg.inv(np.eye(len(linked)) - 0.9 * weights / np.outer(degrees, degrees))
+    tree = linkage(pdist(reach, "cosine").clip(0), "average", optimal_ordering=len(linked) < 500)
+    return np.r_[linked[leaves_list(tree)], alone]
+
+
+def say(ax: Axes, words: str) -> Axes:
+    """In place of a plot that would be empty."""
+    ax.text(0.5, 0.5, words, ha="center", va="center", color="0.4", transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,80 @@
+"""The HTML report: one page that needs no network and runs no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from slgm_cvx import __version__
+from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.io.exports import printable
+from slgm_cvx.report.canvas import CURVES, Size
+from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
+from slgm_cvx.report.graph import graph_size, plot_graph
+from slgm_cvx.report.structure import (
+    loadings_size,
+    plot_coherence,
+    plot_loadings,
+    plot_strengths,
+    strengths_size,
+)
+
+Plot = Callable[[LatentGraphicalModel, Axes], Axes]
+
+# Text stays text, so that the browser finds a font for any script, and the output is repeatable.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "slgm-cvx"}
+
+
+def html_report(
+    model: LatentGraphicalModel,
+    *,
+    title: str = "Graphical model",
+    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+) -> str:
+    """The page as text. `notes` and `warnings`, as from `read_series`, join the model's own."""
+    sizes: dict[Plot, Size] = {
+        plot_graph: graph_size(model),
+        plot_strengths: strengths_size(model),
+        plot_coherence: CURVES,
+        plot_loadings: loadings_size(model),
+        plot_selection: CURVES,
+        plot_convergence: (7, 3),
+    }
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"printable": printable, "finite": np.isfinite}
+    template = files("slgm_cvx.report").joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        title=title,
+        model=model,
+        channels=len(model.channels_),
+        edges=model.edges_.to_dict("records"),
+        unit="Hz" if model._model.sampling_rate else "cycles per step",
+        solution=model.solution_,
+        notes=notes,
+        warnings=[*warnings, *model.warnings_],
+        images={plot.__name__: _image(plot, model, size) for plot, size in sizes.items()},
+        version=__version__,
+    )
+
+
+def _image(plot: Plot, model: LatentGraphicalModel, size: Size) -> str:
+    buffer = io.BytesIO()
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=size, layout="constrained")
+        plot(model, figure.subplots())
+        figure.savefig(
+            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
+        )
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

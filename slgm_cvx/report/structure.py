@@ -1,0 +1,91 @@
+"""Plots of what the model says: edge strengths, their frequencies, and the drivers' loadings."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from slgm_cvx.core.arrays import integer
+from slgm_cvx.estimation.edges import squared_coherence_of
+from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.report.canvas import (
+    CURVES,
+    Size,
+    axes_or_new,
+    font_size,
+    label_channels,
+    neighbourly_order,
+    say,
+    short_names,
+    strength_matrix,
+    width_for,
+)
+
+
+def strengths_size(model: LatentGraphicalModel) -> Size:
+    side = float(np.clip(3.5 + 0.11 * len(model.channels_), 5, 14))
+    return side + 1, side
+
+
+def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
+    """The matrix of edge strengths, with the channels in the order of `plot_graph`."""
+    ax, order = axes_or_new(ax, strengths_size(model)), neighbourly_order(model)
+    strengths, names = strength_matrix(model)[np.ix_(order, order)], short_names(model)
+    largest = strengths.max() or 1
+    # The scale starts below zero, so that a faint edge differs from none.
+    image = ax.imshow(
+        np.ma.masked_equal(strengths, 0),
+        "Blues",
+        vmin=-0.2 * largest,
+        vmax=largest,
+        interpolation="none",
+    )
+    ax.axline((0, 0), (1, 1), color="0.85", linewidth=0.6)
+    bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, label="edge strength")
+    bar.ax.set_ylim(0, largest)
+    size = font_size(ax, len(order), vertical=True)
+    for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
+        label_channels(axis, [names[channel] for channel in order], size, rotation)
+    return ax
+
+
+def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: int = 8) -> Axes:
+    """Partial coherence by frequency, given the drivers too, for the `top` strongest edges."""
+    ax, edges = axes_or_new(ax, CURVES), model.edges_.head(integer(top, "top", 1))
+    if edges.empty:
+        return say(ax, "no edges")
+    channels, names, rate = model.channels_, short_names(model), model._model.sampling_rate
+    p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
+    cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
+    curves = np.sqrt(squared_coherence_of(model.refit_.sparse, p, q, cycles))
+    lines = ax.plot(cycles * (rate or 1), curves)
+    legend = ax.legend(
+        lines, ["edge"] * len(p), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    # Set afterwards, since a legend hides labels that start with an underscore.
+    for text, first, second in zip(legend.get_texts(), p, q, strict=True):
+        text.set(text=f"{names[first]} – {names[second]}", parse_math=False, size=9)
+    ax.set(xlim=(0, 0.5 * (rate or 1)), ylim=(0, 1), ylabel="partial coherence")
+    ax.set_xlabel(f"frequency ({'Hz' if rate else 'cycles per step'})")
+    return ax
+
+
+def loadings_size(model: LatentGraphicalModel) -> Size:
+    longest = max(map(len, short_names(model)))
+    return width_for(model), 1.3 + 0.075 * longest + 0.25 * model.n_latent_
+
+
+def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
+    """One row for each driver, with the standard deviation that it gives each channel."""
+    ax = axes_or_new(ax, loadings_size(model))
+    if not model.n_latent_:
+        return say(ax, "no hidden drivers")
+    order, names = neighbourly_order(model), short_names(model)
+    loadings = model.loadings_[order].T
+    limit = np.abs(loadings).max()
+    image = ax.imshow(
+        loadings, "PuOr_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none"
+    )
+    ax.figure.colorbar(image, ax=ax, label="loading", pad=0.01, fraction=0.03, aspect=12)
+    label_channels(ax.xaxis, [names[channel] for channel in order], font_size(ax, len(order)), 90)
+    drivers = [f"h{n} ({share:.0%})" for n, share in enumerate(model.driver_strength_, start=1)]
+    label_channels(ax.yaxis, drivers, 9)
+    return ax

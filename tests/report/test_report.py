@@ -1,0 +1,119 @@
+import base64
+import csv
+import re
+import warnings
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
+
+from slgm_cvx import LatentGraphicalModel, report
+from slgm_cvx.simulate import random_model
+
+NAMES = ["<script>x</script>", "=1+1", "$\\bad{$", "_a & b", "@気温", "-x", '+"q",', "bell\a"]
+SHOWN = [*NAMES[:-1], "bell\\x07"]
+SERIES = random_model(8, 1, n_edges=7, n_latent=1, seed=1).sample(4000, 0)
+PLOTS = [getattr(report, name) for name in report.__all__ if name.startswith("plot_")]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return LatentGraphicalModel(order=1, sampling_rate=100).fit(pd.DataFrame(SERIES, columns=NAMES))
+
+
+@pytest.fixture(scope="module")
+def folder(model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    report.write_results(model, folder, title="<i>", notes=["a <b>note"], warnings=["a doubt"])
+    return folder
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_whole_in_itself_and_names_stay_text(model, folder):
+    page = Page((folder / "report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "link", "i"}
+    assert all(link.startswith(("data:image/svg+xml", "#")) for link in page.links)
+    for words in ("<script>x</script>", "a <b>note", "a doubt", "Certified.", "Hz"):
+        assert words in page.text
+    images = [base64.b64decode(link.partition(",")[2]) for link in page.links if link[0] != "#"]
+    assert len(images) == len(PLOTS) == 6
+    assert not re.search(rb'href="(?!#|data:)', b"".join(images))
+    for image in (images[0], images[1], images[3]):
+        assert set(SHOWN) <= set(ElementTree.fromstring(image).itertext())
+
+
+def test_names_stay_text_for_other_programs(model, folder):
+    assert list(nx.read_graphml(folder / "graph.graphml")) == SHOWN
+    with (folder / "edges.csv").open(encoding="utf-8-sig", newline="") as file:
+        names = {row[end] for row in csv.DictReader(file) for end in ("source", "target")}
+    assert {"'=1+1", "'@気温", "'-x", '\'+"q",'} <= names
+    assert not any(name.startswith(tuple("=+-@")) for name in names)
+
+
+@pytest.mark.parametrize("plot", PLOTS, ids=lambda plot: plot.__name__)
+def test_a_plot_takes_and_returns_axes(plot, model):
+    ax = Figure().subplots()
+    assert plot(model, ax) is ax
+    assert ax.has_data()
+    own = plot(model)
+    plt.close(own.figure)
+    assert own.has_data()
+
+
+def test_the_plots_show_the_models_numbers(model):
+    edges, (left, middle, right, last) = model.edges_, Figure().subplots(1, 4)
+    image = report.plot_strengths(model, left).images[0].get_array()
+    labels = [label.get_text() for label in left.get_xticklabels()]
+    p, q = (NAMES.index(edges[end][0]) for end in ("source", "target"))
+    assert image[labels.index(SHOWN[p]), labels.index(SHOWN[q])] == edges["strength"][0]
+    assert image.count() == 2 * len(edges)
+
+    hertz, curve = report.plot_coherence(model, middle).lines[0].get_data()
+    np.testing.assert_allclose(curve, model.partial_coherence(hertz)[:, p, q])
+    assert hertz[-1] == 50
+
+    loadings = report.plot_loadings(model, right).images[0].get_array()
+    assert loadings[0, labels.index(SHOWN[3])] == model.loadings_[3, 0]
+
+    (star,) = report.plot_selection(model, last).collections[-1].get_offsets().tolist()
+    assert star == [model.candidates_["selected"].argmax(), 0]
+
+
+@pytest.mark.parametrize(
+    ("series", "parameters", "words"),
+    [
+        (np.random.default_rng(0).normal(size=(300, 2)), {}, "No pair of channels"),
+        (SERIES, {"order": 1, "max_iter": 1, "sparse_penalty": 0.05}, "Not certified."),
+        (SERIES[:4], {"order": 0, "sparse_penalty": 0}, "unbounded"),
+        (
+            SERIES,
+            {"order": 0, "sparse_penalty": np.full((8, 8), 0.1), "n_bootstrap": 2},
+            "in resamples",
+        ),
+    ],
+    ids=["empty", "unconverged", "unbounded", "fixed"],
+)
+def test_any_model_has_a_report(series, parameters, words):
+    with warnings.catch_warnings(action="ignore"):
+        fitted = LatentGraphicalModel(**parameters).fit(series)
+    text = Page(report.html_report(fitted)).text
+    assert words in text
+    assert ("Certified." in text) == fitted.converged_
