@@ -20,6 +20,7 @@ STAMPS = {
     "day first": {"Date": DAYS.strftime("%d/%m/%Y")},
     "month first": {"Date": DAYS.strftime("%m/%d/%y")},
     "dots": {"Datum": DAYS.strftime("%d.%m.%y")},
+    "dots and centuries": {"day": DAYS.strftime("%d.%m.%Y")},
     "month names": {"Date": DAYS.strftime("%d %b %Y")},
     "American": {"Date": DAYS.strftime("%B %d, %Y")},
     "Japanese": {"日付": [f"{d.year}年{d.month}月{d.day}日" for d in DAYS]},

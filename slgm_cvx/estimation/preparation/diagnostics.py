@@ -41,9 +41,9 @@ def collinearity_warning(recording: Recording, trials: list[Array]) -> str | Non
     length, count = series.shape
     covariance = series.T @ series / length
     if length - len(trials) > count + 2:
-        values, vectors = np.linalg.eigh(covariance)
-        null = vectors[:, values < _COLLINEAR]
-        involved = np.linalg.norm(null, axis=1) > 0.1 / np.sqrt(count)
+        involved = _dependent(covariance)
+        if not involved.any() and length > 4 * count:
+            involved = _dependent(_typical_correlation(series, covariance))
         last = int(np.flatnonzero(involved)[-1]) if involved.any() else 0
     else:
         # With so few rows some channels are always dependent, but copies still stand out.
@@ -58,6 +58,24 @@ def collinearity_warning(recording: Recording, trials: list[Array]) -> str | Non
         "as after an average reference), so the edges among them are artefacts: leave one out "
         f"({recording.flag('exclude', np.arange(count) == last)})"
     )
+
+
+def _dependent(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    shares = np.linalg.norm(vectors[:, values < _COLLINEAR], axis=1)
+    involved: Array = shares > 0.1 / np.sqrt(len(covariance))
+    return involved
+
+
+def _typical_correlation(series: Array, covariance: Array) -> Array:
+    """Without the most unusual rows, since one placeholder is enough to hide an identity."""
+    leverage = (series @ np.linalg.inv(covariance) * series).sum(axis=1)
+    typical = np.cov(series[leverage <= np.quantile(leverage, 0.98)].T)
+    # A channel of rare events may have none left.
+    scale = np.where(np.diag(typical) > 1e-12, np.sqrt(np.diag(typical)), np.inf)
+    correlation: Array = typical / np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1)
+    return correlation
 
 
 def stationarity_warnings(recording: Recording, trials: list[Array], steps: Steps) -> list[str]:

@@ -29,7 +29,7 @@ MEASURE = re.compile(
 )
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-CLOCK = r"\d{1,2}[:.]\d\d(?:[:.]\d\d)?(?:[.,]\d+)?(?: ?[ap]m)?"
+CLOCK = r"\d\d?(?:(?::\d\d){1,2}(?:[.,]\d+)?|\.\d\d(?:\.\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)?"
 _DATES = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}",
     r"\d{4}[-/]\d{1,2}|\d{1,2}[-/]\d{4}",
