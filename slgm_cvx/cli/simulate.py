@@ -60,6 +60,7 @@ def run(options: argparse.Namespace) -> int:
     first, *_ = write_all(options.out, dict(zip(_FILES, contents, strict=True)), options.overwrite)
     print(f"slgm: wrote {first}, with {' and '.join(_FILES[1:])} beside it", file=sys.stderr)
     print(
-        f"channels {count}, time steps {length}, order {options.order}, edges {n_edges}, hidden drivers {truth.n_latent}"
+        f"channels {count}, time steps {length}, order {options.order}, "
+        f"edges {n_edges}, hidden drivers {truth.n_latent}"
     )
     return 0

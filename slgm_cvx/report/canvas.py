@@ -69,13 +69,13 @@ def neighbourly_order(model: LatentGraphicalModel) -> Array:
     strengths = strength_matrix(model)
     linked, alone = (np.flatnonzero(strengths.any(axis=0) == has) for has in (True, False))
     if len(linked) < 3:
-        return np.r_[linked, alone]
+        return np.concatenate([linked, alone])
     weights = strengths[np.ix_(linked, linked)] ** 2
     degrees = np.sqrt(weights.sum(axis=0)) + 1e-12
     # Two channels are alike if a short walk on the graph leads from both to the same places.
     reach = np.linalg.inv(np.eye(len(linked)) - 0.9 * weights / np.outer(degrees, degrees))
     tree = linkage(pdist(reach, "cosine").clip(0), "average", optimal_ordering=len(linked) < 500)
-    return np.r_[linked[leaves_list(tree)], alone]
+    return np.concatenate([linked[leaves_list(tree)], alone])
 
 
 def say(ax: Axes, words: str) -> Axes:

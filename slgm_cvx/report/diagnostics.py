@@ -49,7 +49,7 @@ def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
         (chosen, "chosen", {"color": POSITIVE, "marker": "*", "s": 220}),
     ):
         if shown.any():
-            ax.scatter(places[shown], excess[shown], label=label, zorder=2, **style)  # type: ignore[arg-type]
+            ax.scatter(places[shown], excess[shown], label=label, zorder=2, **style)
     for place, edges, drivers in zip(places, table["n_edges"], table["n_latent"], strict=True):
         counts = f"{edges:.0f}/{drivers:.0f}"
         ax.annotate(

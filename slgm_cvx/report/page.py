@@ -2,13 +2,14 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from importlib.resources import files
 
-
 import numpy as np
 from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup, escape
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -52,7 +53,7 @@ def html_report(
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"printable": printable, "finite": np.isfinite}
+    environment.filters |= {"printable": printable, "finite": np.isfinite, "flagged": _flagged}
     template = files("slgm_cvx.report").joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         title=title,
@@ -66,6 +67,11 @@ def html_report(
         images={plot.__name__: _image(plot, model, size) for plot, size in sizes.items()},
         version=__version__,
     )
+
+
+def _flagged(text: str) -> Markup:
+    """With each of the command's flags as code, so that no line breaks at its hyphens."""
+    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", escape(text)))
 
 
 def _image(plot: Plot, model: LatentGraphicalModel, size: Size) -> str:

@@ -144,6 +144,12 @@ def test_the_conditional_and_the_score_are_those_of_the_dense_gaussian():
             {"difference": True},
             "'tbilrate', 'infl', 'realint' are linearly",
         ),
+        # As published, the first row has zeros in place of what could not be computed.
+        (
+            load_example("macrodata", raw=True)[["tbilrate", "unemp", "infl", "realint"]],
+            {},
+            "'tbilrate', 'infl', 'realint' are linearly",
+        ),
         (np.random.default_rng(0).standard_normal((12, 30)), {}, "no more samples than channels"),
         (FRAME[:30], {"order": 8}, "too few samples to estimate order 8"),
         (FRAME.to_numpy()[:96].reshape(8, 12, 6), {"order": 8}, "too few samples to estimate"),

@@ -1,1 +1,1 @@
-"""From a file to trials: bytes → tables → channels in order of time. docs/reading.md has the rules."""
+"""From bytes to tables to channels in order of time. docs/reading.md has the rules."""

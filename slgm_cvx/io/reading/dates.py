@@ -47,7 +47,7 @@ def is_clock(column: "pd.Series[Any]") -> bool:
 
 def clock_seconds(column: "pd.Series[Any]") -> Array:
     if column.dtype.kind == "m":
-        return column.dt.total_seconds().to_numpy(float)
+        return np.asarray(column.dt.total_seconds(), float)
     codes, distinct = pd.factorize(as_texts(column).fillna(""))
     seconds: Array = np.array([_clock(text) for text in distinct])[codes]
     return seconds
@@ -109,7 +109,7 @@ def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
     first, second, year = (parts[column].astype(float).to_numpy() for column in range(3))
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
     clock = np.nan_to_num(clock_seconds(parts[3]))
-    readings = {
+    readings: dict[str, Array] = {
         "day first": from_calendar(year, second, first) + clock,
         "month first": from_calendar(year, first, second) + clock,
     }
@@ -117,8 +117,8 @@ def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
     best, other = sorted(readings, key=merits.__getitem__, reverse=True)
     if merits[best][0] == merits[other][0]:
         example = texts.dropna().iloc[-1]
-        orders = (np.argsort(seconds, kind="stable") for seconds in readings.values())
-        if merits[best] == merits[other] and not np.array_equal(*orders):
+        one, another = (np.argsort(seconds, kind="stable") for seconds in readings.values())
+        if merits[best] == merits[other] and not np.array_equal(one, another):
             raise ValueError(
                 f"{example!r} in column {texts.name!r} could have the day or the month first: "
                 "give --date-format, such as --date-format %d/%m/%Y"

@@ -81,7 +81,7 @@ def _among(indices: list[int], rows: list[list[str]]) -> Header:
         return Header(rows[best], [indices[best]])
     if len(rows) == 1:
         return Header(rows[0], indices)
-    groups = accumulate(rows[-2], lambda last, group: group or last)
+    groups = accumulate(rows[-2], _carried)
     pairs = zip_longest(groups, rows[-1], fillvalue="")
     return Header([clean_name(f"{group} {name}") for group, name in pairs], indices[-2:])
 
@@ -111,3 +111,7 @@ def _names_by_number(lines: Lines, block: Block) -> bool:
     below = [cell.strip() for row in lines.sample(block.rows[1:]) for cell in row[1:]]
     whole = sum(cell.lstrip("-").isdigit() for cell in below)
     return len(numbers) > 2 and _are_distinct(numbers) and whole < 0.05 * len(below)
+
+
+def _carried(last: str, group: str) -> str:
+    return group or last

@@ -1,6 +1,7 @@
 """Tables from NumPy and MATLAB files. Nothing is unpickled."""
 
 import io
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -40,8 +41,10 @@ def matlab_variables(data: bytes) -> dict[str, Any]:
 
     if data.startswith(b"MATLAB 7.3"):
         return _hdf5_variables(data)
-    check_unpacked(sum(8.0 * np.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))
-    loaded = loadmat(io.BytesIO(data), simplify_cells=True)
+    stream: Any = io.BytesIO(data)  # SciPy's stubs know only paths
+    check_unpacked(sum(8.0 * math.prod(shape) for _, shape, _ in whosmat(stream)))
+    stream.seek(0)
+    loaded = loadmat(stream, simplify_cells=True)
     return dict(_flattened({name: v for name, v in loaded.items() if not name.startswith("__")}))
 
 

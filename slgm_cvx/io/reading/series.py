@@ -89,7 +89,7 @@ def read_series(
         keep_rows=keep_rows,
     )
     _check(options)
-    sources = list(source) if isinstance(source, list | tuple) else [source]
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise ValueError("there is no file to read")
     log, named = Log(), []

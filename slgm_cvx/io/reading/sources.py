@@ -50,13 +50,14 @@ def _content(source: Source) -> bytes | str:
         return _all_of(file)
 
 
-def _all_of(stream: Any) -> Any:
+def _all_of(stream: Any) -> bytes | str:
     """A stream does not tell its size, so it is refused as soon as it has grown too large."""
     chunks, size = [stream.read(_CHUNK)], 0
     while chunks[-1]:
         check_unpacked(size := size + len(chunks[-1]))
         chunks.append(stream.read(_CHUNK))
-    return chunks[-1].join(chunks)
+    whole: bytes | str = chunks[-1].join(chunks)
+    return whole
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def find_stamps(
     `numbers` has the numeric columns that may be taken for times.
     """
     cells, found = table.cells, []
-    texts = [name for name in cells if name not in numbers and holds_times(cells[name])]
+    texts = [str(name) for name in cells if name not in numbers and holds_times(cells[name])]
     if options.time and options.time not in numbers and options.time not in texts:
         texts.append(options.time)
     texts.sort(key=lambda name: name != options.time)
@@ -128,7 +128,8 @@ def _calendar_days(parts: dict[str, Array]) -> Array | None:
     if "week" in parts and not {"month", "doy"} & set(parts):
         return None  # years have 52 or 53 of them, by several rules
     if "doy" in parts:
-        return from_calendar(year, ones, ones) + DAY * (parts["doy"] - 1)
+        seconds: Array = from_calendar(year, ones, ones) + DAY * (parts["doy"] - 1)
+        return seconds
     month = parts.get("month", 3 * parts.get("quarter", ones) - 2)
     return from_calendar(year, month, parts.get("day", ones))
 

@@ -171,7 +171,8 @@ def _parsed(lines: Lines, rows: list[int], width: int, decimal: str) -> pd.DataF
     if len(cells) != len(rows):
         odd = next((index for index in rows if lines.texts[index].count('"') % 2), rows[0])
         raise ValueError(f"{lines.span(odd, odd)} has a quote that is never closed")
-    return cells.set_axis([lines.numbers[index] for index in rows])
+    numbered: pd.DataFrame = cells.set_axis([lines.numbers[index] for index in rows])
+    return numbered
 
 
 def _with_blank_rows(

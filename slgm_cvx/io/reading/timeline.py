@@ -35,7 +35,7 @@ class _Timeline:
         if unknown.any():
             self._log.warnings.append(
                 f"{self._column} has no valid time on {counted(unknown.sum(), self._table.unit)}, "
-                f"first on {self._table.place(unknown.argmax())}, so gaps are not looked for"
+                f"first on {self._table.place(int(unknown.argmax()))}, so gaps are not looked for"
             )
             return [self._values[rows]]
         back = np.flatnonzero(np.diff(self._times[rows]) < 0) + 1
@@ -77,10 +77,11 @@ class _Timeline:
         times = self._times[rows]
         retreat = times[back - 1] - times[back]
         # When summer time ends, an hour is told twice, but the rows are in order.
-        if self._stamps.dated and repeated_share(self._stamps) and len(back) <= 1 + len(rows) / 1e3:
-            if ((retreat >= 1800) & (retreat < 3600)).all():
-                self._warn("goes back", rows[back], "this is taken for the end of summer time")
-                return rows
+        seldom = len(back) <= 1 + len(rows) / 1e3
+        by_an_hour = self._stamps.dated and ((retreat >= 1800) & (retreat < 3600)).all()
+        if seldom and by_an_hour and repeated_share(self._stamps):
+            self._warn("goes back", rows[back], "this is taken for the end of summer time")
+            return rows
         self._warn("goes out of order", rows[back], f"the rows are sorted; {_AS_THEY_STAND}")
         return rows[np.argsort(times, kind="stable")]
 
@@ -132,10 +133,11 @@ class _Timeline:
             return np.where(steps > 20 * np.median(forward), counts - 1, 0)
         if abs(usual / (DAY if self._stamps.dated else 1) - 1) < 0.01 and not self._stamps.counter:
             counts = self._working_days(counts, rows)
-        return np.maximum(counts - 1, 0)
+        skipped: Array = np.maximum(counts - 1, 0)
+        return skipped
 
     def _working_days(self, counts: Array, rows: Array) -> Array:
-        """Steps in days as steps in working days, if one or two days of the week never have a row."""
+        """Steps in days as steps in working days, if one or two weekdays never have a row."""
         days = np.round(
             (self._times[rows] - self._times[rows[0]]) / (DAY if self._stamps.dated else 1)
         ).astype(int)
