@@ -18,6 +18,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DataWarning",
+    "ExactSolution",
     "LatentGraphicalModel",
     "PaperSettings",
     "Problem",
@@ -34,6 +35,7 @@ __all__ = [
     "sample_lags",
     "save",
     "solve",
+    "solve_exact_ar",
     "verify",
 ]
 
@@ -41,15 +43,18 @@ if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
     from slgm_cvx.io.reading.series import TimeSeries, read_series
     from slgm_cvx.solvers.dispatch import solve
+    from slgm_cvx.solvers.exact.driver import ExactSolution, solve_exact_ar
     from slgm_cvx.solvers.paper.settings import PaperSettings
 else:
     # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
     _LAZY = {
+        "ExactSolution": "solvers.exact.driver",
         "LatentGraphicalModel": "estimation.estimator",
         "PaperSettings": "solvers.dispatch",
         "TimeSeries": "io.reading.series",
         "read_series": "io.reading.series",
         "solve": "solvers.dispatch",
+        "solve_exact_ar": "solvers.exact.driver",
     }
 
     def __getattr__(name: str) -> object:

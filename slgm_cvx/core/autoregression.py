@@ -69,7 +69,7 @@ def levinson(lags: Array) -> Autoregression:
     return Autoregression(forward, forward_noise)
 
 
-def factorise(precision: Array, period: int) -> tuple[Autoregression, bool]:
+def factorise(precision: Array, period: int, accuracy: float = 1e-9) -> tuple[Autoregression, bool]:
     """The autoregression whose inverse spectrum has these blocks, and whether it is exact.
 
     The symbol must be positive definite at `period`. If it is not so in between, no process has it,
@@ -77,7 +77,7 @@ def factorise(precision: Array, period: int) -> tuple[Autoregression, bool]:
     """
     model = levinson(_reciprocal_lags(precision, period))
     scale = np.sqrt(np.diag(precision[0]))
-    while np.abs((precision_blocks(model) - precision) / np.outer(scale, scale)).max() > 1e-9:
+    while np.abs((precision_blocks(model) - precision) / np.outer(scale, scale)).max() > accuracy:
         period *= 2
         if period > _FINEST_PERIOD:
             return model, False

@@ -57,3 +57,12 @@ def block_toeplitz(lags: Array) -> Array:
     both = np.concatenate([lags[:0:-1].mT, lags])
     blocks: Array = both[steps[:, None] - steps + count - 1]
     return blocks.swapaxes(1, 2).reshape(count * channels, -1)
+
+
+def diagonal_sums(matrix: Array, channels: int) -> Array:
+    """The adjoint of `block_toeplitz`: block j sums the blocks (i+j, i) of a symmetric matrix."""
+    count = len(matrix) // channels
+    blocks = matrix.reshape(count, channels, count, channels)
+    sums = np.stack([np.trace(blocks, -lag, 0, 2) for lag in range(count)])
+    sums[0] = (sums[0] + sums[0].T) / 2
+    return sums

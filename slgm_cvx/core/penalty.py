@@ -44,17 +44,22 @@ class Pairs:
         norms: Array = np.abs(rows) @ self._weights
         return norms
 
-    def project(self, rows: Array, radii: Array) -> Array:
-        """The nearest rows whose dual norms are at most `radii`. Rows inside are unchanged."""
+    def project(self, rows: Array, radii: Array, metric: Array | None = None) -> Array:
+        """The nearest rows whose dual norms are at most `radii`. Rows inside are unchanged.
+
+        `metric`, of the rows' shape, weighs each entry's square in the distance.
+        """
         outside = np.flatnonzero(self.dual_norms(rows) > radii)
         values = rows[outside]
-        ratios = np.abs(values) / self._weights
+        rates = self._weights if metric is None else self._weights / metric[outside]
+        ratios = np.abs(values) / rates
         ranking = np.argsort(-ratios, axis=1)
-        squares = (self._weights**2)[ranking]
+        squares = self._weights * rates
+        squares = squares[ranking] if metric is None else np.take_along_axis(squares, ranking, 1)
         descending = np.sort(ratios, axis=1)[:, ::-1]
         # The threshold is the largest of those that each leading set of entries would need.
         excess = (descending * squares).cumsum(axis=1) - radii[outside, None]
         threshold = (excess / squares.cumsum(axis=1)).max(axis=1, keepdims=True)
         projected = rows.copy()
-        projected[outside] = np.copysign(np.maximum(ratios - threshold, 0) * self._weights, values)
+        projected[outside] = np.copysign(np.maximum(ratios - threshold, 0) * rates, values)
         return projected

@@ -44,7 +44,7 @@ class Problem:
         rank_penalty: float,
     ) -> None:
         assign = partial(object.__setattr__, self)
-        assign("lags", _checked_lags(lags))
+        assign("lags", checked_lags(lags))
         assign("period", checked_period(period, self.order))
         assign("sparse_penalty", checked_sparse_penalty(sparse_penalty, self.n_channels))
         assign("rank_penalty", checked_rank_penalty(rank_penalty))
@@ -85,7 +85,7 @@ def default_period(order: int) -> int:
     return max(16, 4 * order) if order else 1
 
 
-def _checked_lags(value: ArrayLike) -> Array:
+def checked_lags(value: ArrayLike) -> Array:
     lags = real_array(value, "lags").copy()
     if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or lags.size == 0:
         raise ValueError(

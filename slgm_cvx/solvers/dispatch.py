@@ -15,7 +15,7 @@ _OPTIONS = {
     "paper": {"callback", "settings"},
 }
 METHODS = tuple(_OPTIONS)
-_DEFAULT_MAX_ITER = 10_000
+DEFAULT_MAX_ITER = 10_000
 
 
 def takes(method: str, option: str) -> bool:
@@ -64,7 +64,7 @@ def solve(
             raise ValueError(f"method {method!r} takes no {name}")
     _check_options(problem, warm_start, callback, threads, settings)
     if max_iter is None and method in ("admm", "paper"):
-        max_iter = _DEFAULT_MAX_ITER
+        max_iter = DEFAULT_MAX_ITER
     run = Run(problem, method, tol, max_iter, time_limit, callback)
     if method == "admm":
         solution = solve_admm(run, warm_start, threads)

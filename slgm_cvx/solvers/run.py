@@ -62,7 +62,7 @@ class Run:
         self.dual: DualPoint | None = None
         self._callback = callback
         self._stopped = False
-        self._history: list[Checkpoint] = []
+        self.history: list[Checkpoint] = []
         if (ray := collinear_point(self.form)) and ray.proves_unbounded:
             self.keep(ray)
             self.record()
@@ -114,7 +114,7 @@ class Run:
             self.dual.objective + self.form.offset if self.dual else -np.inf,
             self.gap,
         )
-        self._history.append(checkpoint)
+        self.history.append(checkpoint)
         if self._callback and self._callback(checkpoint):
             self._stopped = True
 
@@ -130,7 +130,7 @@ class Run:
                 status = self.status
         if self.primal is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
-        last = self._history[-1]
+        last = self.history[-1]
         return Solution(
             problem=form.problem,
             method=self.method,
@@ -143,17 +143,18 @@ class Run:
             dual_objective=last.dual_objective,
             gap=last.gap,
             status=status,
-            message=self._message(status, remedy),
+            message=self.message(status, remedy),
             iterations=self.iterations,
             time=self.elapsed,
-            history=tuple(self._history),
+            history=tuple(self.history),
         )
 
     def _symbol(self, standard: Array | float) -> Array:
         shape = (self.form.problem.period // 2 + 1, *self.form.units.shape)
         return frozen(np.broadcast_to(standard * self.form.units, shape))
 
-    def _message(self, status: Status, remedy: str | None) -> str:
+    def message(self, status: Status, remedy: str | None) -> str:
+        """The status in words."""
         if status is Status.UNBOUNDED:
             return _UNBOUNDED
         reached = f"gap / m = {self.gap / self.form.channels:.2g}"

@@ -21,7 +21,7 @@ def solve_paper(run: Run, settings: PaperSettings) -> Solution:
     form, printed = run.form, -np.inf
     # One BLAS thread is the fastest for batches of small matrices.
     with workers(1) as team:
-        start = _feasible_start(run, team)
+        start = feasible_start(run, team)
         if start is not None:
             recursion = Recursion(form, start, settings)
         stopped = start is None
@@ -42,7 +42,7 @@ def solve_paper(run: Run, settings: PaperSettings) -> Solution:
         return replace(run.finish(advice), printed_objective=printed)
 
 
-def _feasible_start(run: Run, team: Workers) -> Array | None:
+def feasible_start(run: Run, team: Workers) -> Array | None:
     """R + Z ≻ 0 with Z in 𝒵. The paper's Z = 0 will do only if R's symbol is positive definite."""
     form, grid = run.form, run.form.grid
     if run.status is Status.UNBOUNDED:

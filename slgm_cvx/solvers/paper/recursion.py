@@ -5,7 +5,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.circulant import inner
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.paper.settings import PaperSettings
+from slgm_cvx.solvers.paper.settings import PaperSettings, Residuals
 
 _ARMIJO = 1e-4
 _HALVINGS = 60
@@ -28,7 +28,7 @@ class Recursion:
         self._logdet = form.grid.mean_logdet(covariance)
         # Without L there is no cone, and the shift makes no difference.
         self._shift = np.diag(form.trace_weights) if form.has_low_rank else 0.0
-        self._copy = self.banded_multiplier
+        self._copy = self._previous = self.banded_multiplier
         self._multiplier = np.zeros_like(covariance)
         self._rho, self._length = settings.initial_step, 1.0
 
@@ -42,14 +42,14 @@ class Recursion:
         """One iteration. Returns whether the paper's stopping rule holds."""
         settings, rho = self._settings, self._rho
         self._gradient_step()
-        target, previous = self.banded_multiplier, self._copy
+        target, self._previous = self.banded_multiplier, self._copy
         self._copy = self._multiplier / rho + target
         if self._form.has_low_rank:
             values, vectors = np.linalg.eigh(self._copy)
             self._copy = from_eigenpairs(np.maximum(values, 0), vectors)
         self._multiplier = self._multiplier - rho * (self._copy - target)
         self._rho = min(settings.growth * rho, settings.max_step)
-        return rho == settings.max_step and self._residuals_are_small(target, previous)
+        return rho == settings.max_step and self.residuals().are_small
 
     def primal(self) -> tuple[Array, Array]:
         """S and L, which the paper does not recover.
@@ -89,13 +89,14 @@ class Recursion:
         pairs = self._form.pairs
         return pairs.scatter(pairs.project(pairs.gather(deviation), self._form.radii))
 
-    def _residuals_are_small(self, target: Array, previous: Array) -> bool:
+    def residuals(self) -> Residuals:
         """eq:stopcrit, in the norms of the mN × mN matrices.
 
         The printed dual residual has the part of M outside the band in it, which does not vanish
         at the optimum. The one derived from the Z step, ρ·band(P − P_previous), is used instead.
         """
         form, grid, settings = self._form, self._grid, self._settings
+        target = self.banded_multiplier
 
         def norm(symbol: Array) -> float:
             return float(np.sqrt(form.problem.period * self._mean_square(symbol)))
@@ -103,10 +104,13 @@ class Recursion:
         floor = form.channels * form.problem.period * settings.absolute_tol
         shift = target - grid.symbol(self.deviation)
         sizes = map(norm, (shift, self.covariance - grid.symbol(form.lags), self._copy))
-        dual_residual = self._rho * grid.symbol(grid.band(self._copy - previous))
-        primal_met = norm(self._copy - target) <= floor + settings.relative_tol * max(sizes)
-        dual_met = norm(dual_residual) <= floor + settings.relative_tol * norm(self._multiplier)
-        return primal_met and dual_met
+        dual_residual = self._rho * grid.symbol(grid.band(self._copy - self._previous))
+        return Residuals(
+            norm(self._copy - target),
+            floor + settings.relative_tol * max(sizes),
+            norm(dual_residual),
+            floor + settings.relative_tol * norm(self._multiplier),
+        )
 
     def _mean_square(self, symbol: Array) -> float:
         return float(self._grid.weights @ (np.abs(symbol) ** 2).sum(axis=(1, 2)))

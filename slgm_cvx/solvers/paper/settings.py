@@ -1,4 +1,4 @@
-"""The constants of the paper's algorithm."""
+"""The constants of the paper's algorithm, and its stopping rule."""
 
 from dataclasses import dataclass, fields
 
@@ -26,3 +26,17 @@ class PaperSettings:
             raise ValueError(f"growth must exceed 1, not {self.growth}")
         if self.initial_step > self.max_step:
             raise ValueError("initial_step must not exceed max_step")
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The two residuals of eq:stopcrit, each with its tolerance."""
+
+    primal: float
+    primal_tol: float
+    dual: float
+    dual_tol: float
+
+    @property
+    def are_small(self) -> bool:
+        return self.primal <= self.primal_tol and self.dual <= self.dual_tol

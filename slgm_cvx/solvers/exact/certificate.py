@@ -1,0 +1,81 @@
+"""Feasible points of the exact AR problem, in the standard form's units."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.autoregression import factorise, levinson, precision_blocks
+from slgm_cvx.core.certificate import SINGULAR, DualPoint, PrimalPoint
+from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.solvers.run import Run
+
+
+def entropy(lags: Array) -> float:
+    """The log det of the noise of the AR process with these lags; −inf if none has them."""
+    try:
+        value = float(np.linalg.slogdet(levinson(lags).noise_covariance)[1])
+    except np.linalg.LinAlgError:
+        return -np.inf
+    return value if np.isfinite(value) else -np.inf
+
+
+def measure(run: Run, deviation: Array, precision: Array, low_rank: Array) -> None:
+    """Record the bounds near Z and the blocks of S−L and L. L must come from some H ⪰ 0."""
+    form, pairs = run.form, run.form.pairs
+    if not all(np.isfinite(blocks).all() for blocks in (deviation, precision, low_rank)):
+        return
+    # What the projection removes from Z + S is exactly zero on the pairs that are no edges.
+    pushed = pairs.gather(deviation + precision + low_rank)
+    sparse = pairs.scatter(pushed - pairs.project(pushed, form.radii))
+    diagonals(sparse)[:] = diagonals(precision + low_rank)
+    run.keep(primal_point(form, sparse, low_rank, run.tol))
+    run.keep(dual_point(form, deviation))
+    run.record()
+
+
+def primal_point(
+    form: StandardForm, sparse: Array, low_rank: Array, tol: float
+) -> PrimalPoint | None:
+    """(S + εI, L) at its best multiple, or None unless S−L is nearly some process's.
+
+    A spectral factor gives X. ε bounds its error at every θ, so the objective is an upper bound.
+    """
+    count, precision = len(sparse), sparse - low_rank
+    accuracy = max(tol / (100 * count * form.channels), 1e-13)
+    try:
+        process, _ = factorise(precision, 4 * count, accuracy)
+    except np.linalg.LinAlgError:
+        return None
+    errors = np.linalg.norm(precision_blocks(process) - precision, 2, axis=(1, 2))
+    sparse = sparse.copy()
+    diagonals(sparse)[0] += 2 * errors.sum() - errors[0]
+    cost = form.linear_cost(sparse, low_rank)
+    logdet = -float(np.linalg.slogdet(process.noise_covariance)[1])
+    if cost <= 0:
+        return PrimalPoint(sparse, low_rank, cost - logdet, proves_unbounded=True)
+    factor = form.channels / cost
+    objective = form.channels * (1 - float(np.log(factor))) - logdet
+    return PrimalPoint(factor * sparse, factor * low_rank, objective, proves_unbounded=False)
+
+
+def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
+    """The lags R + Z and the band b·I + Z, for a feasible Z near `deviation`."""
+    pairs = form.pairs
+    deviation = pairs.scatter(pairs.project(pairs.gather(deviation), form.radii))
+    if form.has_low_rank:
+        cone = block_toeplitz(form.multiplier_band(deviation) / form.price)
+        deviation /= 1 - min(np.linalg.eigvalsh(cone)[0], 0)
+    if (value := entropy(form.lags + deviation)) == -np.inf:
+        return None
+    return DualPoint(form.lags + deviation, form.multiplier_band(deviation), value + form.channels)
+
+
+def ray(form: StandardForm, lags: Array) -> PrimalPoint | None:
+    """X = vvᵀ for the filter v that these lags give the least power, if it costs nothing."""
+    weakest = np.linalg.eigh(block_toeplitz(lags))[1][:, 0]
+    weakest[np.abs(weakest) < 1e-9] = 0
+    sparse = diagonal_sums(np.outer(weakest, weakest), form.channels)
+    cost = form.linear_cost(sparse, 0 * sparse)
+    if not cost <= SINGULAR * np.diag(form.lags[0]) @ np.diag(sparse[0]):
+        return None
+    return PrimalPoint(sparse, 0 * sparse, np.inf, proves_unbounded=True)
