@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from validation.benchmark import command as benchmark
 from validation.crosscheck import command as crosscheck
+from validation.paper import command as paper
 from validation.recovery import command as recovery
 
 
@@ -15,6 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     crosscheck.add_parser(campaigns)
     benchmark.add_parser(campaigns)
     recovery.add_parser(campaigns)
+    paper.add_parser(campaigns)
     options = parser.parse_args(arguments)
     try:
         code: int = options.run(options)

@@ -16,7 +16,7 @@ _PER_CHANNEL = {
 _PLAIN = (
     *("season", "whiten", "sampling_rate", "order", "max_order", "period", "sparse_penalty"),
     *("rank_penalty", "n_latent", "criterion", "n_bootstrap", "random_state", "method", "tol"),
-    *("max_iter", "time_limit", "n_jobs"),
+    *("max_iter", "time_limit", "n_jobs", "shrink"),
 )
 
 
@@ -42,6 +42,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         default="ebic",
         help="default: ebic; the others predict better",
     )
+    add("--no-shrink", dest="shrink", action="store_false", help="report the plain refit")
     add(
         "--bootstrap",
         dest="n_bootstrap",

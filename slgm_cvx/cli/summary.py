@@ -9,6 +9,7 @@ from slgm_cvx.io.json_values import json_ready
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.io.exports import percentage
 
 _CHANNELS_PER_DRIVER = 5
 
@@ -48,7 +49,7 @@ def _driver_lines(model: "LatentGraphicalModel") -> list[str]:
     for strength, loadings in zip(model.driver_strength_, model.loadings_.T, strict=True):
         leading = np.argsort(-np.abs(loadings))[:_CHANNELS_PER_DRIVER]
         names = ", ".join(str(model.channels_[channel]) for channel in leading)
-        lines.append(f"  {strength:.0%} of the variance, most in {names}")
+        lines.append(f"  {percentage(strength)} of the variance, most in {names}")
     return lines
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
-from slgm_cvx.estimation.refit.certified import Refit
+from slgm_cvx.estimation.refit.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +28,14 @@ class Drivers:
     filters: Array
 
 
-def described_drivers(refit: Refit, filters: Array) -> Drivers:
-    channels, count = refit.factor.shape[1:]
+def described_drivers(fit: Structure, filters: Array) -> Drivers:
+    channels, count = fit.factor.shape[1:]
     if not count:
         none = np.zeros((channels, 0))
         return Drivers(np.zeros(0), none, none, none[None])
-    memory = len(refit.sparse) + len(filters) - 2
+    memory = len(fit.sparse) + len(filters) - 2
     grid = FrequencyGrid(0, max(512, 32 * memory) if memory else 1)
-    effects, readers, powers = _components(
-        refit, filters, np.arange(len(grid.weights)) / grid.period
-    )
+    effects, readers, powers = _components(fit, filters, np.arange(len(grid.weights)) / grid.period)
     covariances = np.einsum(
         "k,kpr,kqr->rpq", grid.weights, effects, effects.conj(), optimize=True
     ).real
@@ -52,9 +50,9 @@ def described_drivers(refit: Refit, filters: Array) -> Drivers:
     return Drivers(shares.mean(axis=0), patterns, loadings, np.fft.fftshift(taps, axes=0))
 
 
-def loadings_at(refit: Refit, filters: Array, drivers: Drivers, frequencies: Array) -> Array:
+def loadings_at(fit: Structure, filters: Array, drivers: Drivers, frequencies: Array) -> Array:
     """Λ in standard units, with each driver in phase with its pattern."""
-    effects = _components(refit, filters, frequencies)[0]
+    effects = _components(fit, filters, frequencies)[0]
     along = (effects * drivers.patterns).sum(axis=1, keepdims=True)
     aligned: Array = effects * np.exp(-1j * np.angle(along))
     return aligned
@@ -70,20 +68,22 @@ def time_course(drivers: Drivers, series: Array) -> Array:
     return course
 
 
-def _components(refit: Refit, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
+def _components(fit: Structure, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
     """Λ, Φ⁻¹Λ and the diagonal of Φ, a few frequencies at a time."""
-    pieces = max(1, len(frequencies) * refit.sparse[0].size // 2**20)
-    parts = [_components_at(refit, filters, part) for part in np.array_split(frequencies, pieces)]
+    pieces = max(1, len(frequencies) * fit.sparse[0].size // 2**20)
+    parts = [_components_at(fit, filters, part) for part in np.array_split(frequencies, pieces)]
     effects, readers, powers = map(np.concatenate, zip(*parts, strict=True))
     return effects, readers, powers
 
 
-def _components_at(refit: Refit, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
-    phases = phases_at(frequencies, len(refit.sparse) - 1)
+def _components_at(
+    fit: Structure, filters: Array, frequencies: Array
+) -> tuple[Array, Array, Array]:
+    phases = phases_at(frequencies, len(fit.sparse) - 1)
     own = (phases_at(frequencies, len(filters) - 1) @ filters)[:, :, None]
     response, inverse = (
-        combine(phases, refit.factor),
-        np.linalg.inv(symbol_at(phases, refit.sparse)),
+        combine(phases, fit.factor),
+        np.linalg.inv(symbol_at(phases, fit.sparse)),
     )
     # By Woodbury's identity, (S − GG*)⁻¹ = S⁻¹ + S⁻¹G (I − G*S⁻¹G)⁻¹ G*S⁻¹.
     shares, axes = np.linalg.eigh(adjoint(response) @ inverse @ response)

@@ -28,7 +28,7 @@ def squared_coherence_of(blocks: Array, p: Array, q: Array, frequencies: Array) 
 
 def edge_columns(model: FittedModel) -> dict[str, Any]:
     """One entry for each edge, strongest first."""
-    sparse = model.refit.sparse
+    sparse = model.estimate.sparse
     order, (p, q) = len(sparse) - 1, np.nonzero(np.triu(model.adjacency))
     frequencies = np.linspace(0, 0.5, 1 + max(128, 16 * order) * bool(order))
     squares = squared_coherence_of(sparse, p, q, frequencies)

@@ -60,6 +60,9 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         The length of a cycle, in rows, whose means are taken out.
     whiten
         Whether each channel is first filtered by its own autoregression.
+    shrink
+        Whether spectra, strengths and forecasts come from the refit with its noise shrunk by
+        empirical Bayes, or from `refit_` itself. The graph is the same.
     sampling_rate
         In Hz. Without it, frequencies are in cycles per step.
     n_bootstrap, block_length
@@ -91,6 +94,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         detrend: Channels = False,
         season: int | None = None,
         whiten: bool = True,
+        shrink: bool = True,
         sampling_rate: float | None = None,
         n_bootstrap: int = 0,
         block_length: int | None = None,
@@ -116,6 +120,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self.detrend = detrend
         self.season = season
         self.whiten = whiten
+        self.shrink = shrink
         self.sampling_rate = sampling_rate
         self.n_bootstrap = n_bootstrap
         self.block_length = block_length
@@ -161,8 +166,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
 
         Given the drivers as well as the other channels, it is zero wherever there is no edge.
         """
-        refit = self._model.refit
-        blocks = refit.sparse if given_drivers else refit.sparse - refit.low_rank
+        estimate = self._model.estimate
+        blocks = estimate.sparse if given_drivers else estimate.sparse - estimate.low_rank
         return partial_coherence(blocks, cycles_per_step(frequencies, self._model.sampling_rate))
 
     def driver_loadings(self, frequencies: ArrayLike) -> Array:
@@ -170,7 +175,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         model = self._model
         steps = cycles_per_step(frequencies, model.sampling_rate)
         units = model.transform.scale[:, None] / np.sqrt(model.sampling_rate or 1)
-        loadings: Array = loadings_at(model.refit, model.filters, model.drivers, steps) * units
+        loadings: Array = loadings_at(model.estimate, model.filters, model.drivers, steps) * units
         return loadings
 
     def driver_series(self, X: Any) -> Array | list[Array]:

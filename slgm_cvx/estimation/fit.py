@@ -17,6 +17,8 @@ from slgm_cvx.estimation.preparation.recording import Recording
 from slgm_cvx.estimation.preparation.transform import Steps
 from slgm_cvx.estimation.refit.certified import Refit, certified_refit
 from slgm_cvx.estimation.refit.maximum import PERIOD_DOUBLINGS, Aim, maximised
+from slgm_cvx.estimation.refit.shrinkage import shrunken
+from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.bootstrap import resampled_graphs
 from slgm_cvx.estimation.selection.options import Options
 from slgm_cvx.estimation.selection.refinement import Refined, refined
@@ -43,6 +45,10 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
             "spectrum and VAR are approximations: raise the period"
         )
 
+    estimate = None
+    if options.shrink and not failures:
+        (estimate,) = pool.run("shrinkage", [lambda: _shrunken(refit, model, sample)])
+
     frequency = None
     if options.n_bootstrap:
         graphs = resampled_graphs(sample, selection.winner.setting, options, resampling, pool)
@@ -63,6 +69,7 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
         adjacency=model.structure.adjacency,
         solution=solution,
         refit=refit,
+        shrunken=estimate,
         candidates=_table(selection, sample, options),
         dispersion=selection.dispersion,
         edge_frequency=frequency,
@@ -120,6 +127,14 @@ def _final_refit(model: Refined, sample: Sample, options: Options) -> Refit:
             break
         structure = replace(structure, period=2 * structure.period)
     return refit
+
+
+def _shrunken(refit: Refit, model: Refined, sample: Sample) -> Structure | None:
+    """None unless the result is a true process."""
+    start = Structure(model.structure.adjacency, refit.sparse, refit.factor, refit.period)
+    length, ridge = sample.length / sample.inflation.mean(), 2 * model.dispersion / sample.length
+    fit = shrunken(start, sample.lags(start.order), length, ridge)
+    return fit if fit and factorise(fit.sparse - fit.low_rank, fit.period)[1] else None
 
 
 def _failures(selection: Selection, solution: Solution, model: Refined, refit: Refit) -> list[str]:

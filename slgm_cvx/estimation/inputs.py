@@ -95,7 +95,8 @@ def checked_options(parameters: dict[str, Any], channels: int) -> Options:
     for name, least in optional.items():
         if parameters[name] is not None:
             fields[name] = integer(parameters[name], name, least)
-    for name, choices in (("criterion", CRITERIA), ("method", METHODS), ("whiten", (True, False))):
+    switches = dict.fromkeys(("whiten", "shrink"), (True, False))
+    for name, choices in {"criterion": CRITERIA, "method": METHODS, **switches}.items():
         if np.ndim(parameters[name]) or parameters[name] not in choices:
             listed = ", ".join(map(str, choices))
             raise ValueError(f"{name} must be one of {listed}, not {parameters[name]!r}")

@@ -19,6 +19,7 @@ from slgm_cvx.estimation.preparation.missing import conditional
 from slgm_cvx.estimation.preparation.recording import Label, Recording
 from slgm_cvx.estimation.preparation.transform import Origin, Transform
 from slgm_cvx.estimation.refit.certified import Refit
+from slgm_cvx.estimation.refit.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class FittedModel:
     adjacency: Array
     solution: Solution
     refit: Refit
+    shrunken: Structure | None
     candidates: dict[str, Array]
     dispersion: float
     edge_frequency: Array | None
@@ -45,9 +47,15 @@ class FittedModel:
     failures: list[str]
 
     @cached_property
+    def estimate(self) -> Structure:
+        """What spectra, edge strengths, drivers and forecasts are read from."""
+        refit = self.refit
+        return self.shrunken or Structure(self.adjacency, refit.sparse, refit.factor, refit.period)
+
+    @cached_property
     def process(self) -> Autoregression:
         """The autoregression of the standardised channels, with their filters folded in."""
-        white, _ = factorise(self.refit.sparse - self.refit.low_rank, self.refit.period)
+        white, _ = factorise(self.estimate.sparse - self.estimate.low_rank, self.estimate.period)
         taps, gain = polynomial(white), self.filters[0]
         product = np.zeros((len(taps) + len(self.filters) - 1, *taps.shape[1:]))
         for lag, own in enumerate(self.filters):
@@ -56,7 +64,7 @@ class FittedModel:
 
     @cached_property
     def drivers(self) -> Drivers:
-        return described_drivers(self.refit, self.filters)
+        return described_drivers(self.estimate, self.filters)
 
     def driver_courses(self, recording: Recording) -> list[Array]:
         """One array for each trial. A row lost to differences is NaN."""

@@ -32,3 +32,8 @@ def graphml(graph: "nx.Graph[Any]") -> bytes:
     buffer = io.BytesIO()
     nx.write_graphml_xml(nx.relabel_nodes(graph, printable), buffer, named_key_ids=True)
     return buffer.getvalue()
+
+
+def percentage(share: float) -> str:
+    """A share below 1% keeps a decimal, so that it does not read as none."""
+    return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}"

@@ -12,9 +12,10 @@ from slgm_cvx.estimation.model import FittedModel
 from slgm_cvx.estimation.preparation.baseline import Baseline
 from slgm_cvx.estimation.preparation.transform import Origin, Steps, Transform
 from slgm_cvx.estimation.refit.certified import Refit
+from slgm_cvx.estimation.refit.structure import Structure
 
 _PLAIN = ("channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
-_OPTIONAL = ("mean", "edge_frequency")
+_OPTIONAL = ("mean", "edge_frequency", "shrunken_sparse", "shrunken_factor")
 _FLAGS = ("log", "difference", "detrend", "adjacency")
 
 
@@ -45,6 +46,8 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "covariance_symbol": refit.covariance_symbol,
         "bounds": np.array([refit.objective, refit.gap]),
         "edge_frequency": model.edge_frequency,
+        "shrunken_sparse": model.shrunken.sparse if model.shrunken else None,
+        "shrunken_factor": model.shrunken.factor if model.shrunken else None,
         # JSON has no infinity, which these three may hold.
         **{
             f"parameters/{name}": parameters.pop(name)
@@ -83,8 +86,13 @@ def restored_model(
     )
     refit = Refit(sparse, factor, period, symbol, *arrays["bounds"].tolist())
     grid = FrequencyGrid(len(sparse) - 1, period)
-    if grid.mean_logdet(grid.symbol(sparse - refit.low_rank)) == -np.inf:
-        raise ValueError("the model is damaged: its inverse spectrum is not positive definite")
+    shrunken = None
+    if "shrunken_sparse" in arrays:
+        blocks = arrays["shrunken_sparse"], arrays["shrunken_factor"]
+        shrunken = Structure(arrays["adjacency"], *blocks, period)
+    for fit in (refit, shrunken or refit):
+        if grid.mean_logdet(grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
+            raise ValueError("the model is damaged: its inverse spectrum is not positive definite")
     numbers = _under("parameters/", arrays)
     given: dict[str, Any] = {
         name: value if value.ndim else value.item() for name, value in numbers.items()
@@ -98,6 +106,7 @@ def restored_model(
         adjacency=arrays["adjacency"],
         solution=solution,
         refit=refit,
+        shrunken=shrunken,
         candidates=_under("candidates/", arrays),
         edge_frequency=arrays.get("edge_frequency"),
         **{name: described[name] for name in _PLAIN},
@@ -130,6 +139,7 @@ def _check(
     shapes |= dict.fromkeys(("adjacency", "edge_frequency"), (count, count))
     shapes |= dict.fromkeys(("filters", "baseline_levels"), (None, count))
     shapes |= {"sparse": (lags, count, count), "factor": (lags, count, None), "bounds": (2,)}
+    shapes |= {"shrunken_sparse": arrays["sparse"].shape, "shrunken_factor": arrays["factor"].shape}
     shapes |= {"covariance_symbol": (period // 2 + 1, count, count)}
     shapes |= {"recent": (lags + len(arrays["filters"]) - 2, count)}
     for name, shape in shapes.items():

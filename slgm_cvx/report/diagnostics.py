@@ -57,6 +57,7 @@ def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
         )
     linear = 10 ** np.floor(np.log10(ceiling) - 2)
     ax.set_yscale("symlog", linthresh=linear)
+    ax.set_yticks([0, *linear * 10.0 ** np.arange(4)])
     ax.set_xticks(places, ticks, size=8)
     ax.set(xlim=(-0.5, len(table) - 0.5), ylim=(min(2 * excess.min(), -0.4 * linear), 4 * ceiling))
     ax.set_ylabel("criterion above the chosen one")

@@ -9,6 +9,7 @@ from matplotlib.transforms import offset_copy
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.io.exports import percentage
 from slgm_cvx.report.canvas import (
     EDGE_COLOUR,
     MOST_LABELS,
@@ -113,7 +114,7 @@ def _draw_drivers(ax: Axes, loadings: Array, strengths: Array, floor: float) -> 
     ax.add_collection(
         LineCollection(
             [[(channel, floor), (places[driver], height)] for channel, driver in links],
-            colors=[to_rgba(c, 0.15 + 0.6 * s) for c, s in zip(colours, shares, strict=True)],
+            colors=[to_rgba(c, 0.25 + 0.5 * s) for c, s in zip(colours, shares, strict=True)],
             linewidths=0.3 + 1.5 * shares**2,
         )
     )
@@ -121,7 +122,7 @@ def _draw_drivers(ax: Axes, loadings: Array, strengths: Array, floor: float) -> 
     for driver, (place, strength) in enumerate(zip(places, strengths, strict=True), start=1):
         ax.text(place, height, f"h{driver}", ha="center", va="center", size=9, bbox=circle)
         ax.annotate(
-            f"{strength:.0%}",
+            percentage(strength),
             (place, height),
             (0, 15),
             textcoords="offset points",

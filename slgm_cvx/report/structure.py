@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.estimation.edges import squared_coherence_of
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
+from slgm_cvx.io.exports import percentage
 from slgm_cvx.report.canvas import (
     CURVES,
     Size,
@@ -55,7 +56,7 @@ def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: 
     channels, names, rate = model.channels_, short_names(model), model._model.sampling_rate
     p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
     cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
-    curves = np.sqrt(squared_coherence_of(model.refit_.sparse, p, q, cycles))
+    curves = np.sqrt(squared_coherence_of(model._model.estimate.sparse, p, q, cycles))
     lines = ax.plot(cycles * (rate or 1), curves)
     legend = ax.legend(
         lines, ["edge"] * len(p), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
@@ -86,6 +87,6 @@ def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     )
     ax.figure.colorbar(image, ax=ax, label="loading", pad=0.01, fraction=0.03, aspect=12)
     label_channels(ax.xaxis, [names[channel] for channel in order], font_size(ax, len(order)), 90)
-    drivers = [f"h{n} ({share:.0%})" for n, share in enumerate(model.driver_strength_, start=1)]
+    drivers = [f"h{n} ({percentage(s)})" for n, s in enumerate(model.driver_strength_, start=1)]
     label_channels(ax.yaxis, drivers, 9)
     return ax

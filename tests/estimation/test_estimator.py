@@ -7,6 +7,8 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from slgm_cvx import LatentGraphicalModel, sample_lags
+from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.simulate import random_model
 
 RATE = 50
 UNITS = 10.0 ** np.arange(-3, 5)
@@ -124,3 +126,14 @@ def test_simulation_has_the_datas_mean_and_lags(model):
     drawn, values = model.simulate(40_000, random_state=0) / UNITS - 7, FRAME / UNITS - 7
     np.testing.assert_allclose(sample_lags(drawn, 3), sample_lags(values, 3), atol=0.15)
     np.testing.assert_array_equal(model.simulate(5, 1), model.simulate(5, 1))
+
+
+def test_shrinkage_brings_the_spectrum_nearer_the_truth_and_leaves_the_graph_alone():
+    truth = random_model(10, 2, n_edges=4, n_latent=1, own_dynamics=0.1, seed=0)
+    series, cycles = truth.sample(600, 0), np.arange(17) / 32
+    true = np.linalg.inv(FrequencyGrid(2, 32).symbol(truth.sparse - truth.low_rank))
+    plain, shrunk = (LatentGraphicalModel(order=4, shrink=s).fit(series) for s in (False, True))
+    errors = [np.linalg.norm(model.spectrum(cycles) - true) ** 2 for model in (plain, shrunk)]
+    assert errors[1] < 0.85 * errors[0]
+    np.testing.assert_array_equal(shrunk.adjacency_, plain.adjacency_)
+    np.testing.assert_array_equal(shrunk.refit_.sparse, plain.refit_.sparse)

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from slgm_cvx import solve
+from slgm_cvx import solve, solve_exact_ar
 from slgm_cvx.core.circulant import FrequencyGrid
 from tests.support import small_problem
 from validation.__main__ import main
-from validation.crosscheck import instance
+from validation.crosscheck import instance, limit
 from validation.crosscheck.families import FAMILIES, draw
 from validation.crosscheck.instance import GENERIC, Outcome
 from validation.crosscheck.report import objections
@@ -68,6 +68,18 @@ def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch,
         replay = shlex.split(printed.partition("replay: python -m validation")[2].splitlines()[0])
         assert main([*replay, "--out", str(tmp_path)]) == 1
     assert main([*replay, "--out", str(tmp_path)]) == 0
+
+
+def test_an_exact_optimum_that_is_not_the_limit_is_a_disagreement(monkeypatch):
+    _, problem = draw(0, list(FAMILIES).index("exact AR limit"))
+    monkeypatch.setattr(instance, "GENERIC", {})
+    assert instance.check_instance(problem).disagreements == []
+
+    def with_a_wrong_penalty(lags, sparse_penalty, *rest, **options):
+        return solve_exact_ar(lags, 1.01 * sparse_penalty, *rest, **options)
+
+    monkeypatch.setattr(limit, "solve_exact_ar", with_a_wrong_penalty)
+    assert "but the limit is" in instance.check_instance(problem).disagreements[0]
 
 
 def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):

@@ -12,6 +12,7 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
+from validation.crosscheck.limit import LONG_PERIOD
 
 
 def _series(
@@ -121,6 +122,7 @@ FAMILIES: dict[str, Callable[[Generator], Problem]] = {
     "badly scaled": _badly_scaled,
     "fMRI slice": lambda rng: _real_slice(rng, "fmri"),
     "macrodata slice": lambda rng: _real_slice(rng, "macrodata"),
+    "exact AR limit": lambda rng: replace(_plain(rng), period=LONG_PERIOD),
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from slgm_cvx import ConvergenceWarning, Problem, Solution, Status, audit, compare, solve
 from slgm_cvx.models import DualModel, PrimalModel
+from validation.crosscheck.limit import LONG_PERIOD, limit_disagreements
 
 OBJECTIVE_TOL = 1e-6
 KKT_TOL = 1e-5
@@ -56,6 +57,8 @@ def check_instance(problem: Problem) -> Outcome:
             solution = model.solve(solver, GENERIC_TOL, max_iter=_SCS_ITERATIONS)
             claim = model.program.value if model.program.status == "optimal" else None
             _check_generic(outcome, name, reference, solution, claim)
+        if problem.period >= LONG_PERIOD and not outcome.unbounded:
+            outcome.disagreements += limit_disagreements(problem, OBJECTIVE_TOL)
     return outcome
 
 

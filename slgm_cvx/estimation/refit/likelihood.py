@@ -30,11 +30,18 @@ class Likelihood:
 
     With `fixed_subspace`, G = G₀A for the starting G₀, and the vector holds A instead. L is then
     G₀HG₀* with H = AAᵀ, and the problem is convex in S and H. Otherwise `ridge` weighs ‖G‖², which
-    keeps a driver from merging with a single channel.
+    keeps a driver from merging with a single channel. `prior` has a further weight for the square
+    of each entry of S and of G.
     """
 
     def __init__(
-        self, start: Structure, lags: Array, *, ridge: float = 0, fixed_subspace: bool = False
+        self,
+        start: Structure,
+        lags: Array,
+        *,
+        ridge: float = 0,
+        prior: tuple[Array, Array] | None = None,
+        fixed_subspace: bool = False,
     ) -> None:
         self._start, self.grid, self._ridge = start, start.grid, ridge
         self._fixed = fixed_subspace
@@ -59,6 +66,9 @@ class Likelihood:
         ]
         latent = np.eye(drivers) if fixed_subspace else start.factor
         self.first: Array = np.r_[self._coefficients(start.sparse.copy()), latent.ravel()]
+        self._prior = np.zeros_like(self.first)
+        if prior:
+            self._prior = np.r_[prior[0].take(self._entries), prior[1].ravel()]
 
     def structure(self, vector: Array) -> Structure:
         sparse, factor = self._blocks(vector)
@@ -71,6 +81,7 @@ class Likelihood:
         precision = grid.symbol(sparse) - response @ adjoint(response)
         traces = np.einsum("kpq,kqp->k", self._sample, precision).real
         loss = grid.weights @ traces + self._ridge * np.vdot(factor, factor)
+        loss += self._prior @ vector**2
         return Point(vector, float(loss) - grid.mean_logdet(precision), precision, response)
 
     def bend(self, direction: Array) -> Array:
@@ -92,6 +103,7 @@ class Likelihood:
             latent = (self._start.factor.mT @ latent).sum(axis=0)
         latent = latent.ravel() + self._ridge * point.vector[len(self._entries) :]
         gradient: Array = 2 * np.r_[-self.grid.band(excess).take(self._entries), latent]
+        gradient += 2 * self._prior * point.vector
         return gradient
 
     def information(self, point: Point) -> Array:
@@ -99,7 +111,9 @@ class Likelihood:
         identity = np.broadcast_to(np.eye(self.channels), point.precision.shape)
         fixed = combine(self.grid.phases, self._start.factor)
         ends = np.concatenate([identity, -point.response, fixed], axis=2)
-        return fisher_information(self.grid, adjoint(ends) @ point.covariance @ ends, self.links)
+        hessian = fisher_information(self.grid, adjoint(ends) @ point.covariance @ ends, self.links)
+        diagonals(hessian)[:] += 2 * self._prior
+        return hessian
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""

@@ -45,10 +45,10 @@ def maximised(
     for _ in range(PERIOD_DOUBLINGS + 1):
         if (lifted := start.definite(lags)) is not start and start.n_latent:
             # From so far off, the convex problem with G's subspace fixed is much the cheaper.
-            lifted, _ = _descended(
+            lifted, _ = descended(
                 Likelihood(lifted, lags, fixed_subspace=True), Aim(10 * aim.slack)
             )
-        structure, ending = _descended(Likelihood(lifted, lags, ridge=ridge), aim)
+        structure, ending = descended(Likelihood(lifted, lags, ridge=ridge), aim)
         loss, converged = structure.loss(lags), ending == "settled"
         if (
             fixed_period
@@ -64,7 +64,7 @@ def maximised(
     return Refitted(structure, loss, converged)
 
 
-def _descended(likelihood: Likelihood, aim: Aim) -> tuple[Structure, str]:
+def descended(likelihood: Likelihood, aim: Aim) -> tuple[Structure, str]:
     """The structure, and whether the run settled, was too slow, or ran away."""
     losses: deque[float] = deque(maxlen=_WINDOW)
     for iteration, (point, decrement) in enumerate(descent(likelihood)):

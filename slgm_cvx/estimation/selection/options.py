@@ -21,6 +21,7 @@ class Options:
     n_penalties: int = 5
     n_folds: int = 5
     whiten: bool = True
+    shrink: bool = True
     sampling_rate: float | None = None
     n_bootstrap: int = 0
     block_length: int | None = None

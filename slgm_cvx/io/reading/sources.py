@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, cast
 
 import pandas as pd
 
@@ -98,7 +98,7 @@ def _uncompressed(data: bytes) -> bytes:
     for magic, module in _COMPRESSED.items():
         if data.startswith(magic):
             with _reading("a compressed file"), module.open(io.BytesIO(data)) as file:
-                return bytes(_all_of(file))
+                return cast(bytes, _all_of(file))
     return data
 
 

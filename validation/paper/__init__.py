@@ -1,0 +1,1 @@
+"""The paper's experiments. docs/experiments.md has their results."""

@@ -1,0 +1,43 @@
+"""The residuals of the paper's two algorithms, iteration by iteration."""
+
+from dataclasses import astuple
+from itertools import product
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from slgm_cvx import PaperSettings, Problem
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.exact import driver as exact
+from slgm_cvx.solvers.exact.recursion import ExactRecursion
+from slgm_cvx.solvers.paper import driver as reciprocal
+from slgm_cvx.solvers.paper.recursion import Recursion
+from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.threads import workers
+from validation.paper.contest import EXACT_AS_RUN, EXACT_GROWTH, PAPER, Setting
+
+_GROWTHS = (EXACT_GROWTH, 1.007, 1.02, 1.1)
+_MOST_ITERATIONS = 7000
+
+
+def residual_curves(problem: Problem, setting: Setting) -> dict[tuple[str, float], Array]:
+    """For each algorithm and α, the fields of `Residuals` until the paper's rule stops the run."""
+    keys = list(product((PAPER, EXACT_AS_RUN), _GROWTHS[-1:] if setting.quick else _GROWTHS))
+    curves = Parallel(setting.jobs)(delayed(_curve)(problem, *key) for key in keys)
+    return dict(zip(keys, curves, strict=True))
+
+
+def _curve(problem: Problem, algorithm: str, growth: float) -> Array:
+    run = Run(problem, "paper", 1e-5)
+    rows: list[tuple[float, ...]] = []
+    with workers(1) as team:
+        is_exact = algorithm == EXACT_AS_RUN
+        start = exact.feasible_start(run) if is_exact else reciprocal.feasible_start(run, team)
+        if start is None:
+            raise ValueError(f"{problem} has no feasible start")
+        kind = ExactRecursion if is_exact else Recursion
+        recursion, stopped = kind(run.form, start, PaperSettings(growth=growth)), False
+        while not stopped and len(rows) < _MOST_ITERATIONS:
+            stopped = recursion.advance()
+            rows.append(astuple(recursion.residuals()))
+    return np.array(rows)
