@@ -82,10 +82,12 @@ def _blas_held() -> Iterator[int]:
     with ExitStack() as stack:
         with _BLAS_LOCK:
             blas = _blas("scipy.linalg" in sys.modules)
-            allowed = min((library["num_threads"] for library in blas.info()), default=1)
-            if allowed > 1:
-                stack.enter_context(blas.limit(limits=1))
-        yield allowed
+            # Each library counts for itself, since SCS brings one that never has a second thread.
+            free = {one["filepath"]: one["num_threads"] for one in blas.info()}
+            free = {path: count for path, count in free.items() if count > 1}
+            if free:
+                stack.enter_context(blas.select(filepath=list(free)).limit(limits=1))
+        yield min(free.values(), default=1)
 
 
 @contextmanager

@@ -65,6 +65,12 @@ def test_forecasts_put_back_trend_season_and_levels():
     np.testing.assert_allclose(growth.forecast(9), np.exp(0.01 * later) * np.ones(6), rtol=1e-3)
 
 
+def test_channels_that_owe_their_memory_to_each_other_are_not_whitened():
+    truth = random_model(10, 1, n_edges=5, n_latent=1, seed=102)
+    model = fit(truth.sample(1000, 102))
+    assert model.order_ == len(model.var_coefficients_) == 1
+
+
 def test_whitening_sees_through_each_channels_own_filter():
     poles = np.linspace(-0.8, 0.9, 6)
     coloured = np.column_stack(

@@ -74,6 +74,7 @@ SPELLINGS = {
     "sep line": ("sep=;\n" + CSV.replace(",", ";"), "above the table"),
     "groups": ("A,A,B,B\n" + CSV, "above the table"),
     "units": (f"{HEAD}\nm,m,m3/s,°C\n{BODY}", "under the names"),
+    "no units": (f"{HEAD}\n-,-,-,-\n{BODY}", "under the names"),
     "unknown units": (f"{HEAD}\nrod,perch,cusec,Réaumur\n{BODY}", "under the names"),
     "blank after header": (f"{HEAD}\n\n{BODY}", ""),
     "blank row": (with_line(""), "first line 22"),
@@ -149,6 +150,11 @@ def test_a_missing_value_keeps_its_row(word):
 def test_rows_of_missing_values_are_steps():
     assert read(with_line("NaN,NaN,NaN,NaN")).trials[0].loc[20].isna().all()
     assert read(with_line(",,,"), keep_rows=True).trials[0].loc[20].isna().all()
+
+
+def test_points_are_thousands_where_quoted_commas_are_decimals():
+    text = 'a,b\n"1,5",2.101\n"0,25",987\n"3,5",1.004\n'
+    assert read(text).trials[0]["b"].tolist() == [2101, 987, 1004]
 
 
 def test_a_short_line_is_reported():

@@ -27,7 +27,7 @@ def test_blas_is_held_to_one_thread_during_a_solve_from_any_thread():
     before, seen = blas_threads(), []
 
     def watched():
-        solve(small_problem(0), callback=lambda _: seen.append(min(blas_threads())))
+        solve(small_problem(0), callback=lambda _: seen.append(max(blas_threads())))
 
     watched()
     with ThreadPoolExecutor(1) as pool:
@@ -54,6 +54,18 @@ from slgm_cvx.solvers.threads import workers
 with workers(1):
     import scipy.linalg
 with workers(1):
+    assert {library["num_threads"] for library in threadpool_info()} == {1}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_single_threaded_blas_of_scs_hides_no_other():
+    code = """
+import scipy.linalg, scs
+from threadpoolctl import threadpool_info, threadpool_limits
+from slgm_cvx.solvers.threads import workers
+with threadpool_limits(2), workers(None) as team:
+    assert team.count == 2
     assert {library["num_threads"] for library in threadpool_info()} == {1}
 """
     subprocess.run([sys.executable, "-c", code], check=True)

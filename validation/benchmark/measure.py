@@ -45,13 +45,13 @@ def _measure_here(contender: Contender, problem: Problem, time_limit: float) -> 
     while len(runs) < _REPEATS and sum(seconds for seconds, _ in runs) < _REPEAT_SECONDS:
         started = time.perf_counter()
         judge = contender(problem, time_limit)
-        peak = peak if runs else _peak_bytes()
+        peak = peak if runs else peak_bytes()
         runs.append((time.perf_counter() - started, judge))
     _, judge = min(runs, key=lambda run: run[0])
     return replace(judge(), peak_bytes=peak)
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     # On Linux, getrusage would count what the parent process held when this one started.
     status = Path("/proc/self/status")
     if status.exists():

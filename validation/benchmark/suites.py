@@ -20,6 +20,7 @@ from validation.benchmark.contenders import (
 )
 from validation.benchmark.instances import synthetic
 from validation.benchmark.measure import Contender, isolated, measure
+from validation.benchmark.reading import reading_rows
 
 Row = dict[str, Any]
 _PATH_LENGTH = 20
@@ -164,8 +165,13 @@ def growth(setting: Setting) -> Iterator[Row]:
         }
 
 
+def reading(setting: Setting) -> Iterator[Row]:
+    """The file reader, on 20 channels"""
+    return reading_rows(100 if setting.quick else 50_000)
+
+
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (rivals, static, path, threads, growth)
+    suite.__name__: suite for suite in (rivals, static, path, threads, growth, reading)
 }
 
 

@@ -58,7 +58,7 @@ class _Draw:
 
 def small(setting: Setting) -> Iterator[Row]:
     """Means over the seeds, at the penalties chosen on held-out samples"""
-    size = _Size(6, 1, 2, 16, 400, 200, 2) if setting.quick else _Size()
+    size = _Size(5, 1, 2, 32, 400, 200, 2) if setting.quick else _Size()
     draws = Parallel(setting.jobs)(delayed(_draw)(size, seed) for seed in setting.seeds)
     for name in draws[0].rows:
         rows = [draw.rows[name] for draw in draws]

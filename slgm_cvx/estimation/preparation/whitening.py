@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
 
-from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.autoregression import levinson
+from slgm_cvx.core.lags import pooled_lags
 
 _HIGHEST_ORDER = 32
 # A filter of order p costs each trial its first p rows.
@@ -12,6 +14,8 @@ _ROWS_PER_TAP = 10
 # the shares of variance that the median channel's past, or else a channel's own, must explain.
 _TYPICAL_SHARE = 0.1
 _OWN_SHARE = 0.5
+_HIGHEST_JOINT_ORDER = 8
+_ROWS_PER_COEFFICIENT = 3
 
 
 def whitening_filters(trials: list[Array]) -> Array:
@@ -33,7 +37,8 @@ def whitening_filters(trials: list[Array]) -> Array:
         filters[: order + 1, channel] = taps / taps[0]
     if np.median(explained) < _TYPICAL_SHARE:
         filters[1:, explained < _OWN_SHARE] = 0
-    return filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
+    filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
+    return filters if len(filters) == 1 or _simplify(trials, filters) else filters[:1]
 
 
 def filtered(series: Array, filters: Array) -> Array:
@@ -43,3 +48,30 @@ def filtered(series: Array, filters: Array) -> Array:
     for lag, taps in enumerate(filters):
         result += taps * series[order - lag : order - lag + len(result)]
     return result
+
+
+def _simplify(trials: list[Array], filters: Array) -> bool:
+    """Whether a vector autoregression has a better BIC with the filters than without.
+
+    It has not when the channels owe their memory to each other, in a model of low order.
+    """
+    plain = [trial[len(filters) - 1 :] for trial in trials]
+    length, channels = sum(map(len, plain)), filters.shape[1]
+    highest = min(_HIGHEST_JOINT_ORDER, length // (_ROWS_PER_COEFFICIENT * channels))
+    if not highest:
+        return True
+
+    def criterion(series: list[Array]) -> float:
+        lags = pooled_lags(series, highest)
+        diagonals(lags)[0] *= 1 + 1e-6  # channels may be collinear
+        return min(
+            length * float(np.linalg.slogdet(levinson(lags[: order + 1]).noise_covariance)[1])
+            + np.log(length) * order * channels**2
+            for order in range(highest + 1)
+        )
+
+    price = np.log(length) * np.count_nonzero(filters[1:])
+    try:
+        return bool(criterion([filtered(y, filters) for y in trials]) + price < criterion(plain))
+    except np.linalg.LinAlgError:
+        return True

@@ -103,6 +103,8 @@ def _trimmed(lines: Lines, run: list[int]) -> Block:
         return damaged or not agreement or 2 * fitting > len(agreement)
 
     start, end = 0, len(run)
+    if end > 1 and {cell.strip() for cell in lines.cells(run[0])} - {""} == {"-"}:
+        start = 1  # units, for channels that have none
     while start < end - 1 and not is_row(run[start], run[start + 1] > run[start] + 1):
         start += 1
     while end > start + 1 and not is_row(run[end - 1], run[end - 1] > run[end - 2] + 1):

@@ -34,7 +34,7 @@ class Numbers:
 def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
     """A point or a comma, or an error if cells such as 1,234 leave it open."""
     proven, doubtful = _evidence(cells)
-    if separator != ";" and "." in doubtful:
+    if separator != ";" and "." in doubtful and "," not in proven:
         proven.setdefault(".", doubtful["."])
     if len(proven) == 1 or (proven and separator == ";"):
         mark = "," if "," in proven else "."

@@ -159,6 +159,8 @@ def _parsed(lines: Lines, rows: list[int], width: int, decimal: str) -> pd.DataF
             io.BytesIO("\n".join(texts).encode()),
             sep=r"\s+" if lines.separator == " " else lines.separator,
             decimal="." if decimal == lines.separator else decimal,
+            # pandas cannot take the separator for a decimal mark, and would misread 2.101.
+            dtype=str if decimal == lines.separator else None,
             skipinitialspace=True,
             skip_blank_lines=False,
             keep_default_na=False,
