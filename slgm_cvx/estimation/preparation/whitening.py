@@ -66,7 +66,7 @@ def _simplify(trials: list[Array], filters: Array) -> bool:
         diagonals(lags)[0] *= 1 + 1e-6  # channels may be collinear
         return min(
             length * float(np.linalg.slogdet(levinson(lags[: order + 1]).noise_covariance)[1])
-            + np.log(length) * order * channels**2
+            + float(np.log(length)) * order * channels**2
             for order in range(highest + 1)
         )
 
