@@ -1,10 +1,15 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
+from slgm_cvx.estimation.refit.maximum import Aim, maximised, with_one_more_driver
+from slgm_cvx.estimation.refit.structure import independent
 from slgm_cvx.estimation.selection import search
-from slgm_cvx.estimation.selection.evidence import noise_penalties
+from slgm_cvx.estimation.selection.evidence import Evidence, noise_penalties
+from slgm_cvx.estimation.selection.sample import Sample
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(8, 2, n_edges=4, n_latent=1, seed=1, own_dynamics=0.1)
@@ -31,6 +36,17 @@ def test_independent_channels_seldom_get_an_edge_or_a_driver():
     series = (lfilter([1], [1, -0.7, 0.2], noise(400, 8, seed), axis=0) for seed in range(20))
     models = [LatentGraphicalModel().fit(y) for y in series]
     assert sum(model.adjacency_.any() or model.n_latent_ for model in models) <= 3
+
+
+def test_a_driver_costs_a_little_more_than_noise_gains():
+    gains = []
+    for seed in range(12):
+        sample = Sample([noise(1000, 20, seed)], np.ones((20, 20)), 0)
+        fit = partial(maximised, lags=sample.lags(6), aim=Aim(1e-3), ridge=2e-3, fixed_period=True)
+        without = fit(independent(20, 6, 32))
+        grown = fit(with_one_more_driver(without.structure, sample.lags(6)))
+        gains.append(1000 * (without.loss - grown.loss))
+    assert max(gains) < Evidence(sample).driver_cost(6) < np.mean(gains) + 4 * np.std(gains)
 
 
 def test_a_lone_edge_at_a_long_lag_is_found():

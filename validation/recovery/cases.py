@@ -71,6 +71,7 @@ def families(quick: bool) -> dict[str, Callable[[int], Case]]:
     wide = 8 if quick else 50
     return {
         "latent AR": partial(sized, **CLEAR),
+        "latent AR, long": partial(sized, length=4 * length, **CLEAR),
         "latent AR, faint edges": sized,
         "latent AR, short": partial(
             latent_ar, channels=wide, order=1, length=_SHORT, edges=wide // 2, **CLEAR

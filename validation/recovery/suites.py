@@ -20,6 +20,7 @@ from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS
 
 Row = dict[str, Any]
 _HIGHEST_VAR_ORDER = 32
+_EVERY_SEED = ("latent AR", "latent AR, long", "independent AR")
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,8 @@ def _scored(name: str, cases: list[Case], methods: list[str], jobs: int) -> Row:
 
 def simulated(setting: Setting) -> Iterator[Row]:
     """Mean F1 on simulated series"""
-    for index, (name, draw) in enumerate(families(setting.quick).items()):
-        # Only the first family and the last have a target, and get every seed.
-        seeds = setting.seeds if index == 0 or "independent" in name else setting.seeds[:9]
+    for name, draw in families(setting.quick).items():
+        seeds = setting.seeds if name in _EVERY_SEED else setting.seeds[:9]
         yield _scored(name, [draw(seed) for seed in seeds], [DEFAULT, *RIVALS], setting.jobs)
 
 

@@ -51,13 +51,17 @@ class Evidence:
         return costs
 
     def driver_cost(self, order: int) -> float:
-        """A driver of d coefficients fitted to noise gains about 2d, give or take 2.4·∛d.
+        """What a driver of d coefficients gains from noise, with a margin for its spread of 2.4·∛d.
 
-        At low orders BIC's price for m loadings is higher, and keeps faint edges from adding up to
-        a driver.
+        It finds the largest eigenvalue of a d × d sample covariance, which lies at the edge of
+        Marchenko and Pastur's law. At low orders BIC's price for m loadings is higher, and keeps
+        faint edges from adding up to a driver.
         """
-        size, price = self.sample.channels * (order + 1), np.log(self.sample.length)
-        cost = max(2 * size + 0.6 * price * np.cbrt(size), price * self.sample.channels)
+        length, channels = self.sample.length, self.sample.channels
+        size, price = channels * (order + 1), np.log(length)
+        largest = (1 + np.sqrt(size / length)) ** 2
+        chance = length * (largest - 1 - np.log(largest))
+        cost = max(chance + 0.6 * price * np.cbrt(size), price * channels)
         return float(cost * self.sample.inflation.mean())
 
     def cost(self, structure: Structure, dispersion: float) -> float:
