@@ -9,6 +9,7 @@ from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.datasets import load_example
 from slgm_cvx.estimation.preparation.missing import completed, conditional
+from slgm_cvx.estimation.preparation import whitening
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(6, 1, n_edges=3, n_latent=0, seed=0, own_dynamics=0.1)
@@ -69,6 +70,16 @@ def test_channels_that_owe_their_memory_to_each_other_are_not_whitened():
     truth = random_model(10, 1, n_edges=5, n_latent=1, seed=102)
     model = fit(truth.sample(1000, 102))
     assert model.order_ == len(model.var_coefficients_) == 1
+
+
+def test_strongly_coloured_channels_are_whitened_even_if_a_var_is_simpler_without():
+    taps = 0.5 * np.eye(4) + 0.45 * np.roll(np.eye(4), 1, axis=1)
+    series = np.random.default_rng(0).standard_normal((3000, 4))
+    for step in range(1, len(series)):
+        series[step] += taps @ series[step - 1]
+    filters = whitening.whitening_filters([series])
+    assert filters[1].max() < -0.5
+    assert not whitening._simplify([series], filters)
 
 
 def test_whitening_sees_through_each_channels_own_filter():

@@ -38,7 +38,9 @@ def whitening_filters(trials: list[Array]) -> Array:
     if np.median(explained) < _TYPICAL_SHARE:
         filters[1:, explained < _OWN_SHARE] = 0
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
-    return filters if len(filters) == 1 or _simplify(trials, filters) else filters[:1]
+    # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
+    needed = len(filters) == 1 or np.median(explained) >= _OWN_SHARE
+    return filters if needed or _simplify(trials, filters) else filters[:1]
 
 
 def filtered(series: Array, filters: Array) -> Array:
