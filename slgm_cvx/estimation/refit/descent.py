@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor
+from scipy.linalg.blas import dtrsv
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.estimation.refit.likelihood import Likelihood, Point
@@ -58,7 +59,7 @@ class _Steering:
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._interval = likelihood, _factoring_interval(likelihood)
         self._changes: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self._factor: tuple[Array, bool] | None = None
+        self._factor: Array | None = None
         self._damping, self._steps, self._size = _DAMPING, [1.0], 1.0
 
     def learn(self, move: Array, change: Array, step: float) -> None:
@@ -99,7 +100,8 @@ class _Steering:
     def _scaled(self, point: Point, slope: Array) -> Array:
         if self._factor is None:
             return self._likelihood.preconditioned(point, slope)
-        scaled: Array = cho_solve(self._factor, slope, check_finite=False)
+        # cho_solve goes through the routine for many right-hand sides, which is slower for one.
+        scaled: Array = dtrsv(self._factor, dtrsv(self._factor, slope, lower=1), lower=1, trans=1)
         return scaled
 
     def _refresh(self, point: Point) -> None:
@@ -112,7 +114,7 @@ class _Steering:
         information = self._likelihood.information(point)
         diagonals(information)[:] *= 1 + self._damping
         try:
-            self._factor = cho_factor(
+            self._factor, _ = cho_factor(
                 information.T, lower=True, overwrite_a=True, check_finite=False
             )
         except np.linalg.LinAlgError:

@@ -42,11 +42,9 @@ def fisher_information(grid: FrequencyGrid, covariance: Array, groups: Sequence[
             sums, sum_places = by_lag(crossed, rows.lags[:, None] + columns.lags)
             straight = at_second[:, :, columns.second] * at_first[:, :, columns.first]
             gaps, gap_places = by_lag(straight, rows.lags[:, None] - columns.lags)
-            height = len(rows.first)
-            for lag in range(len(rows.lags)):
-                top = starts[index] + lag * height
-                strip = (sums[sum_places[lag]] + gaps[gap_places[lag]]).swapaxes(0, 1)
-                information[top : top + height, starts[other] : starts[other + 1]] = strip.reshape(
-                    height, columns.size
-                )
+            part = information[starts[index] : starts[index + 1], starts[other] : starts[other + 1]]
+            tiles = part.reshape(len(rows.lags), len(rows.first), len(columns.lags), sums.shape[2])
+            for row, column in np.ndindex(sum_places.shape):
+                place = row, column
+                np.add(sums[sum_places[place]], gaps[gap_places[place]], out=tiles[row, :, column])
     return information
