@@ -65,14 +65,15 @@ def patterns(found: dict[str, Pattern], out: Path) -> None:
 
 def errors(curves: dict[str, list[Array]], out: Path) -> None:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    first, mean = figure.subplots(1, 2, sharey=True)
-    for ax, title, count in ((first, "first seed", 1), (mean, "mean over the seeds", None)):
+    first, median = figure.subplots(1, 2, sharey=True)
+    for ax, title, count in ((first, "first seed", 1), (median, "median over the seeds", None)):
         for name, seeds in curves.items():
             style = _STYLES[name] | {"marker": ""}
-            ax.plot(2 * np.pi * FREQUENCIES, np.mean(seeds[:count], axis=0), label=name, **style)
+            ax.plot(2 * np.pi * FREQUENCIES, np.median(seeds[:count], axis=0), label=name, **style)
         ax.axhline(_PAPER_ERROR, color="grey", linestyle=":", label="the paper's mean")
         ax.set(title=title, xlabel="θ", xlim=(0, np.pi))
-    first.set(ylabel="relative squared error", ylim=(0, None))
+    # A reciprocal model can be singular between its frequencies, where its error has no bound.
+    first.set(ylabel="relative squared error", yscale="log", ylim=(0.01, 3))
     _save(figure, out / "paper-errors.png", first.get_legend_handles_labels()[0])
 
 

@@ -65,7 +65,7 @@ def small(setting: Setting) -> Iterator[Row]:
         yield {
             "contender": name,
             **{key: float(np.mean([row[key] for row in rows])) for key in _MEANS},
-            "least error": min(row["error"] for row in rows),
+            "median error": float(np.median([row["error"] for row in rows])),
             "most error": max(row["error"] for row in rows),
             "one latent": f"{sum(row['latent'] == 1 for row in rows)} of {len(rows)}",
             "certified": f"{sum(row['status'] == 'optimal' for row in rows)} of {len(rows)}",
