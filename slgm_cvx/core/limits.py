@@ -18,8 +18,8 @@ def check_size(channels: int, order: int, period: int) -> None:
     ):
         if value > limit:
             raise ValueError(
-                f"the limit on {name} is {limit}, and {value} is beyond it: it would need about "
-                f"{solve_bytes(channels, order, period) / 1e9:,.3g} GB of memory"
+                f"the limit on {name} is {limit}, and {value} is beyond it: {channels} channels "
+                f"would need about {in_gigabytes(solve_bytes(channels, order, period))} of memory"
             )
     check_bytes(
         solve_bytes(channels, order, period),
@@ -45,9 +45,13 @@ def solve_bytes(channels: int, order: int, period: int) -> float:
 def check_bytes(needed: float, what: str, remedy: str) -> None:
     if needed > (limit := memory_limit()):
         raise ValueError(
-            f"{what} would need about {needed / 1e9:,.3g} GB of memory, and the limit is "
+            f"{what} would need about {in_gigabytes(needed)} of memory, and the limit is "
             f"{limit / 1e9:g} GB: {remedy}, or raise {_VARIABLE}"
         )
+
+
+def in_gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.0f} GB" if count >= 1e11 else f"{count / 1e9:.3g} GB"
 
 
 def memory_limit() -> float:

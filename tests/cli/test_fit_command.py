@@ -134,7 +134,7 @@ ROWS = "1,5\n3,2\n2,7\n8,1\n4,4\n"
         (None, ["--order", "3", "--period", "6"], "at least 7"),
         (None, ["--sparse-penalty", "-1"], "zero or more"),
         (None, ["--order", "5000"], "limit on order is 1000"),
-        (None, ["--period", "999999999"], "GB of memory"),
+        (None, ["--period", "999999999"], "2 channels would need about 32 GB"),
         (None, ["--example", "fmri"], "not both"),
         (None, ["--tol", "nan"], "tol must be"),
     ],

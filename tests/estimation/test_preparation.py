@@ -8,8 +8,8 @@ from slgm_cvx import DataWarning, LatentGraphicalModel, sample_lags
 from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.datasets import load_example
-from slgm_cvx.estimation.preparation.missing import completed, conditional
 from slgm_cvx.estimation.preparation import whitening
+from slgm_cvx.estimation.preparation.missing import completed, conditional
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(6, 1, n_edges=3, n_latent=0, seed=0, own_dynamics=0.1)

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from slgm_cvx.core.limits import check_bytes
+from slgm_cvx.core.limits import check_bytes, in_gigabytes
 
 # The reader's peak memory, as a multiple of the size of the text or the arrays.
 OVERHEAD = 12
@@ -20,5 +20,5 @@ def required(module: str, format_name: str, extra: str) -> Any:
 
 
 def check_unpacked(size: float) -> None:
-    what = f"reading {size / 1e9:.3g} GB of data"
+    what = f"reading {in_gigabytes(size)} of data"
     check_bytes(OVERHEAD * size, what, "read a shorter stretch")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from slgm_cvx.core.limits import in_gigabytes
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.solvers.run import Run
 
@@ -50,7 +51,7 @@ def check_memory(problem: Problem, solver: str, limit: float) -> None:
     if needed > limit:
         raise ValueError(
             f"{problem.n_channels} channels at order {problem.order} and period {problem.period} "
-            f"are too large for CVXPY with {solver}: about {needed / 1e9:.3g} GB of memory, and "
+            f"are too large for CVXPY with {solver}: about {in_gigabytes(needed)} of memory, and "
             f"the limit is {limit / 1e9:.3g} GB. Use the ADMM (method 'admm', the default)"
         )
 

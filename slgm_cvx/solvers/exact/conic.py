@@ -7,6 +7,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.lags import diagonal_sums
+from slgm_cvx.core.limits import in_gigabytes
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, checked_solver, settings
 from slgm_cvx.solvers.conic.model import run_solver
@@ -85,6 +86,6 @@ def _check_memory(size: int, solver: str) -> None:
     if needed > MEMORY_LIMIT:
         raise ValueError(
             f"matrices of size m(n+1) = {size} are too large for CVXPY with {solver}: about "
-            f"{needed / 1e9:.3g} GB of memory, and the limit is {MEMORY_LIMIT / 1e9:.3g} GB. Use "
+            f"{in_gigabytes(needed)} of memory, and the limit is {MEMORY_LIMIT / 1e9:.3g} GB. Use "
             "method 'admm', the default"
         )
