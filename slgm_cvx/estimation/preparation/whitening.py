@@ -66,11 +66,9 @@ def _simplify(trials: list[Array], filters: Array) -> bool:
     def criterion(series: list[Array]) -> float:
         lags = pooled_lags(series, highest)
         diagonals(lags)[0] *= 1 + 1e-6  # channels may be collinear
-        return min(
-            length * float(np.linalg.slogdet(levinson(lags[: order + 1]).noise_covariance)[1])
-            + float(np.log(length)) * order * channels**2
-            for order in range(highest + 1)
-        )
+        noises = [levinson(lags[: order + 1]).noise_covariance for order in range(highest + 1)]
+        costs = np.log(length) * channels**2 * np.arange(highest + 1)
+        return float(np.min(length * np.linalg.slogdet(np.array(noises))[1] + costs))
 
     price = np.log(length) * np.count_nonzero(filters[1:])
     try:
