@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from slgm_cvx.estimation.selection.options import CRITERIA
+from slgm_cvx.estimation.options import CRITERIA
 from slgm_cvx.io.names import split_names
 from slgm_cvx.solvers.dispatch import METHODS
 
@@ -16,7 +16,7 @@ _PER_CHANNEL = {
 _PLAIN = (
     *("season", "whiten", "sampling_rate", "order", "max_order", "period", "sparse_penalty"),
     *("rank_penalty", "n_latent", "criterion", "n_bootstrap", "random_state", "method", "tol"),
-    *("max_iter", "time_limit", "n_jobs", "shrink"),
+    *("max_iter", "time_limit", "n_jobs", "shrink", "fdr"),
 )
 
 
@@ -36,13 +36,14 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--sparse-penalty", type=float, metavar="a", help="more gives fewer edges")
     add("--rank-penalty", type=float, metavar="b", help="inf gives no hidden drivers")
     add("--latent", dest="n_latent", type=int, metavar="COUNT", help="number of hidden drivers")
+    add("--fdr", type=float, metavar="RATE", help="report the edges at this false discovery rate")
     add(
         "--criterion",
         choices=CRITERIA,
         default="ebic",
         help="default: ebic; the others predict better",
     )
-    add("--no-shrink", dest="shrink", action="store_false", help="report the plain refit")
+    add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
     add(
         "--bootstrap",
         dest="n_bootstrap",

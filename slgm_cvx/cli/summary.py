@@ -9,7 +9,7 @@ from slgm_cvx.io.json_values import json_ready
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import percentage
+from slgm_cvx.io.exports import percentage, q_value_text
 
 _CHANNELS_PER_DRIVER = 5
 
@@ -38,6 +38,7 @@ def _edge_lines(model: "LatentGraphicalModel", top: int) -> list[str]:
         line = (
             f"  {edge['strength']:.3f}  {edge['source']!s:<{left}} -- {edge['target']!s:<{right}}"
         )
+        line += f"  q {q_value_text(edge['q_value'])}"
         if "selection_frequency" in edge:
             line += f"  in {edge['selection_frequency']:.0%} of resamples"
         lines.append(line.rstrip())
@@ -62,7 +63,7 @@ def _certificate_lines(model: "LatentGraphicalModel") -> list[str]:
         f"  gap {solution.gap:.1e}, or {solution.gap / count:.1e} per channel "
         f"(tolerance {solution.tol:g})",
         f"  {solution.method}, {solution.iterations} iterations, {solution.time:.2f} s",
-        f"  refit without shrinkage: gap {model.refit_.gap / count:.1e} per channel",
+        f"  refit: gap {model.refit_.gap / count:.1e} per channel",
     ]
 
 

@@ -42,12 +42,21 @@ class FittedAttributes:
     @property
     def adjacency_(self) -> Array:
         """m × m booleans: True where two channels depend directly on each other."""
-        return self._model.adjacency.copy()
+        return self._model.refit.adjacency.copy()
 
     @property
     def edges_(self) -> pd.DataFrame:
         """One row for each edge, strongest first. Edges have no direction."""
         return pd.DataFrame(edge_columns(self._model)).infer_objects()
+
+    @property
+    def edge_qvalues_(self) -> Array | None:
+        """m × m: the least false discovery rate at which each pair would be reported.
+
+        The diagonal is 1. A model saved in format version 1 has None.
+        """
+        q_values = self._model.q_values
+        return None if q_values is None else q_values.copy()
 
     @property
     def edge_frequency_(self) -> Array | None:
@@ -79,7 +88,8 @@ class FittedAttributes:
 
     @property
     def sparse_penalty_(self) -> float | Array:
-        return self._model.solution.problem.sparse_penalty
+        """What a pair pays in `solution_`. Edges that the default rule chose are free."""
+        return self._model.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
@@ -97,11 +107,12 @@ class FittedAttributes:
 
     @property
     def solution_(self) -> Solution:
-        """The penalised problem at the chosen order and penalties, with its certificate."""
+        """The paper's problem, certified. S has this graph, and L is zero without drivers."""
         return self._model.solution
 
     @property
     def refit_(self) -> Refit:
+        """The certified model behind strengths, spectra and forecasts."""
         return self._model.refit
 
     @property

@@ -29,7 +29,7 @@ def squared_coherence_of(blocks: Array, p: Array, q: Array, frequencies: Array) 
 def edge_columns(model: FittedModel) -> dict[str, Any]:
     """One entry for each edge, strongest first."""
     sparse = model.estimate.sparse
-    order, (p, q) = len(sparse) - 1, np.nonzero(np.triu(model.adjacency))
+    order, (p, q) = len(sparse) - 1, np.nonzero(np.triu(model.refit.adjacency))
     frequencies = np.linspace(0, 0.5, 1 + max(128, 16 * order) * bool(order))
     squares = squared_coherence_of(sparse, p, q, frequencies)
     # The trapezoid rule is the mean over the whole circle.
@@ -45,5 +45,7 @@ def edge_columns(model: FittedModel) -> dict[str, Any]:
     }
     if model.edge_frequency is not None:
         columns["selection_frequency"] = model.edge_frequency[p, q]
+    if model.q_values is not None:
+        columns["q_value"] = model.q_values[p, q]
     ranking = np.argsort(-strength, kind="stable")
     return {name: column[ranking] for name, column in columns.items()}

@@ -35,8 +35,8 @@ Channels = bool | Sequence[Label]
 class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[misc]
     """Finds which channels depend directly on each other, and how many hidden drivers move them.
 
-    Whatever is left as None is chosen from the data. docs/estimator.md has the method, and lists
-    the fitted attributes.
+    Whatever is left as None is chosen from the data. docs/estimator.md lists the fitted
+    attributes, and docs/selection.md states the rule.
 
     Parameters
     ----------
@@ -49,11 +49,15 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         support of the penalised S, unpruned. A matrix of 0 and inf fixes the graph.
     n_latent
         The number of hidden drivers.
+    fdr
+        The false discovery rate, above 0 and below 1: the edges are the pairs whose q-value is at
+        most this. By default they are the pairs that are more likely edges than not.
     criterion
-        "ebic" finds the graph best. "holdout" (the last third) and "cv" (`n_folds` contiguous
-        blocks) give denser models that predict better.
+        "ebic", the default rule, finds the graph best. "holdout" (the last third) and "cv"
+        (`n_folds` contiguous blocks) choose the sparse penalty and the order that predict best,
+        which gives denser graphs.
     n_penalties
-        The points on the path of the sparse penalty. The rank penalty's has about half as many.
+        The points on the path of the sparse penalty, for "holdout" and "cv".
     difference, log_returns, detrend
         True for all channels, or a list of channels.
     season
@@ -61,8 +65,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     whiten
         Whether each channel is first filtered by its own autoregression.
     shrink
-        Whether spectra, strengths and forecasts come from the refit with its noise shrunk by
-        empirical Bayes, or from `refit_` itself. The graph is the same.
+        Whether the noise in `refit_` is shrunk by empirical Bayes. The graph is the same.
     sampling_rate
         In Hz. Without it, frequencies are in cycles per step.
     n_bootstrap, block_length
@@ -70,7 +73,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     method, tol, max_iter, time_limit
         As in `solve`. `method` is for the chosen problem only, and the limits are for each solve.
     n_jobs
-        joblib's workers for candidates, folds and resamples. The result does not depend on it.
+        joblib's workers for folds and resamples. The result does not depend on it.
     progress
         Whether to show a bar. By default there is one on a terminal.
     random_state
@@ -86,6 +89,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         sparse_penalty: ArrayLike | None = None,
         rank_penalty: float | None = None,
         n_latent: int | None = None,
+        fdr: float | None = None,
         criterion: str = "ebic",
         n_penalties: int = 5,
         n_folds: int = 5,
@@ -112,6 +116,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self.sparse_penalty = sparse_penalty
         self.rank_penalty = rank_penalty
         self.n_latent = n_latent
+        self.fdr = fdr
         self.criterion = criterion
         self.n_penalties = n_penalties
         self.n_folds = n_folds

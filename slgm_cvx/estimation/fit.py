@@ -1,4 +1,4 @@
-"""From a recording to a fitted model."""
+"""From a recording to a fitted model, in steps that each run once."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,53 +11,71 @@ from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimation.model import FittedModel
+from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
+from slgm_cvx.estimation.penalised import graph_of, penalised_graph, solve_for_model
+from slgm_cvx.estimation.preparation.diagnostics import order_warnings
 from slgm_cvx.estimation.preparation.pipeline import prepared
 from slgm_cvx.estimation.preparation.recording import Recording
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import Steps
-from slgm_cvx.estimation.refit.certified import Refit, certified_refit
-from slgm_cvx.estimation.refit.maximum import PERIOD_DOUBLINGS, Aim, maximised
-from slgm_cvx.estimation.refit.shrinkage import shrunken
+from slgm_cvx.estimation.refit.certified import Refit
+from slgm_cvx.estimation.refit.final import final_refit, polish
+from slgm_cvx.estimation.refit.maximum import add_driver
 from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.bootstrap import resampled_graphs
-from slgm_cvx.estimation.selection.options import Options
-from slgm_cvx.estimation.selection.refinement import Refined, refined
-from slgm_cvx.estimation.selection.sample import Sample
-from slgm_cvx.estimation.selection.screening import solved
-from slgm_cvx.estimation.selection.search import Selection, first_guess, select
+from slgm_cvx.estimation.selection.criterion import dispersion
+from slgm_cvx.estimation.selection.held_out import held_out_candidates
+from slgm_cvx.estimation.selection.search import Candidate, DriverSearch, best_of, choose_order
 
 
 def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Pool) -> FittedModel:
-    """Nothing is raised as a warning: the caller must pass on the model's two lists of them."""
+    """Prepare, select, solve, refit and resample.
+
+    Nothing is raised as a warning: the caller must pass on the model's two lists of them.
+    """
     least = options.order or 0
     check_size(len(recording.channels), least, options.period or default_period(least))
     imputing, resampling = np.random.default_rng(options.seed).spawn(2)
     data = prepared(recording, steps, options.whiten, imputing)
-    sample, warnings = data.sample, data.warnings + _order_warnings(data.sample, options.order)
+    sample, warnings = data.sample, data.warnings + order_warnings(data.sample, options.order)
 
-    selection = select(sample, options, pool)
-    solution, model = _on_all_samples(selection, sample, options, pool)
-    (refit,) = pool.run("refit", [lambda: _final_refit(model, sample, options)])
-    failures = _failures(selection, solution, model, refit)
-    if not factorise(refit.sparse - refit.low_rank, refit.period)[1] and not failures:
+    candidates = _candidates(sample, options, pool)
+    chosen = best_of(candidates)
+    model = chosen.model
+    if options.fdr is not None:
+        model = model.on_graph(chosen.evidence.graph(options.fdr))
+
+    pool.announce("certificate")
+    model = polish(model, sample, options)
+    solution = solve_for_model(sample, model, chosen.sparse_penalty, options)
+    if (matched := _match_solution(model, solution, chosen, options)) is not model:
+        model = polish(matched, sample, options)
+
+    pool.announce("refit")
+    refit, refit_warnings = final_refit(model, sample, options)
+    failures = _failures(solution, chosen.model.converged and model.converged, refit)
+    if not failures and not factorise(refit.sparse - refit.low_rank, refit.period)[1]:
         warnings.append(
             f"at period {refit.period} the model is not positive between its frequencies, so its "
             "spectrum and VAR are approximations: raise the period"
         )
-
-    estimate = None
-    if options.shrink and not failures:
-        (estimate,) = pool.run("shrinkage", [lambda: _shrunken(refit, model, sample)])
+    if rivals := sum(one.criterion < chosen.criterion for one in candidates):
+        warnings.append(f"{rivals} candidates scored better but did not converge, and are left out")
 
     frequency = None
     if options.n_bootstrap:
-        graphs = resampled_graphs(sample, selection.winner.setting, options, resampling, pool)
+        graphs = resampled_graphs(sample, replace(chosen, model=model), options, resampling, pool)
         frequency = np.mean(graphs, axis=0) if graphs else np.full(sample.inflation.shape, np.nan)
         if lost := options.n_bootstrap - len(graphs):
             warnings.append(
                 f"{lost} of {options.n_bootstrap} resamples did not converge, and are left out"
             )
-    memory = model.structure.order + len(data.filters) - 1
+
+    penalty = chosen.sparse_penalty
+    if penalty is None:
+        penalty = float(np.max(solution.problem.sparse_penalty))
+    memory = model.order + len(data.filters) - 1
     return FittedModel(
         channels=recording.channels,
         n_samples=sum(map(len, recording.trials)),
@@ -66,117 +84,82 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
         transform=data.transform,
         filters=data.filters,
         origin=data.transform.origin(data.last_trial, data.last_complete, memory),
-        adjacency=model.structure.adjacency,
         solution=solution,
+        sparse_penalty=penalty,
         refit=refit,
-        shrunken=estimate,
-        candidates=_table(selection, sample, options),
-        dispersion=selection.dispersion,
+        estimate=refit,
+        candidates=_table(candidates, sample, penalty, solution.problem.rank_penalty),
+        dispersion=dispersion(sample, model, level=0.01),
+        q_values=chosen.evidence.q_values(),
         edge_frequency=frequency,
-        warnings=warnings + _rival_warnings(selection),
+        warnings=warnings + refit_warnings,
         failures=failures,
     )
 
 
-def _order_warnings(sample: Sample, order: int | None) -> list[str]:
-    if not order:
-        return []
-    longest = max(map(len, sample.trials))
-    if longest <= order:
-        raise ValueError(
-            f"too few samples for order {order}: it needs more than {order} rows in a row, and "
-            f"there are {longest} after preparation. Lower the order"
-        )
-    if longest < 3 * order or sample.length < sample.channels * (order + 1):
-        return [
-            f"there are too few samples to estimate order {order} well ({sample.length} for "
-            f"{sample.channels} channels, at most {longest} in a row): lower the order, or let it "
-            "be chosen"
-        ]
-    return []
+def _candidates(sample: Sample, options: Options, pool: Pool) -> list[Candidate]:
+    """The models from which the criterion chooses."""
+    pool.announce("order and edges")
+    order, evidence = choose_order(sample, options)
+    graph = None
+    if options.sparse_penalty is not None:
+        graph, _ = penalised_graph(sample, order, options.sparse_penalty, options)
+    candidates = DriverSearch(sample, options, graph).candidates(order, evidence, pool)
+    if options.criterion != "ebic":
+        return held_out_candidates(sample, best_of(candidates), options, pool)
+    return [replace(one, sparse_penalty=options.sparse_penalty) for one in candidates]
 
 
-def _on_all_samples(
-    selection: Selection, sample: Sample, options: Options, pool: Pool
-) -> tuple[Solution, Refined]:
-    """The winner's penalised solution at full accuracy, and its model."""
-    winner = selection.winner
-    (model, *_), (solution, *_) = winner.models, winner.solutions
-    wanted = (options.method, options.tol, winner.setting.order, "ebic")
-    if (solution.method, solution.tol, solution.problem.order, options.criterion) == wanted:
-        return solution, model
-    problem = winner.setting.problem(sample, options)
-    (solution,) = pool.run("certificate", [lambda: solved(problem, options, options.method, None)])
-    if not options.prunes:
-        model = refined(first_guess(solution, model, options), sample, options, problem.order, 1)
-    return solution, model
+def _match_solution(
+    model: Structure, solution: Solution, chosen: Candidate, options: Options
+) -> Structure:
+    """Where a penalty was given, the solution has the last word on the graph and on drivers."""
+    graph = graph_of(solution)
+    if chosen.sparse_penalty is not None and not np.array_equal(graph, model.adjacency):
+        model = model.on_graph(graph)
+    drivers_agree = bool(model.n_latent) == solution.low_rank.any()
+    if drivers_agree or options.n_latent is not None or solution.status is not Status.OPTIMAL:
+        return model
+    if model.n_latent:
+        return replace(model, factor=model.factor[:, :, :0])
+    return add_driver(model.definite(solution.problem.lags), solution.problem.lags)
 
 
-def _final_refit(model: Refined, sample: Sample, options: Options) -> Refit:
-    """The subspace is settled first. Then the period grows until the model is a true process."""
-    structure, lags = model.structure, sample.lags(model.structure.order)
-    if model.converged:
-        # Far below what could change any choice, but not so far as to chase a flat valley.
-        aim = Aim((0.1 + 0.003 * structure.factor.size) * model.dispersion / sample.length)
-        ridge, fixed = 2 * model.dispersion / sample.length, options.period is not None
-        structure = maximised(structure, lags, aim, ridge=ridge, fixed_period=fixed).structure
-    for _ in range(PERIOD_DOUBLINGS + 1):
-        refit = certified_refit(structure, lags, options.tol)
-        exact = factorise(refit.sparse - refit.low_rank, refit.period)[1]
-        if exact or options.period or not model.converged:
-            break
-        structure = replace(structure, period=2 * structure.period)
-    return refit
-
-
-def _shrunken(refit: Refit, model: Refined, sample: Sample) -> Structure | None:
-    """None unless the result is a true process."""
-    start = Structure(model.structure.adjacency, refit.sparse, refit.factor, refit.period)
-    length, ridge = sample.length / sample.inflation.mean(), 2 * model.dispersion / sample.length
-    fit = shrunken(start, sample.lags(start.order), length, ridge)
-    return fit if fit and factorise(fit.sparse - fit.low_rank, fit.period)[1] else None
-
-
-def _failures(selection: Selection, solution: Solution, model: Refined, refit: Refit) -> list[str]:
+def _failures(solution: Solution, selected: bool, refit: Refit) -> list[str]:
     if solution.status is not Status.OPTIMAL:
         return [solution.message]
-    if not (model.converged and selection.winner.converged):
+    if not selected:
         return [
             "Not certified: no candidate converged. With too few samples for its edges, a graph "
             "has no maximum-likelihood fit. Raise the penalties or the limits, or lower the order."
         ]
-    if not (gap := refit.gap / solution.problem.n_channels) <= solution.tol:
+    if not refit.converged:
+        gap = refit.gap / solution.problem.n_channels
         return [f"Not certified: the refit's gap / m = {gap:.2g} is above tol = {solution.tol:g}."]
     return []
 
 
-def _rival_warnings(selection: Selection) -> list[str]:
-    best = selection.scores[selection.candidates.index(selection.winner)]
-    count = sum(score < best for score in selection.scores)
-    return [f"{count} candidates scored better but did not converge, and are left out"][
-        : bool(count)
-    ]
-
-
-def _table(selection: Selection, sample: Sample, options: Options) -> dict[str, Array]:
-    """Counts and losses are means over the training samples."""
+def _table(
+    candidates: list[Candidate], sample: Sample, sparse_penalty: float | Array, rank_penalty: float
+) -> dict[str, Array]:
+    """The two penalties are the chosen model's. A penalty that is not one number is NaN."""
     rows: list[dict[str, Any]] = []
-    for candidate, score in zip(selection.candidates, selection.scores, strict=True):
-        sparse, rank = candidate.setting.penalties(sample, options)
-        models = candidate.models
+    for candidate in candidates:
+        model, selected = candidate.model, candidate is best_of(candidates)
+        penalty = sparse_penalty if selected else candidate.sparse_penalty
         rows.append(
             {
                 "stage": candidate.stage,
-                "order": candidate.setting.order,
-                "period": max(model.structure.period for model in models),
-                "sparse_penalty": np.nan if np.ndim(sparse) else sparse,
-                "rank_penalty": rank,
-                "n_edges": np.mean([model.structure.n_edges for model in models]),
-                "n_latent": np.mean([model.structure.n_latent for model in models]),
-                "loss": np.mean([model.loss for model in models]),
-                "criterion": score,
-                "converged": candidate.converged,
-                "selected": candidate is selection.winner,
+                "order": model.order,
+                "period": model.period,
+                "sparse_penalty": penalty if isinstance(penalty, float) else np.nan,
+                "rank_penalty": rank_penalty if selected else np.nan,
+                "n_edges": float(model.n_edges),
+                "n_latent": float(model.n_latent),
+                "loss": model.loss(sample.lags(model.order)),
+                "criterion": candidate.criterion,
+                "converged": model.converged,
+                "selected": selected,
             }
         )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}

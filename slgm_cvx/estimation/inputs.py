@@ -9,9 +9,9 @@ from sklearn.utils.validation import validate_data
 
 from slgm_cvx.core.arrays import Array, integer, positive, real_array
 from slgm_cvx.core.problem import checked_period, checked_rank_penalty, checked_sparse_penalty
+from slgm_cvx.estimation.options import CRITERIA, Options
 from slgm_cvx.estimation.preparation.recording import Label, Recording
 from slgm_cvx.estimation.preparation.transform import Steps
-from slgm_cvx.estimation.selection.options import CRITERIA, Options
 from slgm_cvx.solvers.dispatch import METHODS
 
 
@@ -106,6 +106,7 @@ def checked_options(parameters: dict[str, Any], channels: int) -> Options:
         "sparse_penalty": lambda value: checked_sparse_penalty(value, channels),
         "rank_penalty": checked_rank_penalty,
         "time_limit": lambda value: positive(value, "time_limit", allow_infinite=True),
+        "fdr": _checked_rate,
         "sampling_rate": lambda value: positive(value, "sampling_rate"),
     }
     fields |= {
@@ -119,8 +120,20 @@ def checked_options(parameters: dict[str, Any], channels: int) -> Options:
         )
     if fields.get("n_latent") and fields.get("rank_penalty") == np.inf:
         raise ValueError("rank_penalty=inf forbids hidden drivers, so n_latent must be 0 or None")
+    if "fdr" in fields and ("sparse_penalty" in fields or fields["criterion"] != "ebic"):
+        other = (
+            "sparse_penalty" if "sparse_penalty" in fields else f"criterion {fields['criterion']!r}"
+        )
+        raise ValueError(f"fdr and {other} each decide the graph: give only one of them")
     seed = int(generator(parameters["random_state"]).integers(2**63))
     return Options(tol=positive(parameters["tol"], "tol"), seed=seed, **fields)
+
+
+def _checked_rate(value: Any) -> float:
+    rate = real_array(value, "fdr")
+    if rate.ndim or not 0 < rate < 1:
+        raise ValueError(f"fdr must be above 0 and below 1, such as 0.05, not {value!r}")
+    return float(rate)
 
 
 def generator(random_state: Any) -> np.random.Generator:

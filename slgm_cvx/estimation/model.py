@@ -26,7 +26,9 @@ from slgm_cvx.estimation.refit.structure import Structure
 class FittedModel:
     """`transform` standardises a recording, and `filters` whiten it; `refit` models the result.
 
-    `warnings` are about the data, and `failures` say why the fit is not certified.
+    `warnings` are about the data, and `failures` say why the fit is not certified. Results are read
+    from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
+    been shrunk after its refit, and has no `q_values`.
     """
 
     channels: list[Label]
@@ -36,21 +38,16 @@ class FittedModel:
     transform: Transform
     filters: Array
     origin: Origin
-    adjacency: Array
     solution: Solution
+    sparse_penalty: float | Array
     refit: Refit
-    shrunken: Structure | None
+    estimate: Structure
     candidates: dict[str, Array]
     dispersion: float
+    q_values: Array | None
     edge_frequency: Array | None
     warnings: list[str]
     failures: list[str]
-
-    @cached_property
-    def estimate(self) -> Structure:
-        """What spectra, edge strengths, drivers and forecasts are read from."""
-        refit = self.refit
-        return self.shrunken or Structure(self.adjacency, refit.sparse, refit.factor, refit.period)
 
     @cached_property
     def process(self) -> Autoregression:

@@ -18,6 +18,11 @@ class Pool:
     def __init__(self, n_jobs: int | None = 1, bar: "tqdm[Any] | None" = None) -> None:
         self._n_jobs, self._bar = n_jobs, bar
 
+    def announce(self, label: str) -> None:
+        """Show that a step has begun."""
+        if self._bar is not None:
+            self._bar.set_description_str(label)
+
     def run(self, label: str, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         bar, results = self._bar, []
         if bar is not None:

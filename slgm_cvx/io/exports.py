@@ -37,3 +37,8 @@ def graphml(graph: "nx.Graph[Any]") -> bytes:
 def percentage(share: float) -> str:
     """A share below 1% keeps a decimal, so that it does not read as none."""
     return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}"
+
+
+def q_value_text(q_value: float) -> str:
+    """Smaller values than 0.001 claim more than any model of a recording can."""
+    return f"{q_value:.3f}" if q_value >= 0.001 else "< 0.001"

@@ -6,6 +6,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen, integer, positive
 from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.estimation.model import FittedModel
@@ -15,7 +16,7 @@ from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.structure import Structure
 
 _PLAIN = ("channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
-_OPTIONAL = ("mean", "edge_frequency", "shrunken_sparse", "shrunken_factor")
+_OPTIONAL = ("mean", "q_values", "edge_frequency", "shrunken_sparse", "shrunken_factor")
 _FLAGS = ("log", "difference", "detrend", "adjacency")
 
 
@@ -40,14 +41,17 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "last_levels": origin.levels,
         "baseline_levels": origin.baseline.levels,
         "baseline_slope": origin.baseline.slope,
-        "adjacency": model.adjacency,
+        "adjacency": refit.adjacency,
+        "sparse_penalty": model.sparse_penalty,
+        "shrinkage": refit.shrinkage,
+        "q_values": model.q_values,
         "sparse": refit.sparse,
         "factor": refit.factor,
         "covariance_symbol": refit.covariance_symbol,
         "bounds": np.array([refit.objective, refit.gap]),
         "edge_frequency": model.edge_frequency,
-        "shrunken_sparse": model.shrunken.sparse if model.shrunken else None,
-        "shrunken_factor": model.shrunken.factor if model.shrunken else None,
+        "shrunken_sparse": None if model.estimate is refit else model.estimate.sparse,
+        "shrunken_factor": None if model.estimate is refit else model.estimate.factor,
         # JSON has no infinity, which these three may hold.
         **{
             f"parameters/{name}": parameters.pop(name)
@@ -72,25 +76,32 @@ def _plain(value: Any) -> Any:
 
 
 def restored_model(
-    described: dict[str, Any], entries: dict[str, Array], solution: Solution
+    described: dict[str, Any], entries: dict[str, Array], solution: Solution, version: int
 ) -> LatentGraphicalModel:
     arrays = _under("model/", entries)
+    if version == 1:
+        # Its refit had no shrinkage, and one penalty served all pairs unless the user gave more.
+        arrays["shrinkage"] = np.zeros(solution.sparse.shape)
+        arrays["sparse_penalty"] = np.asarray(solution.problem.sparse_penalty)
     period = integer(described["period"], "period", 1)
     _check(described, arrays, solution, period)
     steps = Steps(
         arrays["log"], arrays["difference"], arrays["detrend"], len(arrays["baseline_levels"])
     )
     baseline = Baseline(arrays["baseline_levels"], arrays["baseline_slope"])
-    sparse, factor, symbol = (
-        frozen(arrays[name]) for name in ("sparse", "factor", "covariance_symbol")
+    sparse, factor, shrinkage, symbol = (
+        frozen(arrays[name]) for name in ("sparse", "factor", "shrinkage", "covariance_symbol")
     )
-    refit = Refit(sparse, factor, period, symbol, *arrays["bounds"].tolist())
+    graph, (objective, gap) = arrays["adjacency"], arrays["bounds"].tolist()
+    converged = gap <= solution.tol * len(graph)
+    refit = Refit(
+        graph, sparse, factor, period, shrinkage, symbol, objective, gap, converged=converged
+    )
     grid = FrequencyGrid(len(sparse) - 1, period)
-    shrunken = None
+    estimate: Structure = refit
     if "shrunken_sparse" in arrays:
-        blocks = arrays["shrunken_sparse"], arrays["shrunken_factor"]
-        shrunken = Structure(arrays["adjacency"], *blocks, period)
-    for fit in (refit, shrunken or refit):
+        estimate = Structure(graph, arrays["shrunken_sparse"], arrays["shrunken_factor"], period)
+    for fit in (refit, estimate):
         if grid.mean_logdet(grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
             raise ValueError("the model is damaged: its inverse spectrum is not positive definite")
     numbers = _under("parameters/", arrays)
@@ -103,10 +114,11 @@ def restored_model(
         transform=Transform(steps, arrays.get("mean"), arrays["scale"]),
         filters=arrays["filters"],
         origin=Origin(arrays["recent"], arrays["last_levels"], baseline),
-        adjacency=arrays["adjacency"],
+        sparse_penalty=checked_sparse_penalty(arrays["sparse_penalty"], len(graph)),
+        q_values=arrays.get("q_values"),
         solution=solution,
         refit=refit,
-        shrunken=shrunken,
+        estimate=estimate,
         candidates=_under("candidates/", arrays),
         edge_frequency=arrays.get("edge_frequency"),
         **{name: described[name] for name in _PLAIN},
@@ -136,10 +148,11 @@ def _check(
     shapes: dict[str, tuple[int | None, ...]] = dict.fromkeys(
         (*vectors, "baseline_slope"), (count,)
     )
-    shapes |= dict.fromkeys(("adjacency", "edge_frequency"), (count, count))
+    shapes |= dict.fromkeys(("adjacency", "q_values", "edge_frequency"), (count, count))
     shapes |= dict.fromkeys(("filters", "baseline_levels"), (None, count))
     shapes |= {"sparse": (lags, count, count), "factor": (lags, count, None), "bounds": (2,)}
     shapes |= {"shrunken_sparse": arrays["sparse"].shape, "shrunken_factor": arrays["factor"].shape}
+    shapes |= {"shrinkage": solution.sparse.shape}
     shapes |= {"covariance_symbol": (period // 2 + 1, count, count)}
     shapes |= {"recent": (lags + len(arrays["filters"]) - 2, count)}
     for name, shape in shapes.items():

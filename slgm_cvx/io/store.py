@@ -18,7 +18,7 @@ from slgm_cvx.io.atomic import replacing
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
 _BLOCKS = ("sparse", "low_rank")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
@@ -33,7 +33,9 @@ def save(item: "Problem | Solution | LatentGraphicalModel", path: str | os.PathL
 
 def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
     header, arrays = _contents(item)
-    header = {"format": "slgm-cvx", "version": FORMAT_VERSION} | header
+    # Version 2 changed only models, so earlier releases can still read the other kinds.
+    version = FORMAT_VERSION if header["kind"] == "model" else 1
+    header = {"format": "slgm-cvx", "version": version} | header
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=json.dumps(header), **arrays)
     return buffer.getvalue()
@@ -78,7 +80,7 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
             return solution
         from slgm_cvx.io.models import restored_model
 
-        return restored_model(header["model"], arrays, solution)
+        return restored_model(header["model"], arrays, solution, header["version"])
     except KeyError as error:
         raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
     except (TypeError, ValueError) as error:

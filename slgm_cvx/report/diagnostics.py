@@ -12,7 +12,9 @@ from slgm_cvx.report.canvas import CURVES, EDGE_COLOUR, POSITIVE, axes_or_new, s
 # For each stage of the search: its heading, and the column that it varies.
 _STAGES = {
     "order": ("order", "order"),
+    "drivers": ("number of hidden drivers", "n_latent"),
     "sparse_penalty": ("sparse penalty", "sparse_penalty"),
+    # Only models of format version 1 have these.
     "rank_penalty": ("rank penalty", "rank_penalty"),
     "stepwise": ("polish", None),
     "refit": ("order", "order"),

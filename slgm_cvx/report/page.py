@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from slgm_cvx import __version__
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import printable
+from slgm_cvx.io.exports import printable, q_value_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
 from slgm_cvx.report.graph import graph_size, plot_graph
@@ -54,6 +54,7 @@ def html_report(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"printable": printable, "finite": np.isfinite, "flagged": _flagged}
+    environment.filters["q_value"] = q_value_text
     template = files("slgm_cvx.report").joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         title=title,

@@ -9,7 +9,7 @@ from slgm_cvx.estimation.refit.maximum import Aim, maximised, with_one_more_driv
 from slgm_cvx.estimation.refit.structure import independent
 from slgm_cvx.estimation.selection import search
 from slgm_cvx.estimation.selection.evidence import Evidence, noise_penalties
-from slgm_cvx.estimation.selection.sample import Sample
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(8, 2, n_edges=4, n_latent=1, seed=1, own_dynamics=0.1)

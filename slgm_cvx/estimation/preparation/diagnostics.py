@@ -4,13 +4,9 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.preparation.recording import Recording
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import Steps
-
-# The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty, and the one that
-# it exceeds once in a hundred after a line is taken from it.
-_RANDOM_WALK = 14
-_DETRENDED_WALK = 29
-_COLLINEAR = 1e-5
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
@@ -34,6 +30,25 @@ def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
             f"find: consider leaving out ({recording.flag('exclude', scarce)})"
         )
     return found
+
+
+def order_warnings(sample: Sample, order: int | None) -> list[str]:
+    """For an order that the user fixed. One that no trial can hold is a ValueError."""
+    if not order:
+        return []
+    longest = max(map(len, sample.trials))
+    if longest <= order:
+        raise ValueError(
+            f"too few samples for order {order}: it needs more than {order} rows in a row, and "
+            f"there are {longest} after preparation. Lower the order"
+        )
+    if longest < 3 * order or sample.length < sample.channels * (order + 1):
+        return [
+            f"there are too few samples to estimate order {order} well ({sample.length} for "
+            f"{sample.channels} channels, at most {longest} in a row): lower the order, or let it "
+            "be chosen"
+        ]
+    return []
 
 
 def collinearity_warning(recording: Recording, trials: list[Array]) -> str | None:
@@ -62,7 +77,7 @@ def collinearity_warning(recording: Recording, trials: list[Array]) -> str | Non
 
 def _dependent(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance)
-    shares = np.linalg.norm(vectors[:, values < _COLLINEAR], axis=1)
+    shares = np.linalg.norm(vectors[:, values < SETTINGS.collinear_variance], axis=1)
     involved: Array = shares > 0.1 / np.sqrt(len(covariance))
     return involved
 
@@ -82,7 +97,7 @@ def stationarity_warnings(recording: Recording, trials: list[Array], steps: Step
     """Judged on the longest trial."""
     series = max(trials, key=len)
     length = len(series)
-    if length <= 4 * _RANDOM_WALK:
+    if length <= 4 * SETTINGS.random_walk_statistic:
         return []
     line = np.linspace(-1, 1, length)[:, None]
     centred = series - series.mean(axis=0)
@@ -91,8 +106,12 @@ def stationarity_warnings(recording: Recording, trials: list[Array], steps: Step
     roughness = length * (np.diff(series, axis=0) ** 2).sum(axis=0) / 2
     # The slope's t² in AR(1) noise, whose effective length is about T(1 − r) / 2.
     trend_score = (total / left - 1) * np.minimum(roughness / left, 2 * length) / 2
-    trending = (left < 0.8 * total) & (trend_score > 25) & (roughness / left > _DETRENDED_WALK)
-    wandering = ~trending & (roughness / total < _RANDOM_WALK) & (total > 1e-300)
+    trending = (
+        (left < 0.8 * total)
+        & (trend_score > 25)
+        & (roughness / left > SETTINGS.detrended_walk_statistic)
+    )
+    wandering = ~trending & (roughness / total < SETTINGS.random_walk_statistic) & (total > 1e-300)
     positive = np.all([~(trial <= 0).any(axis=0) for trial in recording.trials], axis=0)
     fresh = wandering & ~steps.difference
     found = []

@@ -14,10 +14,7 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import Autoregression, innovations, levinson, polynomial
 from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.core.limits import check_bytes
-
-_HIGHEST_ORDER = 8
-_ROWS_PER_COEFFICIENT = 3
-_MOST_ROUNDS = 40
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +86,7 @@ def completed(trials: list[Array], rng: np.random.Generator) -> list[Array]:
     if not share:
         return trials
     filled, last_logdet = [_interpolated(trial) for trial in trials], np.inf
-    for count in range(1, _MOST_ROUNDS + 1):
+    for count in range(1, SETTINGS.most_imputations + 1):
         model = _working_model(filled)
         filled = [conditional(model, trial).draw(rng) for trial in trials]
         logdet = np.linalg.slogdet(model.noise_covariance)[1]
@@ -111,8 +108,8 @@ def _interpolated(trial: Array) -> Array:
 def _working_model(trials: list[Array]) -> Autoregression:
     """An unrestricted autoregression of AIC's order, and of order 1 at least."""
     length, channels = sum(map(len, trials)), trials[0].shape[1]
-    affordable = length // (_ROWS_PER_COEFFICIENT * channels) - 1
-    lags = pooled_lags(trials, int(np.clip(affordable, 1, _HIGHEST_ORDER)))
+    affordable = length // (SETTINGS.rows_per_coefficient * channels) - 1
+    lags = pooled_lags(trials, int(np.clip(affordable, 1, SETTINGS.highest_working_order)))
     diagonals(lags)[0] += 1e-7  # channels may be collinear
     if affordable < 1:
         # Too short to trust all its cross-covariances.

@@ -12,6 +12,7 @@ from slgm_cvx.estimation.preparation.diagnostics import (
 )
 from slgm_cvx.estimation.preparation.missing import completed, variance_inflation
 from slgm_cvx.estimation.preparation.recording import Recording
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import (
     Standardised,
     Steps,
@@ -19,10 +20,7 @@ from slgm_cvx.estimation.preparation.transform import (
     fitted_transform,
 )
 from slgm_cvx.estimation.preparation.whitening import filtered, whitening_filters
-from slgm_cvx.estimation.selection.sample import Sample
-
-# The variance of the noise that collinear channels are given, so that the likelihood has a maximum.
-_NOISE_FLOOR = 1e-3
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +52,6 @@ def prepared(
     white = [filtered(trial, filters) for trial in trials if len(trial) >= len(filters)]
     power = sum((trial**2).sum(axis=0) for trial in white) / sum(map(len, white))
     gain = 1 / np.sqrt(np.maximum(power, 1e-20))
-    floor = _NOISE_FLOOR if collinear else 0
+    floor = SETTINGS.noise_floor if collinear else 0
     sample = Sample([trial * gain for trial in white], variance_inflation(gaps), floor)
     return Prepared(transform, filters * gain, sample, standard[-1], trials[-1], share, warnings)

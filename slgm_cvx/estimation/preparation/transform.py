@@ -7,8 +7,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.preparation.baseline import Baseline, fitted_baseline
 from slgm_cvx.estimation.preparation.recording import Recording
-
-LEAST_ROWS = 3
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +119,9 @@ class Transform:
 def fitted_transform(recording: Recording, steps: Steps) -> Transform:
     """Each trial is centred on its own, and all share one scale."""
     count = sum(map(len, recording.trials))
-    if count - len(recording.trials) * steps.lost_rows < LEAST_ROWS:
+    if count - len(recording.trials) * steps.lost_rows < SETTINGS.least_rows:
         raise ValueError(
-            f"too few samples: n_samples = {count}, and at least {LEAST_ROWS + steps.lost_rows} "
+            f"too few samples: n_samples = {count}, and at least {SETTINGS.least_rows + steps.lost_rows} "
             "are needed"
         )
     if (longest := max(map(len, recording.trials))) < 2 + steps.lost_rows:
@@ -130,7 +129,7 @@ def fitted_transform(recording: Recording, steps: Steps) -> Transform:
     trials = Transform(steps, None, np.ones(len(recording.channels))).standardised(recording)
     centred = np.concatenate([trial.values for trial in trials])
     present = (~np.isnan(centred)).sum(axis=0)
-    if (scarce := present < LEAST_ROWS).any():
+    if (scarce := present < SETTINGS.least_rows).any():
         raise ValueError(
             f"too few samples in {recording.listed(scarce)}, where nearly every value is missing: "
             f"leave out ({recording.flag('exclude', scarce)})"

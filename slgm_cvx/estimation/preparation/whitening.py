@@ -6,22 +6,13 @@ from scipy.linalg import solve_triangular, toeplitz
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.lags import pooled_lags
-
-_HIGHEST_ORDER = 32
-# A filter of order p costs each trial its first p rows.
-_ROWS_PER_TAP = 10
-# A filter raises the order that the channels need together, so it must earn its place. These are
-# the shares of variance that the median channel's past, or else a channel's own, must explain.
-_TYPICAL_SHARE = 0.1
-_OWN_SHARE = 0.5
-_HIGHEST_JOINT_ORDER = 8
-_ROWS_PER_COEFFICIENT = 3
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 def whitening_filters(trials: list[Array]) -> Array:
     """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m)."""
     length = sum(map(len, trials))
-    highest = min(_HIGHEST_ORDER, length // len(trials) // _ROWS_PER_TAP)
+    highest = min(SETTINGS.highest_filter_order, length // len(trials) // SETTINGS.rows_per_tap)
     sums = np.zeros((highest + 1, trials[0].shape[1]))
     for trial in trials:
         for lag in range(min(highest + 1, len(trial))):
@@ -35,11 +26,11 @@ def whitening_filters(trials: list[Array]) -> Array:
         explained[channel] = 1 - (root[order, order] / root[0, 0]) ** 2
         taps = solve_triangular(root, np.eye(highest + 1), lower=True)[order, order::-1]
         filters[: order + 1, channel] = taps / taps[0]
-    if np.median(explained) < _TYPICAL_SHARE:
-        filters[1:, explained < _OWN_SHARE] = 0
+    if np.median(explained) < SETTINGS.nearly_white_share:
+        filters[1:, explained < SETTINGS.coloured_share] = 0
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
     # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
-    needed = len(filters) == 1 or np.median(explained) >= _OWN_SHARE
+    needed = len(filters) == 1 or np.median(explained) >= SETTINGS.coloured_share
     return filters if needed or _simplify(trials, filters) else filters[:1]
 
 
@@ -59,7 +50,9 @@ def _simplify(trials: list[Array], filters: Array) -> bool:
     """
     plain = [trial[len(filters) - 1 :] for trial in trials]
     length, channels = sum(map(len, plain)), filters.shape[1]
-    highest = min(_HIGHEST_JOINT_ORDER, length // (_ROWS_PER_COEFFICIENT * channels))
+    highest = min(
+        SETTINGS.highest_working_order, length // (SETTINGS.rows_per_coefficient * channels)
+    )
     if not highest:
         return True
 

@@ -5,7 +5,6 @@ SciPy's takes no preconditioner, and its line search cannot step back from an in
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 from scipy.linalg import cho_factor
@@ -13,6 +12,8 @@ from scipy.linalg.blas import dtrsv
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.estimation.refit.likelihood import Likelihood, Point
+from slgm_cvx.estimation.settings import SETTINGS
+from slgm_cvx.solvers.quasi_newton import two_loop_recursion
 
 _MEMORY = 20
 _HALVINGS = 40
@@ -23,6 +24,8 @@ _MOST_INFORMATION_BYTES = 1e9
 _DAMPING = 1e-4
 # Once the other channels explain this many times more than they leave, the cheap guess is poor.
 _STIFF = 4
+# Otherwise it is given up only after iterations that cost this many factorings.
+_PATIENCE = 5
 
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
@@ -30,13 +33,13 @@ def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
     point = likelihood.at(likelihood.first)
     gradient = likelihood.gradient(point)
     steering = _Steering(likelihood)
-    for iteration in count():
+    for iteration in range(SETTINGS.most_iterations):
         if not np.abs(point.vector).max() < _RUNAWAY:
             return
         direction = steering.direction(point, gradient, iteration)
         decrement = float(gradient @ direction)
         yield point, decrement
-        bend = likelihood.bend(direction)
+        bend = likelihood.curvature_of_path(direction)
         for step in 0.5 ** np.arange(_HALVINGS):
             trial = likelihood.at(point.vector - step * direction + step**2 * bend)
             if trial.loss < point.loss - 1e-4 * step * decrement:
@@ -58,14 +61,14 @@ class _Steering:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._interval = likelihood, _factoring_interval(likelihood)
-        self._changes: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._changes: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         self._factor: Array | None = None
         self._damping, self._steps, self._size = _DAMPING, [1.0], 1.0
 
     def learn(self, move: Array, change: Array, step: float) -> None:
         self._steps.append(step)
-        if (curvature := float(move @ change)) > 0:
-            self._changes.append((move, change, curvature))
+        if move @ change > 0:
+            self._changes.append((move, change))
 
     def fall_back(self) -> bool:
         """Go on with the cheap preconditioner alone, unless that is what just failed.
@@ -78,24 +81,20 @@ class _Steering:
         return not fresh
 
     def direction(self, point: Point, gradient: Array, iteration: int) -> Array:
-        if iteration % self._interval == 0 and (iteration or self._is_stiff(point)):
+        if iteration % self._interval == 0 and self._needs_information(point, iteration):
             self._refresh(point)
-        direction, weights = gradient.copy(), []
-        for move, change, curvature in reversed(self._changes):
-            weights.append(move @ direction / curvature)
-            direction -= weights[-1] * change
         # The scale changes slowly, and costs as much as the direction.
         if self._changes and iteration % 3 == 1:
-            _, change, curvature = self._changes[-1]
-            self._size = curvature / (change @ self._scaled(point, change))
-        direction = self._size * self._scaled(point, direction)
-        for (move, change, curvature), weight in zip(self._changes, reversed(weights), strict=True):
-            direction += (weight - change @ direction / curvature) * move
-        return direction
+            move, change = self._changes[-1]
+            self._size = move @ change / (change @ self._scaled(point, change))
+        return two_loop_recursion(
+            gradient, self._changes, lambda slope: self._size * self._scaled(point, slope)
+        )
 
-    def _is_stiff(self, point: Point) -> bool:
+    def _needs_information(self, point: Point, iteration: int) -> bool:
         inflation = diagonals(point.precision).real * diagonals(point.covariance).real
-        return self._interval < np.inf and bool(np.median(inflation) > _STIFF)
+        stiff = np.median(inflation) > _STIFF
+        return self._interval < np.inf and bool(stiff or iteration >= _PATIENCE * self._interval)
 
     def _scaled(self, point: Point, slope: Array) -> Array:
         if self._factor is None:
@@ -128,5 +127,5 @@ def _factoring_interval(likelihood: Likelihood) -> float:
     if 8 * size**2 + 64 * products > _MOST_INFORMATION_BYTES:
         return np.inf
     factoring = size**3 / 150 + 4 * size**2 + 12 * products
-    iteration = 400_000 + 2 * frequencies * likelihood.channels**3
+    iteration = 250_000 + frequencies * likelihood.channels**3
     return max(round(factoring / iteration), _LEAST_INTERVAL)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import combine
@@ -13,25 +14,40 @@ from slgm_cvx.estimation.refit.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Coefficients, with the symbols of S−L and of G that they give."""
+    """Coefficients, with the symbols of S−L and of G, and LAPACK's Cholesky factors of S−L."""
 
     vector: Array
     loss: float
     precision: Array
     response: Array
+    roots: list[Array]
 
     @cached_property
     def covariance(self) -> Array:
-        return np.linalg.inv(self.precision)
+        """The symbol of (S−L)⁻¹."""
+        invert = get_lapack_funcs("potri", (self.precision,))
+        covariance = np.empty_like(self.precision)
+        for matrix, root in zip(covariance, self.roots, strict=True):
+            triangle = invert(root, lower=True)[0]
+            np.add(triangle.T, triangle.conj(), out=matrix)
+        diagonals(covariance)[:] /= 2
+        return covariance
 
 
 class Likelihood:
-    """A vector holds the edges at lags −n..n, half of S_0's diagonal, the other diagonals, and G.
+    """The loss on the graph of `start`, as a function of one vector of coefficients.
 
-    With `fixed_subspace`, G = G₀A for the starting G₀, and the vector holds A instead. L is then
-    G₀HG₀* with H = AAᵀ, and the problem is convex in S and H. Otherwise `ridge` weighs ‖G‖², which
-    keeps a driver from merging with a single channel. `prior` has a further weight for the square
-    of each entry of S and of G.
+    The vector holds the edges at lags −n..n, half of S_0's diagonal, the other diagonals, and G.
+
+    Parameters
+    ----------
+    ridge
+        The weight of ‖G‖² in the loss.
+    prior
+        A further weight for the square of each free entry of S, and of G.
+    fixed_subspace
+        If true, G = G₀A for the starting G₀, and the vector holds A in place of G. Then
+        L = G₀HG₀* with H = AAᵀ, and the problem is convex in S and H.
     """
 
     def __init__(
@@ -40,19 +56,19 @@ class Likelihood:
         lags: Array,
         *,
         ridge: float = 0,
-        prior: tuple[Array, Array] | None = None,
+        prior: tuple[Array, Array | float] | None = None,
         fixed_subspace: bool = False,
     ) -> None:
-        self._start, self.grid, self._ridge = start, start.grid, ridge
-        self._fixed = fixed_subspace
-        self._sample = self.grid.symbol(lags)
+        self._start, self.grid, self._fixed = start, start.grid, fixed_subspace
         order, self.channels, drivers = start.order, len(start.adjacency), start.n_latent
-        p, q = np.nonzero(np.triu(start.adjacency))
+        self._p, self._q = p, q = np.nonzero(np.triu(start.adjacency))
         own, lag = np.arange(self.channels), np.arange(order + 1)
         positions = np.arange(lags.size).reshape(lags.shape)
         self._entries = np.concatenate(
             [positions[:0:-1, q, p], positions[:, p, q], positions[:, own, own]], axis=None
         )
+        self._sample, self._moments = self.grid.symbol(lags), lags.take(self._entries)
+        self._waves = np.hstack([self.grid.phases[:, :0:-1].conj(), self.grid.phases])
         # Ends are numbered: the channels, the columns of −G, and those of G₀.
         ends = self.channels + drivers + np.arange(drivers) if fixed_subspace else own
         self.links = [
@@ -65,85 +81,102 @@ class Likelihood:
             ),
         ]
         latent = np.eye(drivers) if fixed_subspace else start.factor
-        self.first: Array = np.r_[self._coefficients(start.sparse.copy()), latent.ravel()]
-        self._prior = np.zeros_like(self.first)
-        if prior:
-            self._prior = np.r_[prior[0].take(self._entries), prior[1].ravel()]
+        self.first: Array = np.r_[self._halved(start.sparse.take(self._entries)), latent.ravel()]
+        sparse_prior, latent_prior = prior or (np.zeros_like(lags), 0)
+        latent_weights = np.broadcast_to(ridge + latent_prior, latent.shape)
+        self._weights = np.r_[sparse_prior.take(self._entries), latent_weights.ravel()]
 
     def structure(self, vector: Array) -> Structure:
-        sparse, factor = self._blocks(vector)
-        return replace(self._start, sparse=sparse, factor=factor)
+        sparse = np.zeros(self._start.sparse.shape)
+        sparse.put(self._entries, vector[: len(self._entries)])
+        sparse[0] = sparse[0] + sparse[0].T
+        return replace(self._start, sparse=sparse, factor=self._factor(vector))
 
     def at(self, vector: Array) -> Point:
         """The loss is inf unless S−L is positive definite."""
-        grid, (sparse, factor) = self.grid, self._blocks(vector)
-        response = combine(grid.phases, factor)
-        precision = grid.symbol(sparse) - response @ adjoint(response)
-        traces = np.einsum("kpq,kqp->k", self._sample, precision).real
-        loss = grid.weights @ traces + self._ridge * np.vdot(factor, factor)
-        loss += self._prior @ vector**2
-        return Point(vector, float(loss) - grid.mean_logdet(precision), precision, response)
-
-    def bend(self, direction: Array) -> Array:
-        """What a step's square takes from S−L on the support, for S to give back.
-
-        The loss has long valleys along which S and L grow together, and they curve by this much.
-        """
-        bend = np.zeros_like(direction)
-        if self._start.n_latent:
-            response = combine(self.grid.phases, self._blocks(direction)[1])
-            square = self.grid.band(response @ adjoint(response))
-            bend[: len(self._entries)] = self._coefficients(square)
-        return bend
+        grid, response = self.grid, combine(self.grid.phases, self._factor(vector))
+        precision = self._add_symbol(vector, -response @ adjoint(response))
+        factorise, roots = get_lapack_funcs("potrf", (precision,)), []
+        for matrix in precision:
+            root, failed = factorise(matrix.T, lower=True)
+            if failed:
+                return Point(vector, np.inf, precision, response, [])
+            roots.append(root)
+        logdets = 2 * np.log(np.real([root.diagonal() for root in roots])).sum(axis=1)
+        powers = np.einsum("kpr,kpr->k", response.conj(), self._sample @ response).real
+        loss = 2 * self._moments @ vector[: len(self._entries)] + self._weights @ vector**2
+        loss -= grid.weights @ (logdets + powers)
+        return Point(vector, float(loss), precision, response, roots)
 
     def gradient(self, point: Point) -> Array:
-        excess = point.covariance - self._sample
-        latent = self.grid.taps(excess @ point.response)
+        latent = self.grid.taps(point.covariance @ point.response - self._sample @ point.response)
         if self._fixed:
             latent = (self._start.factor.mT @ latent).sum(axis=0)
-        latent = latent.ravel() + self._ridge * point.vector[len(self._entries) :]
-        gradient: Array = 2 * np.r_[-self.grid.band(excess).take(self._entries), latent]
-        gradient += 2 * self._prior * point.vector
+        sparse = self._moments - self._band_on_support(point.covariance)
+        gradient: Array = 2 * (np.r_[sparse, latent.ravel()] + self._weights * point.vector)
         return gradient
 
+    def curvature_of_path(self, direction: Array) -> Array:
+        """The second-order term of GG* along `direction`, restricted to the support of S.
+
+        The loss has long valleys in which S and L grow together. A step that adds this to S
+        follows them.
+        """
+        response = combine(self.grid.phases, self._factor(direction))
+        cross = (response[:, self._p] * response[:, self._q].conj()).sum(axis=2)
+        sparse = self._halved(self._band(cross, (np.abs(response) ** 2).sum(axis=2)))
+        return np.concatenate([sparse, np.zeros(len(direction) - len(sparse))])
+
     def information(self, point: Point) -> Array:
-        """The expected Hessian."""
+        """The upper triangle of the expected Hessian."""
         identity = np.broadcast_to(np.eye(self.channels), point.precision.shape)
         fixed = combine(self.grid.phases, self._start.factor)
         ends = np.concatenate([identity, -point.response, fixed], axis=2)
         hessian = fisher_information(self.grid, adjoint(ends) @ point.covariance @ ends, self.links)
-        diagonals(hessian)[:] += 2 * self._prior
+        diagonals(hessian)[:] += 2 * self._weights
         return hessian
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""
-        grid, count, precision = self.grid, len(self._entries), point.precision
-        blocks = self._sparse(slope[:count] / 2)
-        diagonals(blocks)[0] /= 2
-        sparse = self._coefficients(grid.band(precision @ grid.symbol(blocks) @ precision))
-        drivers = self._start.n_latent
+        grid, count, drivers = self.grid, len(self._entries), self._start.n_latent
+        precision = point.precision
+        change = self._add_symbol(self._halved(slope[:count] / 2), np.zeros_like(precision))
+        sparse = self._halved(self._band_on_support(precision @ change @ precision))
         power = adjoint(point.response) @ point.covariance @ point.response + 0.1 * np.eye(drivers)
         if self._fixed:
             inverse = np.linalg.inv(np.tensordot(grid.weights, power, 1).real)
             latent = inverse @ slope[count:].reshape(drivers, drivers) @ inverse / 4
         else:
-            response = combine(grid.phases, slope[count:].reshape(self._start.factor.shape))
+            response = combine(grid.phases, self._factor(slope))
             latent = grid.taps(precision @ response @ np.linalg.inv(power)) / 2
         return np.concatenate([sparse, latent.ravel()])
 
-    def _coefficients(self, blocks: Array) -> Array:
-        diagonals(blocks)[0] /= 2
-        return blocks.take(self._entries)
-
-    def _sparse(self, coefficients: Array) -> Array:
-        sparse = np.zeros(self._start.sparse.shape)
-        sparse.put(self._entries, coefficients)
-        sparse[0] = sparse[0] + sparse[0].T
-        return sparse
-
-    def _blocks(self, vector: Array) -> tuple[Array, Array]:
-        start, count = self._start, len(self._entries)
-        sparse, latent = self._sparse(vector[:count]), vector[count:]
+    def _factor(self, vector: Array) -> Array:
+        start, latent = self._start, vector[len(self._entries) :]
         if self._fixed:
-            return sparse, start.factor @ latent.reshape(start.n_latent, start.n_latent)
-        return sparse, latent.reshape(start.factor.shape)
+            factor: Array = start.factor @ latent.reshape(start.n_latent, start.n_latent)
+            return factor
+        return latent.reshape(start.factor.shape)
+
+    def _add_symbol(self, vector: Array, symbol: Array) -> Array:
+        """Add the symbol of the vector's S to `symbol`, in place."""
+        edges, own = np.split(vector[: len(self._entries)], [self.links[0].size])
+        values = self._waves @ edges.reshape(self._waves.shape[1], len(self._p))
+        symbol[:, self._p, self._q] += values
+        symbol[:, self._q, self._p] += values.conj()
+        diagonals(symbol)[:] += 2 * self.grid.phases.real @ own.reshape(-1, self.channels)
+        return symbol
+
+    def _band_on_support(self, symbol: Array) -> Array:
+        return self._band(symbol[:, self._p, self._q], diagonals(symbol).real)
+
+    def _band(self, edges: Array, own: Array) -> Array:
+        """The entries of the blocks whose symbol has these values on the edges and the diagonal."""
+        weights = self.grid.weights
+        parts = (adjoint(self._waves) * weights) @ edges, (self.grid.phases.real.T * weights) @ own
+        return np.concatenate([part.real for part in parts], axis=None)
+
+    def _halved(self, entries: Array) -> Array:
+        """Halve the diagonal of block 0, in place: the symbol counts every coefficient twice."""
+        entries[self.links[0].size :][: self.channels] /= 2
+        return entries

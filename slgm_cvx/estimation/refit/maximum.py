@@ -1,7 +1,7 @@
-"""Refitting with the latent subspace free, and adding a driver."""
+"""Maximum likelihood on a given graph, with the drivers' filter free."""
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,77 +9,50 @@ from scipy.linalg import eigh
 from slgm_cvx.core.arrays import Array, adjoint
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.lags import block_toeplitz
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.descent import descent
 from slgm_cvx.estimation.refit.likelihood import Likelihood
-from slgm_cvx.estimation.refit.structure import Structure
-
-_MOST_ITERATIONS = 1000
-_WINDOW = 10
-# A target is given up when it is this many windows away at the present pace.
-_PROSPECT = 3
-PERIOD_DOUBLINGS = 5
+from slgm_cvx.estimation.refit.structure import Structure, periods
+from slgm_cvx.estimation.settings import SETTINGS
 
 
-@dataclass(frozen=True, eq=False)
-class Refitted:
-    structure: Structure
-    loss: float
-    converged: bool
+def maximise_likelihood(
+    start: Structure,
+    sample: Sample,
+    accuracy: float,
+    fixed_period: bool,
+    prior: tuple[Array, Array] | None = None,
+) -> Structure:
+    """A local maximum, to about `accuracy` in deviance. `prior` is as in `Likelihood`.
 
-
-@dataclass(frozen=True)
-class Aim:
-    """A refit ends when its loss is good to about `slack`, or `target` is out of reach."""
-
-    slack: float
-    target: float = np.inf
-
-
-def maximised(
-    start: Structure, lags: Array, aim: Aim, *, ridge: float, fixed_period: bool
-) -> Refitted:
-    """A local maximum of the likelihood.
-
-    Unless it is fixed, the period is doubled until doubling hardly changes the loss.
+    Unless it is fixed, the period is doubled until doubling hardly changes the deviance.
     """
-    for _ in range(PERIOD_DOUBLINGS + 1):
+    lags, slack = sample.lags(start.order), accuracy / sample.length
+    for period in periods(start.period, start.order, fixed_period):
+        start = replace(start, period=period)
         if (lifted := start.definite(lags)) is not start and start.n_latent:
             # From so far off, the convex problem with G's subspace fixed is much the cheaper.
-            lifted, _ = descended(
-                Likelihood(lifted, lags, fixed_subspace=True), Aim(10 * aim.slack)
-            )
-        structure, ending = descended(Likelihood(lifted, lags, ridge=ridge), aim)
-        loss, converged = structure.loss(lags), ending == "settled"
-        if (
-            fixed_period
-            or not structure.order
-            or ending == "slow"
-            or (converged and loss > aim.target)
-        ):
+            lifted = _minimise(Likelihood(lifted, lags, fixed_subspace=True), 10 * slack)
+        ridge = SETTINGS.driver_ridge / sample.length
+        start = _minimise(Likelihood(lifted, lags, ridge=ridge, prior=prior), slack)
+        finer = replace(start, period=2 * period)
+        if start.converged and abs(finer.loss(lags) - start.loss(lags)) <= 4 * slack:
             break
-        finer = replace(structure, period=2 * structure.period)
-        if converged and abs(finer.loss(lags) - loss) <= 4 * aim.slack:
-            break
-        start = finer
-    return Refitted(structure, loss, converged)
+    return start
 
 
-def descended(likelihood: Likelihood, aim: Aim) -> tuple[Structure, str]:
-    """The structure, and whether the run settled, was too slow, or ran away."""
-    losses: deque[float] = deque(maxlen=_WINDOW)
-    for iteration, (point, decrement) in enumerate(descent(likelihood)):
+def _minimise(likelihood: Likelihood, slack: float) -> Structure:
+    """Descend until the loss settles. A run that does not gives back its start, as unconverged."""
+    losses: deque[float] = deque(maxlen=10)
+    for point, decrement in descent(likelihood):
         losses.append(point.loss)
-        slack = max(aim.slack, (point.loss - aim.target) / _PROSPECT)
-        if decrement <= aim.slack / 20 or (
-            len(losses) == _WINDOW and losses[0] - point.loss <= slack
-        ):
-            return likelihood.structure(point.vector), "settled"
-        if iteration == _MOST_ITERATIONS:
-            return likelihood.structure(point.vector), "slow"
-    return likelihood.structure(likelihood.first), "runaway"
+        stalled = len(losses) == losses.maxlen and losses[0] - point.loss <= slack
+        if stalled or decrement <= slack / 20:
+            return replace(likelihood.structure(point.vector), converged=True)
+    return replace(likelihood.structure(likelihood.first), converged=False)
 
 
-def with_one_more_driver(structure: Structure, lags: Array) -> Structure:
+def add_driver(structure: Structure, lags: Array) -> Structure:
     """A start with a new column in G: the filter whose output the model most underestimates."""
     grid = structure.grid
     covariance = np.linalg.inv(grid.symbol(structure.sparse - structure.low_rank))
@@ -92,7 +65,3 @@ def with_one_more_driver(structure: Structure, lags: Array) -> Structure:
     # The best size if the output were white, held back so that S−L stays positive definite.
     size = min(max(1 - 1 / ratio, 0.02), 0.7 / peak)
     return replace(structure, factor=np.concatenate([structure.factor, taps * np.sqrt(size)], 2))
-
-
-def with_one_driver_less(structure: Structure) -> Structure:
-    return replace(structure, factor=structure.by_driver().factor[:, :, :-1])

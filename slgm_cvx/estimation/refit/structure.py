@@ -1,6 +1,7 @@
 """A model with a definite graph and a definite number of hidden drivers."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
 from slgm_cvx.core.problem import default_period
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,13 +17,14 @@ class Structure:
     """The inverse spectrum S − GG*, with S zero outside `adjacency` and its diagonal.
 
     `sparse` has shape (n+1, m, m). `factor` has the coefficients of G(θ) = Σ_j G_j e^{−ijθ}, of
-    shape (n+1, m, drivers).
+    shape (n+1, m, drivers). `converged` says whether the fit that gave them did.
     """
 
     adjacency: Array
     sparse: Array
     factor: Array
     period: int
+    converged: bool = field(default=False, kw_only=True)
 
     @property
     def order(self) -> int:
@@ -56,14 +59,6 @@ class Structure:
         grid, precision = self.grid, self.sparse - self.low_rank
         return inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
 
-    def squared_coherence(self) -> Array:
-        """For each pair, the mean over frequencies of |S_pq|² / (S_pp S_qq)."""
-        grid = self.grid
-        symbol = grid.symbol(self.sparse)
-        own = diagonals(symbol).real
-        squares = np.abs(symbol) ** 2 / (own[:, :, None] * own[:, None, :])
-        return np.tensordot(grid.weights, squares, 1)
-
     def on_graph(self, adjacency: Array) -> "Structure":
         """With the diagonal taking over from dropped edges, so that S−L stays nearly definite.
 
@@ -79,20 +74,16 @@ class Structure:
             ]
         return replace(moved, sparse=sparse)
 
-    def at_order(self, order: int, period: int | None) -> list["Structure"]:
-        """Starts at another order, with lags dropped or lags of zero added.
+    def at_order(self, order: int, period: int | None) -> "Structure":
+        """The same model with lags of zero added, up to this order.
 
-        A delay of G leaves L as it is, but decides whether G can grow into the past or the future.
-        Descent cannot change it, so there is one start that grows at the end and one at both ends.
+        A delay of G leaves L as it is, and lets G grow at both ends.
         """
         growth = order - self.order
-        sparse = np.pad(self.sparse[: order + 1], ((0, max(growth, 0)), (0, 0), (0, 0)))
-        padded = np.pad(self.factor, ((abs(growth), abs(growth)), (0, 0), (0, 0)))
-        delays = {0, (growth + 1) // 2 if growth > 0 else growth // 2} if self.n_latent else {0}
-        factors = (padded[abs(growth) - delay :][: order + 1] for delay in sorted(delays, key=abs))
-        return [
-            Structure(self.adjacency, sparse, g, period or default_period(order)) for g in factors
-        ]
+        sparse = np.pad(self.sparse, ((0, growth), (0, 0), (0, 0)))
+        factor = np.pad(self.factor, ((growth // 2, growth - growth // 2), (0, 0), (0, 0)))
+        period = period or max(self.period, default_period(order))
+        return Structure(self.adjacency, sparse, factor, period)
 
     def definite(self, lags: Array) -> "Structure":
         """Itself if S−L is positive definite on the grid, or else the better of two repairs."""
@@ -120,8 +111,14 @@ class Structure:
         return replace(self, factor=self.factor @ rotation[:, ::-1])
 
 
+def periods(first: int, order: int, fixed: bool) -> Iterator[int]:
+    """The periods to try in turn: `first`, and its doublings unless it is fixed or has no effect."""
+    doublings = SETTINGS.most_doublings if order and not fixed else 0
+    return (first << step for step in range(doublings + 1))
+
+
 def independent(channels: int, order: int, period: int | None) -> Structure:
     """White channels of unit variance."""
     empty = np.zeros((channels, channels), bool)
     white = Structure(empty, np.eye(channels)[None], np.zeros((1, channels, 0)), 1)
-    return white.at_order(order, period)[0]
+    return white.at_order(order, period)

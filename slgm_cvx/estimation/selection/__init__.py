@@ -1,1 +1,1 @@
-"""Choosing the order, the penalties, the graph and the number of hidden drivers."""
+"""The choice of order, edges and drivers. docs/selection.md states the rule."""

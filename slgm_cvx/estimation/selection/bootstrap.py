@@ -1,58 +1,63 @@
-"""How often each edge is selected when the recording is resampled in blocks."""
+"""How often each edge is selected when the recording is resampled.
+
+Blocks of the model's innovations are drawn, and run through the model again. A join between blocks
+then cuts no dependence that the model holds, and whatever it misses is kept within the blocks.
+"""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.solution import Status
+from slgm_cvx.core.autoregression import Autoregression, continued, factorise, innovations
+from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
-from slgm_cvx.estimation.refit.structure import independent
-from slgm_cvx.estimation.selection.options import Options
-from slgm_cvx.estimation.selection.refinement import Refined, refined
-from slgm_cvx.estimation.selection.sample import Sample
-from slgm_cvx.estimation.selection.screening import Setting, path
-
-
-def default_block_length(length: int, order: int) -> int:
-    """No lag is taken across a join, so a block must be many times the order."""
-    return max(min(max(10 * (order + 1), round(math.cbrt(length))), length // 4), 1)
+from slgm_cvx.estimation.penalised import penalised_graph
+from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.selection.criterion import fit_candidate
+from slgm_cvx.estimation.selection.graph import search_graph
+from slgm_cvx.estimation.selection.search import Candidate
 
 
 def resampled_graphs(
-    sample: Sample,
-    setting: Setting,
-    options: Options,
-    rng: np.random.Generator,
-    pool: Pool,
+    sample: Sample, chosen: Candidate, options: Options, rng: np.random.Generator, pool: Pool
 ) -> list[Array]:
-    """The graph of each resample that converged, chosen afresh at this setting."""
-    length = sample.length
-    block = options.block_length or default_block_length(length, setting.order)
-    if not setting.order < block <= length // 2:
+    """The graph of each resample that converged, with the order and the drivers of `chosen`."""
+    model, length = chosen.model, sample.length
+    default = max(min(max(10 * (model.order + 1), round(math.cbrt(length))), length // 4), 1)
+    block = options.block_length or default
+    if not model.order < block <= length // 2:
         raise ValueError(
-            f"block_length must exceed the order, {setting.order}, and be at most half of the "
+            f"block_length must exceed the order, {model.order}, and be at most half of the "
             f"{length} samples, not {block}"
         )
-    starts = rng.integers(length, size=(options.n_bootstrap, round(length / block))).tolist()
-    tasks = [partial(_graph, sample, firsts, block, setting, options) for firsts in starts]
+    process, _ = factorise(model.sparse - model.low_rank, model.period)
+    errors = np.concatenate([innovations(process, trial) for trial in sample.trials])
+    starts = rng.integers(len(errors), size=(options.n_bootstrap, -(-length // block)))
+    draw = partial(_resample, sample, process, errors, block)
+    tasks = [partial(_graph, partial(draw, firsts), chosen, options) for firsts in starts]
     return [graph for graph in pool.run("bootstrap", tasks) if graph is not None]
 
 
-def _graph(
-    sample: Sample, firsts: list[int], block: int, setting: Setting, options: Options
-) -> Array | None:
+def _resample(
+    sample: Sample, process: Autoregression, errors: Array, block: int, firsts: Array
+) -> Sample:
     # Blocks wrap around, so that the first and last rows are drawn as often as any.
-    spans = [(first, first + block) for first in firsts]
-    resample = sample.part(spans + [(0, last - sample.length) for _, last in spans])
-    (solution,) = path(resample, [setting], options, None)
-    if solution.status is not Status.OPTIMAL:
+    noise = errors.take((firsts[:, None] + np.arange(block)).ravel(), axis=0, mode="wrap")
+    series = continued(process, max(sample.trials, key=len)[: process.order], noise)
+    return replace(sample, trials=[series[: sample.length]])
+
+
+def _graph(draw: partial[Sample], chosen: Candidate, options: Options) -> Array | None:
+    resample, model = draw(), chosen.model
+    if chosen.sparse_penalty is not None:
+        graph, solved = penalised_graph(resample, model.order, chosen.sparse_penalty, options)
+        return graph if solved else None
+    if model.n_latent and not (model := fit_candidate(model, resample, options)).converged:
         return None
-    if not options.prunes:
-        return solution.adjacency
-    blank = independent(sample.channels, setting.order, options.period)
-    model = refined(
-        Refined(blank.on_graph(solution.adjacency)), resample, options, setting.order, 1
-    )
-    return model.structure.adjacency if model.converged else None
+    # The prior is the recording's. A resample has the recording's noise as well as its own, and a
+    # prior learned from it would take that for many faint edges.
+    evidence = search_graph(resample, model.factor, model.adjacency, chosen.evidence.prior)
+    return evidence.graph(options.fdr)

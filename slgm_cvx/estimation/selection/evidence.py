@@ -11,8 +11,8 @@ from scipy.special import chdtri, digamma
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.structure import Structure
-from slgm_cvx.estimation.selection.sample import Sample
 
 # However poor the model, a partial coherence this strong is not put down to its misfit.
 _NEVER_NOISE = 0.3

@@ -7,6 +7,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal
 from slgm_cvx.core.solution import Solution
+from slgm_cvx.solvers.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.static.reduced import Evaluation, Reduced
 from slgm_cvx.solvers.threads import Workers
@@ -78,22 +79,20 @@ def _direction(
     slope: Array,
     changes: deque[tuple[Array, Array]],
 ) -> Array:
-    """The two-loop recursion, on the entries that are non-zero or about to be."""
+    """The L-BFGS direction, on the entries that are non-zero or about to be."""
     free = np.flatnonzero((point != 0) | (slope != 0))
     pairs = [(step[free], change[free]) for step, change in changes]
     pairs = [(step, change) for step, change in pairs if step @ change > 0]
-    rest, weights = -slope[free], []
-    for step, change in reversed(pairs):
-        weights.append(step @ rest / (step @ change))
-        rest = rest - weights[-1] * change
-    latest = [change for _, change in pairs[-1:]]
-    move, *scaled = reduced.preconditioned(here, np.array([rest, *latest]), free)
-    if pairs and (curvature := latest[0] @ scaled[0]) > 0:
-        move *= pairs[-1][0] @ latest[0] / curvature
-    for (step, change), weight in zip(pairs, reversed(weights), strict=True):
-        move += (weight - change @ move / (step @ change)) * step
+
+    def first_guess(rest: Array) -> Array:
+        latest = [change for _, change in pairs[-1:]]
+        move, *scaled = reduced.preconditioned(here, np.array([rest, *latest]), free)
+        if pairs and (curvature := latest[0] @ scaled[0]) > 0:
+            move *= pairs[-1][0] @ latest[0] / curvature
+        return np.asarray(move)
+
     direction = np.zeros_like(point)
-    direction[free] = move
+    direction[free] = two_loop_recursion(-slope[free], pairs, first_guess)
     return direction
 
 

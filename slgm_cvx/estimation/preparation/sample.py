@@ -19,7 +19,7 @@ class Sample:
     trials: list[Array]
     inflation: Array
     floor: float
-    _lags: dict[int, Array] = field(default_factory=dict, init=False)
+    _lags: list[Array] = field(default_factory=list, init=False)
 
     @property
     def length(self) -> int:
@@ -30,11 +30,13 @@ class Sample:
         return len(self.inflation)
 
     def lags(self, order: int) -> Array:
-        if order not in self._lags:
-            lags = self._lags[order] = pooled_lags(self.trials, order)
+        """R_0..R_order. The highest order so far is kept, and serves the lower ones."""
+        if not self._lags or len(self._lags[0]) <= order:
+            lags = pooled_lags(self.trials, order)
             # A fold or a resample can miss every value that a sparse channel has.
             diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
-        return self._lags[order]
+            self._lags[:] = [lags]
+        return self._lags[0][: order + 1]
 
     def part(self, spans: list[tuple[int, int]]) -> "Sample":
         """These ranges of rows, counted through all trials. Each piece is a trial of its own."""

@@ -17,6 +17,7 @@ class Options:
     sparse_penalty: float | Array | None = None
     rank_penalty: float | None = None
     n_latent: int | None = None
+    fdr: float | None = None
     criterion: str = "ebic"
     n_penalties: int = 5
     n_folds: int = 5
@@ -32,10 +33,6 @@ class Options:
     time_limit: float | None = None
 
     @property
-    def prunes(self) -> bool:
-        """Otherwise the graph is the support of the penalised S, as it stands."""
-        return self.criterion == "ebic" and self.sparse_penalty is None
-
-    @property
     def fixed_latent(self) -> int | None:
+        """The number of drivers, if the user fixed it or forbade them."""
         return 0 if self.rank_penalty == float("inf") else self.n_latent

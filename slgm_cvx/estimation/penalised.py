@@ -1,0 +1,116 @@
+"""The paper's problem: at a given sparse penalty, and with penalties that give a chosen model."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, frozen
+from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.penalty import Pairs
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
+from slgm_cvx.estimation.options import Options
+from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.refit.structure import Structure, periods
+from slgm_cvx.estimation.settings import SETTINGS
+from slgm_cvx.solvers.dispatch import solve
+
+
+def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
+    """(a, b) just above the sampling noise of the lags of standardised, nearly white channels."""
+    extreme = np.sqrt(2 * np.log(max(channels**2 / 2, 1)))
+    sparse = 0.8 * (2 * order + 2) + 0.6 * np.sqrt(2 * order + 4) * extreme
+    return float(sparse / np.sqrt(length)), float(2 * np.sqrt(channels * (2 * order + 1) / length))
+
+
+def penalised_graph(
+    sample: Sample, order: int, sparse_penalty: float | Array, options: Options
+) -> tuple[Array, bool]:
+    """The support of S at this penalty, and whether the solve converged."""
+    rank = options.rank_penalty or noise_penalties(sample.length, sample.channels, order)[1]
+    rank = np.inf if options.fixed_latent == 0 else rank
+    problem = Problem(
+        sample.lags(order), options.period, sparse_penalty=sparse_penalty, rank_penalty=rank
+    )
+    solution = _solve(problem, replace(options, method="admm"))
+    return graph_of(solution), solution.status is Status.OPTIMAL
+
+
+def graph_of(solution: Solution) -> Array:
+    """The support of S. An unbounded problem has none."""
+    return solution.adjacency & (solution.status is not Status.UNBOUNDED)
+
+
+def solve_for_model(
+    sample: Sample, model: Structure, sparse_penalty: float | Array | None, options: Options
+) -> Solution:
+    """The solution whose S has the graph of `model`, and whose L is zero unless it has drivers.
+
+    The edges of `model` are free, and the other pairs pay enough to stay out. A penalty that is
+    given is used as it is.
+    """
+    sparse_level, rank_level = noise_penalties(sample.length, sample.channels, model.order)
+    problem = Problem(
+        sample.lags(model.order),
+        model.period,
+        sparse_penalty=np.where(model.adjacency, 0, np.inf)
+        if sparse_penalty is None
+        else sparse_penalty,
+        rank_penalty=options.rank_penalty or (rank_level if model.n_latent else np.inf),
+    )
+    solution = _solve(problem, options)
+    for _ in range(SETTINGS.most_doublings if model.n_latent and not options.rank_penalty else 0):
+        if solution.low_rank.any() or solution.status is not Status.OPTIMAL:
+            break
+        # The driver was found with more care than a penalty at the noise level takes.
+        problem = replace(solution.problem, rank_penalty=solution.problem.rank_penalty / 2)
+        solution = _solve(problem, options)
+    if sparse_penalty is None:
+        solution = _with_finite_sparse_penalty(solution, sparse_level)
+    if options.rank_penalty is None and options.n_latent is None and not model.n_latent:
+        solution = _with_finite_rank_penalty(solution, rank_level)
+    return solution
+
+
+def _solve(problem: Problem, options: Options) -> Solution:
+    """A solve that does not warn. The caller must heed its status."""
+    # Sharp spectral peaks can leave the lags with no completion on a coarse grid.
+    for period in periods(problem.period, problem.order, options.period is not None):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = solve(
+                replace(problem, period=period),
+                options.method,
+                options.tol,
+                max_iter=options.max_iter,
+                time_limit=options.time_limit,
+            )
+        if solution.status is not Status.UNBOUNDED:
+            break
+    return solution
+
+
+def _with_finite_sparse_penalty(solution: Solution, least: float) -> Solution:
+    """The same two points, for a problem in which forbidden pairs only pay what keeps them out."""
+    problem = solution.problem
+    pairs, forbidden = Pairs(problem.n_channels, problem.order), np.isinf(problem.sparse_penalty)
+    needed = pairs.dual_norms(pairs.gather(_deviation(solution))).max()
+    penalty = forbidden * max(least, 1.01 * needed)
+    return replace(solution, problem=replace(problem, sparse_penalty=penalty))
+
+
+def _with_finite_rank_penalty(solution: Solution, least: float) -> Solution:
+    """The same two points, for a problem in which L is allowed, and V = b·I + Z keeps it zero."""
+    problem = solution.problem
+    deviation = FrequencyGrid(problem.order, problem.period).symbol(_deviation(solution))
+    penalty = max(least, -1.01 * float(np.linalg.eigvalsh(deviation).min()))
+    multiplier = frozen(deviation + penalty * np.eye(problem.n_channels))
+    problem = replace(problem, rank_penalty=penalty)
+    return replace(solution, problem=problem, multiplier_symbol=multiplier)
+
+
+def _deviation(solution: Solution) -> Array:
+    """Z = band(Σ) − R, or zero if the solve found no Σ."""
+    problem = solution.problem
+    band = FrequencyGrid(problem.order, problem.period).band(solution.covariance_symbol)
+    return np.nan_to_num(band - problem.lags)

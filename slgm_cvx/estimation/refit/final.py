@@ -1,0 +1,44 @@
+"""From the chosen candidate to the model that is reported."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slgm_cvx.core.autoregression import factorise
+from slgm_cvx.estimation.options import Options
+from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.refit.certified import Refit, certified_refit
+from slgm_cvx.estimation.refit.maximum import maximise_likelihood
+from slgm_cvx.estimation.refit.shrinkage import prior_weights
+from slgm_cvx.estimation.refit.structure import Structure, periods
+
+
+def polish(model: Structure, sample: Sample, options: Options) -> Structure:
+    """The maximum-likelihood fit, more exactly than the search needed it."""
+    return maximise_likelihood(model, sample, _accuracy(model), options.period is not None)
+
+
+def final_refit(model: Structure, sample: Sample, options: Options) -> tuple[Refit, list[str]]:
+    """The certified refit of a polished model, and any warning about its shrinkage."""
+    fixed, lags = options.period is not None, sample.lags(model.order)
+    shrinkage, warnings = np.zeros_like(lags), []
+    if options.shrink and model.converged:
+        model = model.by_driver()
+        prior = prior_weights(model, sample.length / sample.inflation.mean())
+        # The drivers' subspace is settled under the prior, and is fixed from then on.
+        shrunken = maximise_likelihood(model, sample, _accuracy(model), fixed, prior)
+        if shrunken.converged:
+            model, shrinkage = shrunken, prior[0] / 2
+        else:
+            warnings.append("the shrinkage did not converge, so the refit is reported without it")
+    for period in periods(model.period, model.order, fixed or not model.converged):
+        refit = certified_refit(replace(model, period=period), lags, shrinkage, options.tol)
+        # Only a model that is positive between its frequencies is a process.
+        if factorise(refit.sparse - refit.low_rank, period)[1]:
+            break
+    return refit, warnings
+
+
+def _accuracy(model: Structure) -> float:
+    """In deviance: far below the sampling noise, but not so far as to chase a flat valley."""
+    return 0.1 + 0.003 * model.factor.size

@@ -1,0 +1,67 @@
+"""What a driver must gain, and how far a model is from fitting. Both are in deviance: T × loss."""
+
+import numpy as np
+from scipy.special import chdtri, digamma
+
+from slgm_cvx.core.autoregression import levinson
+from slgm_cvx.estimation.options import Options
+from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.refit.maximum import maximise_likelihood
+from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.settings import SETTINGS
+
+
+def driver_price(sample: Sample, order: int) -> float:
+    """What a driver gains from noise, with a margin; or BIC's price for m loadings, if higher."""
+    size, log_length = sample.channels * (order + 1), np.log(sample.length)
+    margin = SETTINGS.driver_margin * log_length * np.cbrt(size)
+    price = max(_gain_from_noise(size, sample.length) + margin, log_length * sample.channels)
+    return float(price * sample.inflation.mean())
+
+
+def fit_candidate(start: Structure, sample: Sample, options: Options) -> Structure:
+    """The maximum-likelihood fit, as exactly as a comparison with the price of a driver needs."""
+    accuracy = SETTINGS.search_accuracy * driver_price(sample, start.order)
+    return maximise_likelihood(start, sample, accuracy, options.period is not None)
+
+
+def has_room_for_driver(sample: Sample, model: Structure) -> bool:
+    """Whether one more driver could be told from edges, and estimated from this many values."""
+    count = model.n_latent + 1
+    loadings = count * (model.order + 1)
+    identifiable = (sample.channels - count) ** 2 > sample.channels + count
+    return identifiable and SETTINGS.rows_per_coefficient * loadings <= sample.length
+
+
+def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: int = 0) -> float:
+    """How many times more `model` leaves unexplained than chance would, and at least 1.
+
+    It is measured against a full VAR. The result is a lower confidence bound that fails with the
+    chance `level`, so 0.5 gives an estimate. `spare_drivers` of the model's drivers are taken to
+    fit noise, of which they explain more than their coefficients' share.
+    """
+    length, channels, order = sample.length, sample.channels, model.order
+    pairs, size = channels * (channels - 1) // 2, channels * (order + 1)
+    freedom = (pairs - model.n_edges) * (2 * order + 1) - model.n_latent * size
+    if freedom < 1 or length < 2 * size:
+        return 1.0
+    try:
+        noise = levinson(sample.lags(order)).noise_covariance
+    except np.linalg.LinAlgError:
+        return 1.0
+    misfit = length * (model.loss(sample.lags(order)) - channels - np.linalg.slogdet(noise)[1])
+    misfit += (_gain_from_noise(size, length) - size) * spare_drivers
+    # Bartlett's correction: in a short recording each coefficient gains more than 1.
+    remaining = length - channels * order - np.arange(channels)
+    gain = -length * (digamma(remaining / 2) - np.log(length / 2)).sum()
+    gain /= pairs * (2 * order + 1) + size
+    return max(float(misfit / (gain * chdtri(freedom, level) * sample.inflation.mean())), 1.0)
+
+
+def _gain_from_noise(size: int, length: int) -> float:
+    """A driver of d coefficients finds the largest eigenvalue of a d × d sample covariance.
+
+    That lies at the edge of Marchenko and Pastur's law.
+    """
+    largest = (1 + np.sqrt(size / length)) ** 2
+    return float(length * (largest - 1 - np.log(largest)))

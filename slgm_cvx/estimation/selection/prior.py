@@ -1,0 +1,95 @@
+"""The odds that a pair is an edge, under a prior that is learned from the other pairs.
+
+A pair has one score for each lag −n..n. Without an edge they are standard normal. An edge adds a
+signal with a shape, which says at which lags it lies, a size and a sign.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.settings import SETTINGS
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """One row for each pair: its odds of an edge, and the chances of each shape, size and sign."""
+
+    odds: Array
+    shapes: Array
+    sizes: Array
+    signs: Array
+
+
+class BayesFactors:
+    """How much more likely each pair's scores are under each kind of edge than under none."""
+
+    def __init__(self, scores: Array) -> None:
+        profiles, self._first_shapes = _shapes(scores.shape[1] // 2)
+        # The axes are the two directions, the shapes, the sizes and the lags.
+        variances = profiles[:, None] * np.array(SETTINGS.edge_sizes)[:, None]
+        variances = np.stack([variances, variances[..., ::-1]])
+        kept, squares = variances / (1 + variances), scores**2
+        logs = (np.tensordot(squares, kept, (1, 3)) - np.log1p(variances).sum(axis=3)) / 2
+        self._log_scale = logs.max(axis=(1, 2, 3))
+        # The Gaussian prior is weighted by the signal's square (Johnson and Rossell's moment
+        # prior), so that it expects no edge of nearly zero strength.
+        moments = (np.tensordot(squares, kept**2, (1, 3)) + kept.sum(axis=3)) / variances.sum(3)
+        self._factors = (np.exp(logs - self._log_scale[:, None, None, None]) * moments).mean(axis=1)
+        positive = (scores * np.abs(scores)).sum(axis=1) > 0
+        self._signs = np.column_stack([positive, ~positive])
+
+    def log_odds(self, prior: Prior) -> Array:
+        """The posterior log-odds of an edge, for each pair."""
+        return self._posterior(prior)[0]
+
+    def learn_prior(self, edges: Array) -> Prior:
+        """EM from the guess `edges`. No pair counts toward its own prior."""
+        pairs, shape_count, size_count = self._factors.shape
+        chances = edges.astype(float)
+        shapes, sizes = np.zeros((pairs, shape_count)), np.zeros((pairs, size_count))
+        for _ in range(SETTINGS.prior_rounds):
+            other_edges = np.maximum(chances.sum() - chances, 0)
+            other_absent = pairs - 1 - other_edges + SETTINGS.prior_absent_share * pairs
+            prior = Prior(
+                (other_edges + SETTINGS.prior_edges) / other_absent,
+                _shares_among_others(chances[:, None] * shapes, self._first_shapes),
+                _shares_among_others(chances[:, None] * sizes, 1 / size_count),
+                _shares_among_others(chances[:, None] * self._signs, 1 / 2),
+            )
+            log_odds, shapes, sizes = self._posterior(prior)
+            chances = expit(log_odds)
+        return prior
+
+    def _posterior(self, prior: Prior) -> tuple[Array, Array, Array]:
+        """The log-odds of an edge, and the chances of each shape and size if there is one."""
+        shapes = np.einsum("pkz,pz->pk", self._factors, prior.sizes) * prior.shapes
+        sizes = np.einsum("pkz,pk->pz", self._factors, prior.shapes) * prior.sizes
+        total = shapes.sum(axis=1)
+        log_odds = self._log_scale + np.log(prior.odds * total * 2 * prior.signs[self._signs])
+        return log_odds, shapes / total[:, None], sizes / total[:, None]
+
+
+def _shares_among_others(counts: Array, first_guess: Array | float) -> Array:
+    others = np.maximum(counts.sum(axis=0) - counts, 0) + SETTINGS.prior_weight * first_guess
+    shares: Array = others / others.sum(axis=1, keepdims=True)
+    return shares
+
+
+def _shapes(order: int) -> tuple[Array, Array]:
+    """Each shape's variance at lags −n..n, and the first guess at how common the shape is.
+
+    Half of the edges are expected to use one lag alone, most often a short one. The others decay,
+    either from lag 0 to both sides or from lag 1 onward.
+    """
+    lags, steps = np.arange(-order, order + 1), np.arange(order + 1)
+    single, weights = 1.0 * (lags == steps[:, None]), 1 / (1 + steps)
+    if not order:
+        return single, weights
+    decays = np.array(SETTINGS.edge_decays)[:, None]
+    spread = np.vstack([decays ** np.abs(lags), decays ** np.abs(lags - 1) * (lags > 0)])
+    spread /= np.sqrt(spread.sum(axis=1, keepdims=True))
+    weights = np.r_[weights / weights.sum(), np.full(len(spread), 1 / len(spread))] / 2
+    return np.vstack([single, spread]), weights

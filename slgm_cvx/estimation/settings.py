@@ -1,0 +1,114 @@
+"""The estimator's constants. docs/selection.md has the rule that they belong to."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every tuning constant of the fit. Users set none of them; theirs are in `Options`."""
+
+    # Preparation
+
+    #: The fewest rows, and the fewest present values of a channel, that can be fitted.
+    least_rows: int = 3
+    #: The highest order of a channel's whitening filter.
+    highest_filter_order: int = 32
+    #: The rows that a trial needs for each tap of that filter, since each tap costs it one.
+    rows_per_tap: int = 10
+    #: If the median channel's past explains less of its variance, only coloured ones are filtered.
+    nearly_white_share: float = 0.1
+    #: A channel whose past explains this share of its variance is strongly coloured.
+    coloured_share: float = 0.5
+    #: The highest order of the full autoregressions that judge the filters and fill gaps.
+    highest_working_order: int = 8
+    #: The rows that such an autoregression needs for each coefficient of an equation.
+    rows_per_coefficient: int = 3
+    #: The most rounds of stochastic EM for missing values.
+    most_imputations: int = 40
+    #: Standardised channels are collinear if a combination of them has less variance than this.
+    collinear_variance: float = 1e-5
+    #: The variance of the white noise that collinear channels get, so that a maximum exists.
+    noise_floor: float = 1e-3
+    #: The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty.
+    random_walk_statistic: float = 14
+    #: The one that it exceeds once in a hundred after a line is taken from it.
+    detrended_walk_statistic: float = 29
+
+    # The order
+
+    #: The highest order that is tried unless `max_order` is given.
+    highest_order: int = 48
+    #: The rows that each lag needs unless `max_order` is given.
+    rows_per_lag: int = 20
+    #: The chance that noise alone raises the order, in each of the two tests of a lag.
+    lag_test_level: float = 0.01
+    #: A lag must also hold this share of the dependence at the strongest lag.
+    least_lag_share: float = 0.02
+
+    # Edges
+
+    #: The variances that an edge's scores may have, in units of their sampling variance.
+    edge_sizes: tuple[float, ...] = (4, 12, 36, 108, 324, 972)
+    #: For edges that use many lags, the factors by which the variance may fall with each lag.
+    edge_decays: tuple[float, ...] = (0.15, 0.5, 0.8)
+    #: The edges that are expected before any is seen. This sets how rarely noise gets an edge.
+    prior_edges: float = 0.3
+    #: The absent pairs that are expected before any is seen, as a share of all pairs.
+    prior_absent_share: float = 0.15
+    #: The first guess at the edges' shapes, sizes and signs weighs as much as this many edges.
+    prior_weight: float = 2
+    #: The rounds of EM that learn the prior.
+    prior_rounds: int = 12
+    #: The most sweeps of adding and removing edges in one search.
+    most_sweeps: int = 25
+
+    # Misfit
+
+    #: A pair is faint if it has less than this share of the dependence of a typical edge.
+    faint_share: float = 0.1
+    #: Under misfit, an edge must have this many times the mean dependence of the faint pairs.
+    misfit_multiple: float = 10
+    #: Two edges in a row may leak this multiple of the product of their squared coherences.
+    leak_multiple: float = 1.5
+    #: A leak can be seen if its deviance is this far above the number of the pair's lags.
+    visible_leak: float = 10
+    #: Dependent pairs must outnumber the others by more than this to show misfit.
+    misfit_majority: int = 4
+
+    # Hidden drivers
+
+    #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
+    driver_margin: float = 0.6
+    #: A driver is strong if it gains this multiple of its price.
+    strong_driver: float = 2
+    #: Its price grows with a lower bound on the dispersion, which fails with this chance.
+    dispersion_level: float = 0.25
+    #: Under misfit, a driver must gain this share of what the strongest one gained.
+    faint_driver_share: float = 0.05
+
+    # Fitting
+
+    #: Candidates are fitted to within this share of a driver's price.
+    search_accuracy: float = 0.02
+    #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
+    driver_ridge: float = 2
+    #: The most iterations of one fit.
+    most_iterations: int = 2000
+    #: The most times that the period is doubled, or a rank penalty lowered to admit a driver.
+    most_doublings: int = 5
+    #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.
+    least_signal: float = 0.2
+    #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
+    outlier_deviations: float = 3
+
+    # Held-out criteria
+
+    #: The share of the rows that `criterion="holdout"` tests on.
+    held_out_share: float = 1 / 3
+    #: The fewest rows in a test block.
+    least_test_rows: int = 5
+    #: The two ends of the path of sparse penalties, as multiples of the noise level.
+    penalty_path: tuple[float, float] = (2, 0.125)
+
+
+SETTINGS = Settings()
