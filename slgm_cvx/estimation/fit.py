@@ -26,7 +26,8 @@ from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.bootstrap import resampled_graphs
 from slgm_cvx.estimation.selection.criterion import dispersion
 from slgm_cvx.estimation.selection.held_out import held_out_candidates
-from slgm_cvx.estimation.selection.search import Candidate, DriverSearch, best_of, choose_order
+from slgm_cvx.estimation.selection.order import choose_order
+from slgm_cvx.estimation.selection.search import Candidate, DriverSearch, best_of
 
 
 def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Pool) -> FittedModel:

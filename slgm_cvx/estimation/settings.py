@@ -52,11 +52,11 @@ class Settings:
     #: For edges that use many lags, the factors by which the variance may fall with each lag.
     edge_decays: tuple[float, ...] = (0.15, 0.5, 0.8)
     #: The edges that are expected before any is seen. This sets how rarely noise gets an edge.
-    prior_edges: float = 0.3
+    prior_edges: float = 0.15
     #: The absent pairs that are expected before any is seen, as a share of all pairs.
     prior_absent_share: float = 0.15
     #: The first guess at the edges' shapes, sizes and signs weighs as much as this many edges.
-    prior_weight: float = 2
+    prior_weight: float = 1
     #: The rounds of EM that learn the prior.
     prior_rounds: int = 12
     #: The most sweeps of adding and removing edges in one search.
@@ -79,17 +79,37 @@ class Settings:
 
     #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
     driver_margin: float = 0.6
+    #: The most times that edges and drivers are fitted in turn, for one number of drivers.
+    most_alternations: int = 4
+    #: They are settled once the search changes no more than this share of the edges.
+    settled_share: float = 0.1
+    #: About what an edge must gain, beyond the number of its lags.
+    usual_edge_price: float = 8
+    #: What each further coefficient of a lengthened model must gain; by chance it gains 1.
+    lag_price: float = 1.75
+    #: With at most this many channels for each driver, the search is repeated without weak edges.
+    few_channels_per_driver: int = 20
+    #: Those have less than this share of the deviance of a typical edge.
+    weak_edge_share: float = 1 / 3
     #: A driver is strong if it gains this multiple of its price.
     strong_driver: float = 2
-    #: Its price grows with a lower bound on the dispersion, which fails with this chance.
-    dispersion_level: float = 0.25
-    #: Under misfit, a driver must gain this share of what the strongest one gained.
+    #: A driver collects this multiple of its even share of the dependence that a model leaves.
+    dispersion_multiple: float = 3
+    #: That dependence is taken at a lower confidence bound, which fails with this chance.
+    dispersion_level: float = 0.05
+    #: The most by which that raises its price. Beyond this, further drivers are the likely cause.
+    most_surcharge: float = 0.5
+    #: A graph with more than this share of all pairs, and more edges than channels, is dense.
+    dense_share: float = 1 / 8
+    #: With less than this share of the strongest driver's gain, a driver may be its echo.
     faint_driver_share: float = 0.05
 
     # Fitting
 
-    #: Candidates are fitted to within this share of a driver's price.
-    search_accuracy: float = 0.02
+    #: Candidates are fitted to within this share of a driver's price,
+    search_accuracy: float = 3e-3
+    #: or to within this share of the deviance that they explain, if that is more.
+    relative_accuracy: float = 3e-4
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
     #: The most iterations of one fit.

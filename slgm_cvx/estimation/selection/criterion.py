@@ -12,16 +12,46 @@ from slgm_cvx.estimation.settings import SETTINGS
 
 
 def driver_price(sample: Sample, order: int) -> float:
-    """What a driver gains from noise, with a margin; or BIC's price for m loadings, if higher."""
-    size, log_length = sample.channels * (order + 1), np.log(sample.length)
-    margin = SETTINGS.driver_margin * log_length * np.cbrt(size)
-    price = max(_gain_from_noise(size, sample.length) + margin, log_length * sample.channels)
+    """The most of three prices for a driver of this order.
+
+    They are what it gains from noise, with a margin; BIC's price for its m loadings; and the price
+    of m/2 edges, the fewest that touch every channel.
+    """
+    channels, log_length = sample.channels, np.log(sample.length)
+    size = channels * (order + 1)
+    price = max(
+        _gain_from_noise(size, sample.length) + SETTINGS.driver_margin * log_length * np.cbrt(size),
+        channels * log_length,
+        channels / 2 * (2 * order + 1 + SETTINGS.usual_edge_price),
+    )
     return float(price * sample.inflation.mean())
+
+
+def price_of_step(sample: Sample, smaller: Structure, larger: Structure) -> float:
+    """What the further drivers of `larger` must gain, with the channels' own further lags."""
+    further = larger.order - smaller.order
+    own_lags = SETTINGS.lag_price * further * np.trace(sample.inflation)
+    before, after = (m.n_latent * driver_price(sample, m.order) for m in (smaller, larger))
+    return float(own_lags + after - before)
+
+
+def misfit_surcharge(sample: Sample, model: Structure, allowance: float) -> float:
+    """What the newest driver of `model` must also gain, where that model does not fit exactly.
+
+    Faint dependence adds to what a driver gains from noise. And where edges pay an `allowance`, a
+    driver pays that of the fewest edges that touch every channel.
+    """
+    left_over = dispersion(sample, model, SETTINGS.dispersion_level, spare_drivers=1) - 1
+    share = min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
+    return share * driver_price(sample, model.order) + allowance * sample.channels / 2
 
 
 def fit_candidate(start: Structure, sample: Sample, options: Options) -> Structure:
     """The maximum-likelihood fit, as exactly as a comparison with the price of a driver needs."""
     accuracy = SETTINGS.search_accuracy * driver_price(sample, start.order)
+    explained = -sample.length * np.log(np.linalg.eigvalsh(sample.lags(0)[0]).clip(1e-6)).sum()
+    if sample.length > sample.channels:
+        accuracy = max(accuracy, SETTINGS.relative_accuracy * explained)
     return maximise_likelihood(start, sample, accuracy, options.period is not None)
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.selection.misfit import misfit_allowance
+from slgm_cvx.estimation.selection.misfit import misfit_allowance, typical_size
 from slgm_cvx.estimation.selection.prior import BayesFactors, Prior
 from slgm_cvx.estimation.selection.regression import Regressions
 from slgm_cvx.estimation.settings import SETTINGS
@@ -22,15 +22,17 @@ class Evidence:
     ----------
     log_odds
         The posterior log-odds of an edge.
-    deviances, prices
-        What the pair gains as an edge, and what it must gain to be one.
+    deviances
+        What the pair gains as an edge.
+    price
+        What the likely edges cost together: with it, a deviance becomes −2 log evidence.
     allowance
-        The part of each price that is due to misfit.
+        The part of each edge's price that is due to misfit.
     """
 
     log_odds: Array
     deviances: Array
-    prices: Array
+    price: float
     allowance: float
     prior: Prior
 
@@ -38,6 +40,13 @@ class Evidence:
         """The pairs that are more likely edges than not, or those with q-values up to `fdr`."""
         graph: Array = squareform(self.log_odds > 0) if fdr is None else self.q_values() <= fdr
         return graph
+
+    def strongest_edges(self, share: float) -> Array:
+        """Of the m strongest edges, those with at least this share of a typical edge's deviance."""
+        graph, strengths = self.graph(), self.deviances * (self.log_odds > 0)
+        least = max(share * typical_size(strengths), np.sort(strengths)[-len(graph) :][0])
+        strongest: Array = graph & squareform(strengths >= least)
+        return strongest
 
     def q_values(self) -> Array:
         """For each pair, the expected share of false edges among the pairs at least as likely."""
@@ -78,6 +87,8 @@ def _weigh(sample: Sample, scores: Array, graph: Array, prior: Prior | None) -> 
     prior = prior or factors.learn_prior(squareform(graph))
     log_odds, deviances = factors.log_odds(prior), (scores**2).sum(axis=1)
     prices, allowance = deviances - 2 * log_odds, 0.0
+    # The prior's own cost, less the credit for the graphs that are nearly as likely as this one.
+    shared = 2 * (np.log1p(prior.odds) - np.logaddexp(0, -np.abs(log_odds))).sum()
     if misfit := misfit_allowance(scores, log_odds > 0, graph, sample.length):
         allowance, leaks = misfit
         # These are the odds against misfit, if its size is exponentially distributed.
@@ -85,7 +96,8 @@ def _weigh(sample: Sample, scores: Array, graph: Array, prior: Prior | None) -> 
         log_odds = np.minimum(log_odds, SETTINGS.misfit_multiple * beyond)
         prices = np.maximum(prices, width + allowance)
     inflation = squareform(sample.inflation, checks=False)
-    return Evidence(log_odds, deviances * inflation, prices * inflation, allowance, prior)
+    price = float(shared + (prices * inflation)[log_odds > 0].sum())
+    return Evidence(log_odds, deviances * inflation, price, allowance, prior)
 
 
 def _changes(log_odds: Array, graph: Array, most_neighbours: int) -> Array:

@@ -41,7 +41,7 @@ def held_out_candidates(
         ]
         models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
         model = replace(models[-1], converged=all(model.converged for model in models))
-        return Candidate(stage, model, start.evidence, float(np.mean(losses)), penalty)
+        return Candidate(model, start.evidence, float(np.mean(losses)), stage, penalty)
 
     tried, highest = [candidate("order", start.model.order, 1)], highest_order(sample, options)
     while best_of(tried) is tried[-1] and (order := tried[-1].model.order) < highest:

@@ -10,6 +10,11 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.settings import SETTINGS
 
 
+def typical_size(deviances: Array) -> float:
+    """The mean of the deviances weighted by themselves, which the many small ones hardly move."""
+    return float(deviances @ deviances / max(deviances.sum(), 1))
+
+
 def misfit_allowance(
     scores: Array, significant: Array, graph: Array, length: int
 ) -> tuple[float, Array] | None:
@@ -21,7 +26,7 @@ def misfit_allowance(
     width = scores.shape[1]
     excess = (scores**2).sum(axis=1) - width
     dependence = np.maximum(excess, 0)
-    typical = dependence @ dependence / max(dependence.sum(), 1)
+    typical = typical_size(dependence)
     leaks = _leaks(dependence, graph, length)
     faint = excess < SETTINGS.faint_share * typical
     leaky = np.flatnonzero((excess < leaks) & (leaks > width + SETTINGS.visible_leak))

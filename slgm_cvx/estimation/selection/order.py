@@ -10,6 +10,7 @@ from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.selection.graph import Evidence, search_graph
 from slgm_cvx.estimation.selection.regression import Regressions
 from slgm_cvx.estimation.settings import SETTINGS
 
@@ -32,7 +33,19 @@ def highest_order(sample: Sample, options: Options) -> int:
     return highest
 
 
-def order_of_channels(sample: Sample, highest: int) -> int:
+def choose_order(sample: Sample, options: Options) -> tuple[int, Evidence]:
+    """The order, and the evidence for each edge at that order if there are no drivers."""
+    channels, highest = sample.channels, highest_order(sample, options)
+    first = _order_of_channels(sample, highest) if options.order is None else options.order
+    empty = np.zeros((channels, channels), bool)
+    evidence = search_graph(sample, np.zeros((first + 1, channels, 0)), empty)
+    order = _order_of_edges(sample, evidence.graph(), first, highest)
+    if order > first:
+        evidence = search_graph(sample, np.zeros((order + 1, channels, 0)), evidence.graph())
+    return order, evidence
+
+
+def _order_of_channels(sample: Sample, highest: int) -> int:
     """Raise the order to the next lag at which a full VAR leaves correlation, until there is none.
 
     Between channels, one test looks for a single large correlation, as an edge leaves, and one for
@@ -58,10 +71,10 @@ def order_of_channels(sample: Sample, highest: int) -> int:
     return order
 
 
-def order_of_edges(sample: Sample, graph: Array, order: int, highest: int) -> int:
+def _order_of_edges(sample: Sample, graph: Array, order: int, highest: int) -> int:
     """`order`, or up to twice that if the edges of `graph` use longer lags.
 
-    With only the edges to test, this sees lags that are too faint for `order_of_channels`.
+    With only the edges to test, this sees lags that are too faint for a test of all pairs.
     """
     window = min(2 * order + 1, highest)
     if window == order or not graph.any():
@@ -74,7 +87,7 @@ def order_of_edges(sample: Sample, graph: Array, order: int, highest: int) -> in
         gains += regressions.gains_by_lag(channel, neighbours) / 2
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
-    surplus = gains - chance - SETTINGS.least_lag_share * gains.max() / 2
+    surplus = gains - chance - SETTINGS.least_lag_share * gains.max()
     return order + int(np.argmax(np.r_[0, np.cumsum(surplus[order + 1 :])]))
 
 
