@@ -88,7 +88,7 @@ class FittedAttributes:
 
     @property
     def sparse_penalty_(self) -> float | Array:
-        """What a pair pays in `solution_`. Edges that the default rule chose are free."""
+        """What a pair pays in `solution_`. Edges that the default rule chose pay less."""
         return self._model.sparse_penalty
 
     @property

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import factorise
@@ -49,7 +50,8 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
 
     pool.announce("certificate")
     model = polish(model, sample, options)
-    solution = solve_for_model(sample, model, chosen.sparse_penalty, options)
+    deviances = squareform(chosen.evidence.deviances)
+    solution = solve_for_model(sample, model, deviances, chosen.sparse_penalty, options)
     if (matched := _match_solution(model, solution, chosen, options)) is not model:
         model = polish(matched, sample, options)
 

@@ -121,9 +121,7 @@ def checked_options(parameters: dict[str, Any], channels: int) -> Options:
     if fields.get("n_latent") and fields.get("rank_penalty") == np.inf:
         raise ValueError("rank_penalty=inf forbids hidden drivers, so n_latent must be 0 or None")
     if "fdr" in fields and ("sparse_penalty" in fields or fields["criterion"] != "ebic"):
-        other = (
-            "sparse_penalty" if "sparse_penalty" in fields else f"criterion {fields['criterion']!r}"
-        )
+        other = "sparse_penalty" if "sparse_penalty" in fields else "a held-out criterion"
         raise ValueError(f"fdr and {other} each decide the graph: give only one of them")
     seed = int(generator(parameters["random_state"]).integers(2**63))
     return Options(tol=positive(parameters["tol"], "tol"), seed=seed, **fields)

@@ -28,12 +28,8 @@ def penalised_graph(
     sample: Sample, order: int, sparse_penalty: float | Array, options: Options
 ) -> tuple[Array, bool]:
     """The support of S at this penalty, and whether the solve converged."""
-    rank = options.rank_penalty or noise_penalties(sample.length, sample.channels, order)[1]
-    rank = np.inf if options.fixed_latent == 0 else rank
-    problem = Problem(
-        sample.lags(order), options.period, sparse_penalty=sparse_penalty, rank_penalty=rank
-    )
-    solution = _solve(problem, replace(options, method="admm"))
+    problem = _problem(sample, order, sparse_penalty, options.fixed_latent != 0, options)
+    solution = _solve(problem, replace(options, method="admm"), None)
     return graph_of(solution), solution.status is Status.OPTIMAL
 
 
@@ -43,29 +39,38 @@ def graph_of(solution: Solution) -> Array:
 
 
 def solve_for_model(
-    sample: Sample, model: Structure, sparse_penalty: float | Array | None, options: Options
+    sample: Sample,
+    model: Structure,
+    deviances: Array,
+    sparse_penalty: float | Array | None,
+    options: Options,
 ) -> Solution:
     """The solution whose S has the graph of `model`, and whose L is zero unless it has drivers.
 
-    The edges of `model` are free, and the other pairs pay enough to stay out. A penalty that is
-    given is used as it is.
+    An edge pays a small share of what its entry of `deviances` could bear, and any other pair pays
+    enough to stay out. A penalty that is given is used as it is.
     """
     sparse_level, rank_level = noise_penalties(sample.length, sample.channels, model.order)
-    problem = Problem(
-        sample.lags(model.order),
-        model.period,
-        sparse_penalty=np.where(model.adjacency, 0, np.inf)
-        if sparse_penalty is None
-        else sparse_penalty,
-        rank_penalty=options.rank_penalty or (rank_level if model.n_latent else np.inf),
-    )
-    solution = _solve(problem, options)
-    for _ in range(SETTINGS.most_doublings if model.n_latent and not options.rank_penalty else 0):
-        if solution.low_rank.any() or solution.status is not Status.OPTIMAL:
+    penalty, edges = sparse_penalty, model.adjacency & (sparse_penalty is None)
+    if penalty is None:
+        # A score of z vanishes at a penalty of about 2z/√T.
+        bearable = np.sqrt(deviances / sample.length) / 2
+        penalty = np.where(
+            edges, bearable.clip(max=SETTINGS.edge_penalty_share * sparse_level), np.inf
+        )
+    problem = _problem(sample, model.order, penalty, model.n_latent > 0, options)
+    needs_driver = model.n_latent > 0 and options.rank_penalty is None
+    solution = _solve(problem, options, None)
+    for _ in range(SETTINGS.most_trials):
+        lost, no_driver = edges & ~solution.adjacency, needs_driver and not solution.low_rank.any()
+        if solution.status is not Status.OPTIMAL or not (lost.any() or no_driver):
             break
-        # The driver was found with more care than a penalty at the noise level takes.
-        problem = replace(solution.problem, rank_penalty=solution.problem.rank_penalty / 2)
-        solution = _solve(problem, options)
+        if lost.any():
+            problem = replace(problem, sparse_penalty=np.where(lost, 0, problem.sparse_penalty))
+        if no_driver:
+            problem = replace(problem, rank_penalty=problem.rank_penalty / 2)
+        # At a loose tolerance a warm start may be accepted as it is, and then is no help.
+        solution = _solve(problem, options, solution if solution.iterations else None)
     if sparse_penalty is None:
         solution = _with_finite_sparse_penalty(solution, sparse_level)
     if options.rank_penalty is None and options.n_latent is None and not model.n_latent:
@@ -73,10 +78,21 @@ def solve_for_model(
     return solution
 
 
-def _solve(problem: Problem, options: Options) -> Solution:
+def _problem(
+    sample: Sample, order: int, sparse_penalty: float | Array, drivers: bool, options: Options
+) -> Problem:
+    """Unless it is given, the rank penalty is at the noise level, or inf without `drivers`."""
+    level = noise_penalties(sample.length, sample.channels, order)[1] if drivers else np.inf
+    rank_penalty = options.rank_penalty or level
+    lags = sample.lags(order)
+    return Problem(lags, options.period, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty)
+
+
+def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:
     """A solve that does not warn. The caller must heed its status."""
+    first = start.problem.period if start else problem.period
     # Sharp spectral peaks can leave the lags with no completion on a coarse grid.
-    for period in periods(problem.period, problem.order, options.period is not None):
+    for period in periods(first, problem.order, options.period is not None):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             solution = solve(
                 replace(problem, period=period),
@@ -84,6 +100,7 @@ def _solve(problem: Problem, options: Options) -> Solution:
                 options.tol,
                 max_iter=options.max_iter,
                 time_limit=options.time_limit,
+                warm_start=start if options.method == "admm" and period == first else None,
             )
         if solution.status is not Status.UNBOUNDED:
             break
@@ -95,7 +112,7 @@ def _with_finite_sparse_penalty(solution: Solution, least: float) -> Solution:
     problem = solution.problem
     pairs, forbidden = Pairs(problem.n_channels, problem.order), np.isinf(problem.sparse_penalty)
     needed = pairs.dual_norms(pairs.gather(_deviation(solution))).max()
-    penalty = forbidden * max(least, 1.01 * needed)
+    penalty = np.where(forbidden, max(least, 1.01 * needed), problem.sparse_penalty)
     return replace(solution, problem=replace(problem, sparse_penalty=penalty))
 
 

@@ -85,6 +85,12 @@ class Settings:
     settled_share: float = 0.1
     #: About what an edge must gain, beyond the number of its lags.
     usual_edge_price: float = 8
+    #: The channels that each driver needs, if it is to be told from edges.
+    channels_per_driver: int = 4
+    #: This many drivers may be tried even with fewer channels.
+    drivers_always_tried: int = 3
+    #: The values that each coefficient needs, before a model gains more lags or a second driver.
+    values_per_coefficient: int = 12
     #: What each further coefficient of a lengthened model must gain; by chance it gains 1.
     lag_price: float = 1.75
     #: With at most this many channels for each driver, the search is repeated without weak edges.
@@ -106,20 +112,27 @@ class Settings:
 
     # Fitting
 
-    #: Candidates are fitted to within this share of a driver's price,
+    #: Candidates are fitted to within this share of a driver's price.
     search_accuracy: float = 3e-3
-    #: or to within this share of the deviance that they explain, if that is more.
+    #: No fit with free drivers is taken beyond this share of the channels' dependence at lag 0.
     relative_accuracy: float = 3e-4
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
     #: The most iterations of one fit.
     most_iterations: int = 2000
-    #: The most times that the period is doubled, or a rank penalty lowered to admit a driver.
+    #: The most times that the period is doubled.
     most_doublings: int = 5
     #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.
     least_signal: float = 0.2
     #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
     outlier_deviations: float = 3
+
+    # The certified solution
+
+    #: An edge pays at most this share of the noise-level penalty.
+    edge_penalty_share: float = 1 / 3
+    #: The most times that penalties are lowered to bring back an edge or a driver.
+    most_trials: int = 8
 
     # Held-out criteria
 

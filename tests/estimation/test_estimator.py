@@ -136,4 +136,14 @@ def test_shrinkage_brings_the_spectrum_nearer_the_truth_and_leaves_the_graph_alo
     errors = [np.linalg.norm(model.spectrum(cycles) - true) ** 2 for model in (plain, shrunk)]
     assert errors[1] < 0.85 * errors[0]
     np.testing.assert_array_equal(shrunk.adjacency_, plain.adjacency_)
-    np.testing.assert_array_equal(shrunk.refit_.sparse, plain.refit_.sparse)
+    assert (shrunk.refit_.shrinkage.any(), plain.refit_.shrinkage.any()) == (True, False)
+    assert shrunk.converged_
+
+
+def test_the_spectrum_is_that_of_the_certified_refit():
+    series = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(2000, 0)
+    model = LatentGraphicalModel(whiten=False).fit(series)
+    refit, scale = model.refit_, series.std(axis=0)
+    inverse = FrequencyGrid(model.order_, 8).symbol(refit.sparse - refit.low_rank)
+    spectrum = model.spectrum(np.arange(5) / 8) / np.outer(scale, scale)
+    np.testing.assert_allclose(spectrum, np.linalg.inv(inverse), atol=1e-6)

@@ -48,4 +48,4 @@ def test_tasks_run_on_one_thread(n_jobs):
 
 def test_the_bar_is_shown_on_request(capsys):
     LatentGraphicalModel(progress=True, max_order=1).fit(SERIES)
-    assert "order 1" in capsys.readouterr().err
+    assert "driver 1" in capsys.readouterr().err

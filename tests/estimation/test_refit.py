@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 from slgm_cvx import Problem, sample_lags, solve
+from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.certified import certified_refit
 from slgm_cvx.estimation.refit.likelihood import Likelihood
-from slgm_cvx.estimation.refit.maximum import Aim, maximised, with_one_more_driver
+from slgm_cvx.estimation.refit.maximum import add_driver, maximise_likelihood
 from slgm_cvx.estimation.refit.structure import Structure, independent
 from slgm_cvx.simulate import random_model
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
@@ -18,6 +19,13 @@ def start(drivers, period=4, seed=0):
     blank = independent(5, 1, period).on_graph(TRUTH.adjacency)
     factor = 0.1 * np.random.default_rng(seed).standard_normal((2, 5, drivers))
     return Structure(blank.adjacency, blank.sparse, factor, period)
+
+
+def sample_with(lags):
+    """A sample so long that ridges vanish, with exactly these lags."""
+    sample = Sample([np.broadcast_to(0.0, (10**12, lags.shape[1]))], np.ones(lags.shape[1:]), 0)
+    sample._lags.append(lags)
+    return sample
 
 
 def circulant(taps, period):
@@ -46,12 +54,14 @@ def test_gradient_and_information_are_the_derivatives(fixed):
     np.testing.assert_allclose(np.triu(information), np.triu(hessian), atol=1e-7)
 
 
+@pytest.mark.parametrize("weight", [0, 0.3])
 @pytest.mark.parametrize(
     ("drivers", "period", "seed"), [(0, 4, 0), (1, 3, 0), (1, 4, 1), (2, 4, 2)]
 )
-def test_the_refit_agrees_with_cvxpy_on_dense_matrices(drivers, period, seed):
+def test_the_refit_agrees_with_cvxpy_on_dense_matrices(drivers, period, seed, weight):
     structure = start(drivers, period, seed)
-    refit = certified_refit(structure, LAGS, 1e-8)
+    shrinkage = weight * np.array([TRUTH.adjacency, 2 * structure.support])
+    refit = certified_refit(structure, LAGS, shrinkage, 1e-8)
     first, second = cp.Variable((5, 5), symmetric=True), cp.Variable((5, 5))
     below = cp.kron(np.roll(np.eye(period), 1, axis=0), second)
     precision = cp.kron(np.eye(period), first) + below + below.T
@@ -62,6 +72,10 @@ def test_the_refit_agrees_with_cvxpy_on_dense_matrices(drivers, period, seed):
         )
         precision -= factor @ cp.kron(np.eye(period), weights) @ factor.T
     loss = cp.trace(dense(LAGS, period) @ precision) - cp.log_det(precision)
+    squares = (
+        cp.multiply(w, cp.square(s)) for w, s in zip(shrinkage, (first, second), strict=True)
+    )
+    loss += period * (cp.sum(next(squares)) + 2 * cp.sum(next(squares)))
     zeros = [block[~structure.support] == 0 for block in (first, second)]
     optimum = cp.Problem(cp.Minimize(loss / period), zeros).solve("CLARABEL")
     assert refit.gap <= 5e-8
@@ -69,9 +83,10 @@ def test_the_refit_agrees_with_cvxpy_on_dense_matrices(drivers, period, seed):
 
     covariance = dense_from_symbol(refit.covariance_symbol, period)
     excess = first_blocks(covariance, 5, 1) - LAGS
-    assert np.abs(excess[:, structure.support]).max() < 1e-12
-    entropy = np.linalg.slogdet(covariance)[1] / period + 5
-    assert refit.objective - entropy == pytest.approx(refit.gap, abs=1e-11)
+    assert np.abs(excess[structure.support & (shrinkage == 0)]).max() < 1e-12
+    ratios = excess**2 / np.where(shrinkage > 0, 4 * shrinkage, np.inf)
+    bound = np.linalg.slogdet(covariance)[1] / period + 5 - ratios[0].sum() - 2 * ratios[1].sum()
+    assert refit.objective - bound == pytest.approx(refit.gap, abs=1e-11)
     if drivers:
         output = (factor.T @ (covariance - dense(LAGS, period)) @ factor)[:drivers, :drivers]
         assert np.linalg.eigvalsh(output)[0] >= -1e-10
@@ -81,22 +96,21 @@ def test_without_drivers_it_is_the_problem_with_free_and_forbidden_pairs():
     penalty = np.where(TRUTH.adjacency, 0, np.inf)
     solution = solve(Problem(LAGS, 4, sparse_penalty=penalty, rank_penalty=np.inf), tol=1e-9)
     np.testing.assert_allclose(
-        certified_refit(start(0), LAGS, 1e-9).sparse, solution.sparse, atol=1e-3
+        certified_refit(start(0), LAGS, 0 * LAGS, 1e-9).sparse, solution.sparse, atol=1e-3
     )
 
 
 def test_exact_lags_give_back_the_true_model():
     grid = independent(5, 1, 256).grid
     lags = grid.band(np.linalg.inv(grid.symbol(TRUTH.sparse - TRUTH.low_rank)))
-    settings = {"aim": Aim(1e-11), "ridge": 0, "fixed_period": False}
-    sparse_only = maximised(start(0), lags, **settings).structure
-    fit = maximised(with_one_more_driver(sparse_only, lags), lags, **settings)
+    sparse_only = maximise_likelihood(start(0), sample_with(lags), 10, False)
+    fit = maximise_likelihood(add_driver(sparse_only, lags), sample_with(lags), 10, False)
     assert fit.converged
-    assert fit.structure.period > 4
-    np.testing.assert_allclose(fit.structure.low_rank, TRUTH.low_rank, atol=1e-3)
+    assert fit.period > 4
+    np.testing.assert_allclose(fit.low_rank, TRUTH.low_rank, atol=1e-3)
 
 
 def test_a_likelihood_with_no_maximum_is_not_certified():
     singular, full = np.ones((1, 2, 2)), independent(2, 0, None).on_graph(~np.eye(2, dtype=bool))
-    assert not maximised(full, singular, Aim(1e-6), ridge=0, fixed_period=False).converged
-    assert certified_refit(full, singular, 1e-5).gap > 1
+    assert not maximise_likelihood(full, sample_with(singular), 1e6, False).converged
+    assert certified_refit(full, singular, 0 * singular, 1e-5).gap > 1

@@ -1,15 +1,18 @@
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
-from slgm_cvx.estimation.refit.maximum import Aim, maximised, with_one_more_driver
-from slgm_cvx.estimation.refit.structure import independent
-from slgm_cvx.estimation.selection import search
-from slgm_cvx.estimation.selection.evidence import Evidence, noise_penalties
+from slgm_cvx.estimation.options import Options
+from slgm_cvx.estimation.penalised import noise_penalties
 from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.refit import final
+from slgm_cvx.estimation.refit.maximum import add_driver
+from slgm_cvx.estimation.refit.structure import independent
+from slgm_cvx.estimation.selection import held_out
+from slgm_cvx.estimation.selection.criterion import driver_price, fit_candidate
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(8, 2, n_edges=4, n_latent=1, seed=1, own_dynamics=0.1)
@@ -20,6 +23,17 @@ def noise(rows, channels, seed=0):
     return np.random.default_rng(seed).standard_normal((rows, channels))
 
 
+def assert_solution_is_the_model(model):
+    assert model.converged_
+    assert audit(model.solution_)
+    np.testing.assert_array_equal(model.solution_.adjacency, model.adjacency_)
+    assert model.solution_.low_rank.any() == bool(model.n_latent_)
+
+
+def edges_of(model):
+    return np.argwhere(np.triu(model.adjacency_)).tolist()
+
+
 @pytest.mark.parametrize("n_latent", [0, 1, 2])
 def test_the_true_graph_and_driver_count_are_found_and_certified(n_latent):
     truth = random_model(12, 2, n_edges=5, n_latent=n_latent, seed=n_latent, own_dynamics=0.1)
@@ -28,25 +42,82 @@ def test_the_true_graph_and_driver_count_are_found_and_certified(n_latent):
     assert (model.n_latent_, model.dispersion_, model.warnings_) == (n_latent, 1, [])
     assert model.order_ in (2, 3)
     assert model.converged_
-    assert audit(model.solution_)
+    assert_solution_is_the_model(model)
     assert model.refit_.gap <= 12e-5
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"fdr": 0.5},
+        {"n_latent": 0},
+        {"n_latent": 3},
+        {"rank_penalty": 5},
+        {"rank_penalty": 0.05},
+        {"sparse_penalty": 0.02},
+        {"sparse_penalty": 0},
+        {"criterion": "holdout"},
+        {"method": "cvxpy-primal", "order": 1},
+        {"tol": 0.01},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("n_latent", [0, 1])
+def test_the_solution_is_the_reported_model_whatever_is_fixed(parameters, n_latent):
+    series = random_model(6, 1, n_edges=3, n_latent=n_latent, seed=0).sample(1500, 0)
+    assert_solution_is_the_model(LatentGraphicalModel(**parameters).fit(series))
 
 
 def test_independent_channels_seldom_get_an_edge_or_a_driver():
     series = (lfilter([1], [1, -0.7, 0.2], noise(400, 8, seed), axis=0) for seed in range(20))
     models = [LatentGraphicalModel().fit(y) for y in series]
-    assert sum(model.adjacency_.any() or model.n_latent_ for model in models) <= 3
+    assert sum(model.adjacency_.any() or model.n_latent_ for model in models) <= 1
 
 
 def test_a_driver_costs_a_little_more_than_noise_gains():
     gains = []
     for seed in range(12):
         sample = Sample([noise(1000, 20, seed)], np.ones((20, 20)), 0)
-        fit = partial(maximised, lags=sample.lags(6), aim=Aim(1e-3), ridge=2e-3, fixed_period=True)
-        without = fit(independent(20, 6, 32))
-        grown = fit(with_one_more_driver(without.structure, sample.lags(6)))
-        gains.append(1000 * (without.loss - grown.loss))
-    assert max(gains) < Evidence(sample).driver_cost(6) < np.mean(gains) + 4 * np.std(gains)
+        lags, options = sample.lags(6), Options(period=32)
+        without = fit_candidate(independent(20, 6, 32), sample, options)
+        grown = fit_candidate(add_driver(without, lags), sample, options)
+        gains.append(1000 * (without.loss(lags) - grown.loss(lags)))
+    assert max(gains) < driver_price(sample, 6) < np.mean(gains) + 4 * np.std(gains)
+
+
+def test_weak_edges_that_each_use_one_lag_make_no_driver():
+    series = noise(600, 10)
+    ring = [(p, (p + 1) % 10) for p in range(10)]
+    for step in range(3, 600):
+        for source, target in ring:
+            series[step, target] += 0.22 * series[step - 1 - source % 3, source]
+    model = LatentGraphicalModel().fit(series)
+    assert (edges_of(model), model.n_latent_) == (sorted(map(sorted, ring)), 0)
+
+
+def test_parents_of_a_common_child_are_joined_where_a_sparse_graph_fits():
+    series = noise(4000, 8)
+    series[1:, 2] += 0.7 * (series[:-1, 0] + series[:-1, 1])
+    assert edges_of(LatentGraphicalModel().fit(series)) == [[0, 1], [0, 2], [1, 2]]
+
+
+def test_faint_edges_beside_a_strong_one_are_kept_where_a_sparse_graph_fits():
+    series = noise(10000, 8)
+    series[:, 1::2] += [3, 0.1, 0.1, 0.1] * series[:, ::2]
+    assert edges_of(LatentGraphicalModel().fit(series)) == [[0, 1], [2, 3], [4, 5], [6, 7]]
+
+
+def test_what_measurement_noise_leaks_past_a_neighbour_is_no_edge():
+    chain = lfilter([0.6], [1, -0.8], noise(20000, 16), axis=1)
+    model = LatentGraphicalModel().fit(chain + 0.35 * noise(20000, 16, 1))
+    assert edges_of(model) == [[p, p + 1] for p in range(15)]
+
+
+def test_the_channels_order_units_and_signs_do_not_matter():
+    series = random_model(10, 1, n_edges=12, n_latent=0, seed=0).sample(300, 0)
+    order, units = np.random.default_rng(0).permutation(10), np.resize([-3, 0.01, 5], 10)
+    first, second = (LatentGraphicalModel().fit(y) for y in (series, (series * units)[:, order]))
+    np.testing.assert_allclose(second.edge_qvalues_, first.edge_qvalues_[order][:, order], 1e-4)
 
 
 def test_a_lone_edge_at_a_long_lag_is_found():
@@ -76,12 +147,9 @@ def test_faint_dependence_everywhere_is_put_down_to_misfit():
     assert len(model.edges_) < 46  # at this length, most of the 276 pairs are significant
 
 
-def test_the_choice_is_stable_as_the_grid_is_refined():
-    for count in (1, 3, 7):
-        model = LatentGraphicalModel(n_penalties=count).fit(SERIES)
-        np.testing.assert_array_equal(model.adjacency_, TRUTH.adjacency)
-        assert model.n_latent_ == 1
-        assert (model.candidates_["stage"] == "sparse_penalty").sum() == count - 1
+def test_n_penalties_sets_the_held_out_path():
+    table = LatentGraphicalModel(criterion="holdout", n_penalties=3).fit(SERIES).candidates_
+    assert (table["stage"] == "sparse_penalty").sum() == 3
 
 
 @pytest.mark.parametrize("criterion", ["ebic", "holdout", "cv"])
@@ -96,17 +164,26 @@ def test_each_criterion_picks_its_best_candidate(criterion):
 
 
 def test_an_unconverged_candidate_never_wins(monkeypatch):
-    path = search.path
+    train = held_out._train_and_test
 
-    def failing_at_order_two(sample, settings, options, start):
-        cut = search.replace(options, max_iter=1) if settings[0].order == 2 else options
-        return path(sample, settings, cut, start)
+    def failing_at_a_low_penalty(sample, block, start, penalty, options):
+        model, loss = train(sample, block, start, penalty, options)
+        return (replace(model, converged=False), loss - 1) if penalty < 0.05 else (model, loss)
 
-    monkeypatch.setattr(search, "path", failing_at_order_two)
+    monkeypatch.setattr(held_out, "_train_and_test", failing_at_a_low_penalty)
     with pytest.warns(UserWarning, match="scored better but did not converge"):
         table = LatentGraphicalModel(max_order=2, criterion="holdout").fit(SERIES).candidates_
     assert not table["converged"].all()
     assert table.loc[table["selected"], "converged"].item()
+
+
+def test_a_failed_shrinkage_is_told(monkeypatch):
+    maximise = final.maximise_likelihood
+    monkeypatch.setattr(
+        final, "maximise_likelihood", lambda *a: replace(maximise(*a), converged=len(a) == 4)
+    )
+    with pytest.warns(UserWarning, match="shrinkage did not converge"):
+        assert not LatentGraphicalModel().fit(SERIES).refit_.shrinkage.any()
 
 
 def test_a_fit_with_nothing_converged_says_so():
@@ -151,3 +228,10 @@ def test_the_bootstrap_separates_edges_from_other_pairs():
     assert model.edges_["selection_frequency"].min() > 0.8
     with pytest.raises(ValueError, match="block_length must exceed the order"):
         LatentGraphicalModel(order=2, n_bootstrap=2, block_length=2).fit(SERIES)
+
+
+def test_the_bootstrap_keeps_the_driver_and_vouches_for_no_absent_pair():
+    truth = random_model(10, order=2, n_edges=5, n_latent=1, seed=2)
+    model = LatentGraphicalModel(n_bootstrap=30).fit(truth.sample(2000, seed=2))
+    assert model.edge_frequency_[truth.adjacency].min() > 0.9
+    assert model.edge_frequency_[~truth.adjacency].max() < 0.5

@@ -120,10 +120,8 @@ def fitted_transform(recording: Recording, steps: Steps) -> Transform:
     """Each trial is centred on its own, and all share one scale."""
     count = sum(map(len, recording.trials))
     if count - len(recording.trials) * steps.lost_rows < SETTINGS.least_rows:
-        raise ValueError(
-            f"too few samples: n_samples = {count}, and at least {SETTINGS.least_rows + steps.lost_rows} "
-            "are needed"
-        )
+        needed = SETTINGS.least_rows + steps.lost_rows
+        raise ValueError(f"too few samples: n_samples = {count}, and at least {needed} are needed")
     if (longest := max(map(len, recording.trials))) < 2 + steps.lost_rows:
         raise ValueError(f"too few samples: the longest trial has n_samples = {longest}")
     trials = Transform(steps, None, np.ones(len(recording.channels))).standardised(recording)

@@ -112,7 +112,7 @@ class Structure:
 
 
 def periods(first: int, order: int, fixed: bool) -> Iterator[int]:
-    """The periods to try in turn: `first`, and its doublings unless it is fixed or has no effect."""
+    """The periods to try in turn: `first`, and its doublings if it is free and has an effect."""
     doublings = SETTINGS.most_doublings if order and not fixed else 0
     return (first << step for step in range(doublings + 1))
 

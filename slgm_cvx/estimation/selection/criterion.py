@@ -49,18 +49,22 @@ def misfit_surcharge(sample: Sample, model: Structure, allowance: float) -> floa
 def fit_candidate(start: Structure, sample: Sample, options: Options) -> Structure:
     """The maximum-likelihood fit, as exactly as a comparison with the price of a driver needs."""
     accuracy = SETTINGS.search_accuracy * driver_price(sample, start.order)
-    explained = -sample.length * np.log(np.linalg.eigvalsh(sample.lags(0)[0]).clip(1e-6)).sum()
-    if sample.length > sample.channels:
-        accuracy = max(accuracy, SETTINGS.relative_accuracy * explained)
     return maximise_likelihood(start, sample, accuracy, options.period is not None)
 
 
 def has_room_for_driver(sample: Sample, model: Structure) -> bool:
     """Whether one more driver could be told from edges, and estimated from this many values."""
-    count = model.n_latent + 1
-    loadings = count * (model.order + 1)
-    identifiable = (sample.channels - count) ** 2 > sample.channels + count
-    return identifiable and SETTINGS.rows_per_coefficient * loadings <= sample.length
+    count, channels = model.n_latent + 1, sample.channels
+    most = max(channels // SETTINGS.channels_per_driver, SETTINGS.drivers_always_tried)
+    # The second test is Ledermann's bound.
+    identifiable = count <= most and (channels - count) ** 2 >= channels + count + 1
+    return identifiable and (count == 1 or affords(sample, model.order, 0, count))
+
+
+def affords(sample: Sample, order: int, edges: int, drivers: int) -> bool:
+    """Whether there are enough values for a model of this size to be judged by these prices."""
+    size = edges * (2 * order + 1) + (drivers + 1) * sample.channels * (order + 1)
+    return SETTINGS.values_per_coefficient * size <= sample.length * sample.channels
 
 
 def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: int = 0) -> float:

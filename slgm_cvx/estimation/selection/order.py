@@ -10,6 +10,7 @@ from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.estimation.selection.criterion import affords
 from slgm_cvx.estimation.selection.graph import Evidence, search_graph
 from slgm_cvx.estimation.selection.regression import Regressions
 from slgm_cvx.estimation.settings import SETTINGS
@@ -77,6 +78,8 @@ def _order_of_edges(sample: Sample, graph: Array, order: int, highest: int) -> i
     With only the edges to test, this sees lags that are too faint for a test of all pairs.
     """
     window = min(2 * order + 1, highest)
+    while window > order and not affords(sample, window, graph.sum() // 2, 0):
+        window -= 1
     if window == order or not graph.any():
         return order
     regressions = Regressions(sample, np.zeros((window + 1, sample.channels, 0)))

@@ -11,6 +11,7 @@ from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.maximum import add_driver
 from slgm_cvx.estimation.refit.structure import Structure, independent
 from slgm_cvx.estimation.selection.criterion import (
+    affords,
     driver_price,
     fit_candidate,
     has_room_for_driver,
@@ -130,8 +131,10 @@ class DriverSearch:
         A strong driver reaches beyond the lags of the edges. What the order cuts from it would
         pass for a further driver.
         """
-        while model.order + 2 <= highest_order(self._sample, self._options):
-            longer = self._fit(model.at_order(model.order + 2, self._options.period))
+        for order in range(model.order + 2, highest_order(self._sample, self._options) + 1, 2):
+            if not affords(self._sample, order, model.n_edges, model.n_latent):
+                break
+            longer = self._fit(model.at_order(order, self._options.period))
             # Two more lags give each edge four more coefficients.
             price = SETTINGS.lag_price * 4 * model.n_edges * self._sample.inflation.mean()
             price += price_of_step(self._sample, model, longer)
