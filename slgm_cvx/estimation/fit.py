@@ -118,7 +118,8 @@ def _match_solution(
 ) -> Structure:
     """Where a penalty was given, the solution has the last word on the graph and on drivers."""
     graph = graph_of(solution)
-    if chosen.sparse_penalty is not None and not np.array_equal(graph, model.adjacency):
+    decides = chosen.sparse_penalty is not None or solution.status is Status.UNBOUNDED
+    if decides and not np.array_equal(graph, model.adjacency):
         model = model.on_graph(graph)
     drivers_agree = bool(model.n_latent) == solution.low_rank.any()
     if drivers_agree or options.n_latent is not None or solution.status is not Status.OPTIMAL:

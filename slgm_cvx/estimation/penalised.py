@@ -130,4 +130,5 @@ def _deviation(solution: Solution) -> Array:
     """Z = band(Σ) − R, or zero if the solve found no Σ."""
     problem = solution.problem
     band = FrequencyGrid(problem.order, problem.period).band(solution.covariance_symbol)
-    return np.nan_to_num(band - problem.lags)
+    deviation: Array = np.nan_to_num(band - problem.lags)
+    return deviation

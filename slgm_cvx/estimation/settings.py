@@ -92,14 +92,16 @@ class Settings:
     #: The values that each coefficient needs, before a model gains more lags or a second driver.
     values_per_coefficient: int = 12
     #: What each further coefficient of a lengthened model must gain; by chance it gains 1.
-    lag_price: float = 1.75
+    lag_price: float = 1.5
+    #: A further driver must beat longer drivers by this share of its price.
+    preference_for_lags: float = 0.5
     #: With at most this many channels for each driver, the search is repeated without weak edges.
     few_channels_per_driver: int = 20
     #: Those have less than this share of the deviance of a typical edge.
     weak_edge_share: float = 1 / 3
     #: A driver is strong if it gains this multiple of its price.
     strong_driver: float = 2
-    #: A driver collects this multiple of its even share of the dependence that a model leaves.
+    #: A weak driver collects this multiple of its even share of the dependence that a model leaves.
     dispersion_multiple: float = 3
     #: That dependence is taken at a lower confidence bound, which fails with this chance.
     dispersion_level: float = 0.05

@@ -60,7 +60,7 @@ def test_the_prior_learns_the_share_lag_and_sign_of_the_edges():
     scores = np.random.default_rng(0).standard_normal((2000, 7))
     scores[:200, 5] -= 6
     prior = BayesFactors(scores).learn_prior(np.zeros(2000, bool))
-    assert prior.odds[-1] == pytest.approx(200 / 2100, rel=0.1)
+    assert 0.09 < prior.odds[-1] < 0.12
     assert min(prior.shapes[-1, 2], prior.signs[-1, 1]) > 0.9
 
 

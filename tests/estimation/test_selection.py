@@ -25,7 +25,7 @@ def noise(rows, channels, seed=0):
 
 def assert_solution_is_the_model(model):
     assert model.converged_
-    assert audit(model.solution_)
+    assert audit(model.solution_, tol=model.tol)
     np.testing.assert_array_equal(model.solution_.adjacency, model.adjacency_)
     assert model.solution_.low_rank.any() == bool(model.n_latent_)
 

@@ -36,8 +36,17 @@ def test_a_model_comes_back_whole(tmp_path, data, parameters):
     assert audit(loaded.solution_)
 
 
+def test_the_sample_of_version_2_opens():
+    model = load(DATA / "model-v2.npz")
+    assert (model.channels_, model.n_latent_, model.fdr) == (list(FRAME), 1, 0.05)
+    np.testing.assert_array_equal(model.adjacency_, model.edge_qvalues_ <= 0.05)
+    assert model.score(FRAME) == pytest.approx(-8.3981853)
+    assert model.refit_.shrinkage.any()
+
+
 def test_the_sample_of_version_1_opens():
     model = load(DATA / "model-v1.npz")
+    assert (model.edge_qvalues_, model.fdr, "q_value" in model.edges_) == (None, None, False)
     assert (model.channels_, model.n_latent_, model.order_) == (list(FRAME), 1, 1)
     assert model.score(FRAME) == pytest.approx(-8.3980290)
     assert model.edge_frequency_.shape == (6, 6)

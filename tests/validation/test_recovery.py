@@ -2,9 +2,11 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from slgm_cvx.simulate import random_model
 from validation.__main__ import main
+from validation.recovery.methods import RIVALS
 from validation.recovery.suites import f1_score
 
 
@@ -13,30 +15,47 @@ def test_f1_by_hand():
     assert f1_score(np.zeros(3, bool), np.zeros(3, bool)) == 1
 
 
-def test_the_quick_experiment_scores_every_method(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        ("partial correlation", [[2, 3]]),
+        ("Granger", [[0, 1]]),
+        ("PCMCI+", [[0, 1], [2, 3]]),
+    ],
+)
+def test_each_rival_finds_the_links_that_it_can_see(method, expected):
+    series = np.random.default_rng(0).standard_normal((600, 4))
+    series[2:, 0] += 0.5 * series[:-2, 1]
+    series[:, 3] += 0.5 * series[:, 2]
+    assert np.argwhere(np.triu(RIVALS[method](series)[0])).tolist() == expected
+
+
+def rows_of(folder, suite):
+    return json.loads((folder / f"recovery-{suite}.json").read_text())["rows"]
+
+
+@pytest.fixture
+def folder(tmp_path):
     truth = random_model(4, 1, n_edges=2, n_latent=0, seed=0)
-    for name in ("linked", "plain"):
-        pd.DataFrame(truth.sample(900, 0)).add_prefix("c").to_csv(
-            tmp_path / f"{name}.csv", index=False
-        )
-    links = pd.DataFrame([(f"c{p}", f"c{q}") for p, q in truth.edges])
-    links.to_csv(tmp_path / "linked.edges.csv", index=False)
-    flags = [
-        "--quick",
-        "--seeds",
-        "1",
-        "--jobs",
-        "1",
-        "--data",
-        str(tmp_path),
-        "--out",
-        str(tmp_path),
-    ]
-    assert main(["recovery", *flags]) == 0
-    assert "reweighted" in capsys.readouterr().out
-    known, prediction = (
-        json.loads((tmp_path / f"recovery-{name}.json").read_text())["rows"][0]
-        for name in ("known", "prediction")
-    )
-    assert known["default"] == 1
+    series = truth.sample(900, 0)
+    pd.DataFrame(series).add_prefix("c").to_csv(tmp_path / "plain.csv", index=False)
+    for family in ("made", "measured"):
+        (tmp_path / family).mkdir()
+        np.savez(tmp_path / family / "one.npz", series=series, links=np.triu(truth.adjacency))
+    return tmp_path
+
+
+def test_the_quick_experiment_scores_every_method(folder):
+    flags = f"{folder} --quick --seeds 1 --jobs 1 --data {folder} --out {folder}"
+    assert main(["recovery", *flags.split()]) == 0
+    known, (prediction,) = rows_of(folder, "known"), rows_of(folder, "prediction")
+    assert [(row["data"], row["default"]) for row in known] == [("made", 1), ("one", 1)]
+    assert all(0 < known[0][rival] <= 1 for rival in RIVALS)
     assert 0 < prediction["VAR"] < prediction["default"] + 0.05
+    assert rows_of(folder, "fdr")[0]["found at 0.2"] > 0
+
+
+def test_a_rival_that_takes_too_long_is_stopped(folder):
+    flags = f"{folder} --suites known --time-limit 0.001 --jobs 1 --out {folder}"
+    assert main(["recovery", *flags.split()]) == 0
+    assert rows_of(folder, "known")[0]["PCMCI+"] == "over 0.001 s"

@@ -1,13 +1,12 @@
 """Series with a known graph: simulated, or read from a folder."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.signal import lfilter
 
 from slgm_cvx.core.arrays import Array
@@ -15,7 +14,6 @@ from slgm_cvx.simulate import random_model
 
 # With these, a model's edges can nearly all be found at the noise-level penalties, unaided.
 CLEAR: dict[str, Any] = {"edge_strength": 0.95, "own_dynamics": 0.1}
-_LOG_RETURNS = ("danube",)
 _SHORT = 200
 
 
@@ -33,6 +31,18 @@ def latent_ar(
 ) -> Case:
     truth = random_model(channels, order, n_edges=edges, n_latent=seed % 3, seed=seed, **strengths)
     return Case(truth.sample(length, seed), truth.adjacency, truth.n_latent)
+
+
+def weak_evidence(seed: int, channels: int, length: int) -> Case:
+    """Many faint edges in a short recording, with no driver or one."""
+    truth = random_model(channels, 2, n_edges=3 * channels // 2, n_latent=seed % 2, seed=seed)
+    return Case(truth.sample(length, seed), truth.adjacency, truth.n_latent)
+
+
+def short_independent_ar(seed: int) -> Case:
+    """From 5 to 25 channels, and from 150 to 600 rows."""
+    channels, length = np.random.default_rng([seed, 1]).integers((5, 150), (26, 601)).tolist()
+    return independent_ar(seed, channels, length)
 
 
 def independent_ar(seed: int, channels: int, length: int) -> Case:
@@ -76,27 +86,23 @@ def families(quick: bool) -> dict[str, Callable[[int], Case]]:
         "latent AR, short": partial(
             latent_ar, channels=wide, order=1, length=_SHORT, edges=wide // 2, **CLEAR
         ),
+        "latent AR, order 2": partial(sized, order=2, length=2 * length, edges=channels),
+        "weak evidence": partial(weak_evidence, channels=channels, length=300),
         "VAR with factors": partial(var_with_factors, channels=channels, length=length),
-        "independent AR": partial(independent_ar, channels=channels, length=length),
+        "independent AR": short_independent_ar,
     }
 
 
-def recorded(path: Path) -> pd.DataFrame:
-    table = pd.read_csv(path)
-    return table.map(np.log).diff().iloc[1:] if path.stem in _LOG_RETURNS else table
+def known_graphs(folder: Path) -> dict[str, list[Case]]:
+    """The recordings FAMILY/NAME.npz, with `series` and `links`, by family.
 
-
-def with_known_links(folder: Path) -> Iterator[tuple[str, list[Case]]]:
-    """Each NAME.csv that has a NAME.edges.csv: whole, in thirds, and as a short wide recording."""
-    for links in sorted(folder.glob("*.edges.csv")):
-        name = links.name.removesuffix(".edges.csv")
-        table = recorded(folder / f"{name}.csv")
-        series, adjacency = table.to_numpy(float), np.zeros((table.shape[1],) * 2, bool)
-        ends = [table.columns.get_indexer(pd.Index(end)) for _, end in pd.read_csv(links).items()]
-        adjacency[ends[0], ends[1]] = adjacency[ends[1], ends[0]] = ends[0] != ends[1]
-        yield name, [Case(series, adjacency, None)]
-        yield f"{name}, thirds", [Case(part, adjacency, None) for part in np.array_split(series, 3)]
-        if (copies := 50 // len(adjacency)) > 2 and len(series) >= copies * _SHORT:
-            wide = np.hstack(np.split(series[: copies * _SHORT], copies))
-            graph = np.kron(np.eye(copies), adjacency) > 0
-            yield f"{name}, {copies} stretches side by side", [Case(wide, graph, None)]
+    Those in the folder `measured` have nothing in common, so each is a family of its own.
+    """
+    found: dict[str, list[Case]] = {}
+    for path in sorted(folder.glob("*/*.npz")):
+        with np.load(path) as arrays:
+            series, links = arrays["series"].astype(float), arrays["links"].astype(bool)
+        graph = (links | links.T) & ~np.eye(len(links), dtype=bool)
+        family = path.stem if path.parent.name == "measured" else path.parent.name
+        found.setdefault(family, []).append(Case(series, graph, None))
+    return found

@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from slgm_cvx.core.arrays import integer
+from slgm_cvx.core.arrays import integer, positive
 from validation.output import rows_table, write_json
 from validation.recovery.suites import SUITES, Setting
 
@@ -16,7 +16,9 @@ def add_parser(campaigns: Any) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("--suites", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
-    add("--data", type=Path, metavar="DIR", help="NAME.csv files, some with a NAME.edges.csv")
+    add("folder", nargs="?", type=Path, help="known graphs: FAMILY/NAME.npz with series and links")
+    add("--data", type=Path, metavar="DIR", help="recordings to predict: NAME.csv")
+    add("--time-limit", type=float, default=90, metavar="SECONDS", help="for PCMCI+ (default: 90)")
     add("--seeds", type=int, default=30, metavar="COUNT", help="default: 30")
     add("--first-seed", type=int, default=0, metavar="SEED", help="default: 0")
     add("--jobs", type=int, default=-1, help="default: all cores")
@@ -27,12 +29,15 @@ def add_parser(campaigns: Any) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.data and not any(options.data.glob("*.csv")):
         raise ValueError(f"{options.data} has no .csv file")
+    if options.folder and not any(options.folder.glob("*/*.npz")):
+        raise ValueError(f"{options.folder} has no FAMILY/NAME.npz file")
+    limit = positive(options.time_limit, "--time-limit")
     first = integer(options.first_seed, "--first-seed", 0)
     seeds = range(first, first + integer(options.seeds, "--seeds", 1))
-    setting = Setting(seeds, options.data, options.jobs, options.quick)
+    setting = Setting(seeds, options.folder, options.data, options.jobs, limit, options.quick)
     for name in options.suites:
         rows = list(tqdm(SUITES[name](setting), name, disable=None, leave=False))
         write_json(options.out / f"recovery-{name}.json", {"seeds": list(seeds), "rows": rows})
-        shown = rows_table(rows) if rows else "no data for it: give --data"
+        shown = rows_table(rows) if rows else "no data for it: give a folder, or --data"
         print(f"\n{SUITES[name].__doc__}:\n\n{shown}", flush=True)
     return 0

@@ -1,33 +1,38 @@
 """The comparisons. Each yields rows, which the command prints as one table."""
 
-import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing import TimeoutError
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
 from scipy.stats import multivariate_normal
 
-from slgm_cvx import LatentGraphicalModel, solve
+from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
-from validation.benchmark.instances import synthetic
-from validation.recovery.cases import Case, families, recorded, with_known_links
-from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS
+from validation.recovery.cases import Case, families, known_graphs
+from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
 
 Row = dict[str, Any]
 _HIGHEST_VAR_ORDER = 32
-_EVERY_SEED = ("latent AR", "latent AR, long", "independent AR")
+_RATES = (0.02, 0.1, 0.2)
 
 
 @dataclass(frozen=True)
 class Setting:
+    """`graphs` and `recordings` are folders. `time_limit` is PCMCI+'s, in seconds a recording."""
+
     seeds: range
-    folder: Path | None
+    graphs: Path | None
+    recordings: Path | None
     jobs: int
+    time_limit: float
     quick: bool
 
 
@@ -42,54 +47,87 @@ def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _scored(name: str, cases: list[Case], methods: list[str], jobs: int) -> Row:
+def _answers(method: str, cases: list[Case], setting: Setting) -> list[Answer]:
+    """One for each case. Raises TimeoutError if PCMCI+ takes too long on any."""
+    limited = method == "PCMCI+"
+    # joblib enforces a time limit only on other processes.
+    jobs = max(effective_n_jobs(setting.jobs), 2) if limited else setting.jobs
+    parallel = Parallel(jobs, timeout=setting.time_limit if limited else None, batch_size=1)
+    return list(parallel(delayed(_quietly)(METHODS[method], case.series) for case in cases))
+
+
+def _scored(name: str, cases: list[Case], methods: list[str], setting: Setting) -> Row:
     row: Row = {"data": name, "runs": len(cases)}
     for method in methods:
-        answers = Parallel(jobs)(delayed(_quietly)(METHODS[method], case.series) for case in cases)
-        pairs = list(zip(cases, answers, strict=True))
-        row[method] = float(
-            np.mean([f1_score(case.adjacency, graph) for case, (graph, _) in pairs])
-        )
-        if method == DEFAULT and cases[0].n_latent is None:
-            row["drivers"] = ", ".join(str(count) for _, count in answers)
-        elif method == DEFAULT:
-            right = sum(case.n_latent == count for case, (_, count) in pairs)
-            row["drivers"] = f"right in {right}"
+        try:
+            pairs = list(zip(cases, _answers(method, cases, setting), strict=True))
+        except TimeoutError:
+            row[method] = f"over {setting.time_limit:g} s"
+            continue
+        row[method] = float(np.mean([f1_score(case.adjacency, found[0]) for case, found in pairs]))
+        if method == DEFAULT:
+            errors = Counter((count or 0) - (case.n_latent or 0) for case, (_, count) in pairs)
+            if cases[0].n_latent is None:
+                row["drivers"] = ", ".join(f"{count} in {n}" for count, n in sorted(errors.items()))
+            else:
+                row["drivers right"] = errors[0]
+                row["too many"] = sum(n for error, n in errors.items() if error > 0)
     return row
+
+
+def known(setting: Setting) -> Iterator[Row]:
+    """Mean F1 on recordings with known links"""
+    for name, cases in known_graphs(setting.graphs).items() if setting.graphs else ():
+        yield _scored(name, cases, [DEFAULT, *RIVALS], setting)
 
 
 def simulated(setting: Setting) -> Iterator[Row]:
     """Mean F1 on simulated series"""
     for name, draw in families(setting.quick).items():
-        seeds = setting.seeds if name in _EVERY_SEED else setting.seeds[:9]
-        yield _scored(name, [draw(seed) for seed in seeds], [DEFAULT, *RIVALS], setting.jobs)
+        cases = [draw(seed) for seed in setting.seeds]
+        yield _scored(name, cases, [DEFAULT, "GraphicalLassoCV", "GGLasso"], setting)
 
 
-def known(setting: Setting) -> Iterator[Row]:
-    """F1 on recordings with known links"""
-    for name, cases in with_known_links(setting.folder) if setting.folder else ():
-        yield _scored(name, cases, [DEFAULT, *RIVALS], setting.jobs)
+def fdr(setting: Setting) -> Iterator[Row]:
+    """At each false discovery rate: the mean share of false edges, and the mean true edges found"""
+    for name in ("latent AR", "latent AR, order 2", "weak evidence"):
+        cases = [families(setting.quick)[name](seed) for seed in setting.seeds]
+        results = Parallel(setting.jobs)(delayed(_quietly)(_discoveries, case) for case in cases)
+        for drivers in (False, True):
+            chosen = [r for r, c in zip(results, cases, strict=True) if bool(c.n_latent) == drivers]
+            if chosen:
+                row: Row = {"data": name, "drivers": drivers, "runs": len(chosen)}
+                for rate, (share, found) in zip(_RATES, np.mean(chosen, axis=0), strict=True):
+                    row |= {f"false at {rate}": float(share), f"found at {rate}": float(found)}
+                yield row
+
+
+def _discoveries(case: Case) -> list[tuple[float, float]]:
+    q_values = np.asarray(LatentGraphicalModel(progress=False).fit(case.series).edge_qvalues_)
+    graphs = [q_values <= rate for rate in _RATES]
+    return [
+        ((graph & ~case.adjacency).sum() / max(graph.sum(), 1), (graph & case.adjacency).sum() / 2)
+        for graph in graphs
+    ]
 
 
 def variants(setting: Setting) -> Iterator[Row]:
     """Mean F1 of the other ways to choose"""
-    drawn = families(setting.quick)
-    groups = {name: [drawn[name](seed) for seed in setting.seeds[:6]] for name in ("latent AR",)}
-    if setting.folder:
-        groups |= {
-            name: cases for name, cases in with_known_links(setting.folder) if "netsim" in name
-        }
+    groups = {"latent AR": [families(setting.quick)["latent AR"](s) for s in setting.seeds[:6]]}
+    for name, cases in known_graphs(setting.graphs).items() if setting.graphs else ():
+        if max(len(case.adjacency) for case in cases) < 20:
+            groups[name] = cases
     for name, cases in groups.items():
-        yield _scored(name, cases, [DEFAULT, *VARIANTS], setting.jobs)
+        yield _scored(name, cases, [DEFAULT, *VARIANTS], setting)
 
 
 def prediction(setting: Setting) -> Iterator[Row]:
     """Log-likelihood per step on the last third, above that of independent white channels"""
-    paths = sorted(setting.folder.glob("*.csv")) if setting.folder else []
+    paths = sorted(setting.recordings.glob("*.csv")) if setting.recordings else []
     for path in paths:
         if path.name.endswith(".edges.csv") or path.with_suffix(".edges.csv").exists():
             continue
-        series = recorded(path).to_numpy(float)
+        series = pd.read_csv(path).to_numpy(float)
         cut = 2 * len(series) // 3
         scorers: dict[str, Callable[[Array, int], float]] = {
             "default": _model_score,
@@ -124,31 +162,6 @@ def _var_score(series: Array, cut: int) -> float:
     return float(max(scores))
 
 
-def cost(setting: Setting) -> Iterator[Row]:
-    """The time of the whole fit"""
-    draw, size = (
-        families(setting.quick)["latent AR"],
-        (6, 1, 16, 300) if setting.quick else (20, 8, 30, 1000),
-    )
-    fits, solves = [], []
-    for seed in setting.seeds[:6]:
-        solves.append(solve(synthetic(*size, seed, latent=seed % 3)).time)
-        fits.append(_seconds(draw(seed).series, None))
-    yield {
-        "data": "latent AR",
-        "seconds": float(np.mean(fits)),
-        "cold solves": sum(fits) / sum(solves),
-    }
-    for path in sorted(setting.folder.glob("eeg*.csv")) if setting.folder else ():
-        yield {"data": path.stem, "seconds": _seconds(recorded(path).to_numpy(float), setting.jobs)}
-
-
-def _seconds(series: Array, jobs: int | None) -> float:
-    started = time.perf_counter()
-    _quietly(LatentGraphicalModel(n_jobs=jobs, progress=False).fit, series)
-    return time.perf_counter() - started
-
-
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (simulated, known, variants, prediction, cost)
+    suite.__name__: suite for suite in (known, simulated, fdr, variants, prediction)
 }

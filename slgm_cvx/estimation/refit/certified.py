@@ -76,9 +76,17 @@ def _measure(
         if value > bound:
             bound, symbol = value, trial
     gap = abs(objective - bound)
-    arrays = frozen(fit.sparse), frozen(fit.factor)
-    certificate = frozen(shrinkage), frozen(symbol), objective, gap
-    return Refit(fit.adjacency, *arrays, fit.period, *certificate, converged=gap <= allowed)
+    return Refit(
+        adjacency=fit.adjacency,
+        sparse=frozen(fit.sparse),
+        factor=frozen(fit.factor),
+        period=fit.period,
+        shrinkage=frozen(shrinkage),
+        covariance_symbol=frozen(symbol),
+        objective=objective,
+        gap=gap,
+        converged=gap <= allowed,
+    )
 
 
 def _feasible_deviations(start: Structure, deviation: Array, free: Array) -> list[Array]:

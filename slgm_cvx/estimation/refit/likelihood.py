@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -25,7 +26,7 @@ class Point:
     @cached_property
     def covariance(self) -> Array:
         """The symbol of (S−L)⁻¹."""
-        invert = get_lapack_funcs("potri", (self.precision,))
+        invert: Any = get_lapack_funcs("potri", (self.precision,))
         covariance = np.empty_like(self.precision)
         for matrix, root in zip(covariance, self.roots, strict=True):
             triangle = invert(root, lower=True)[0]
@@ -96,7 +97,8 @@ class Likelihood:
         """The loss is inf unless S−L is positive definite."""
         grid, response = self.grid, combine(self.grid.phases, self._factor(vector))
         precision = self._add_symbol(vector, -response @ adjoint(response))
-        factorise, roots = get_lapack_funcs("potrf", (precision,)), []
+        factorise: Any = get_lapack_funcs("potrf", (precision,))
+        roots = []
         for matrix in precision:
             root, failed = factorise(matrix.T, lower=True)
             if failed:

@@ -32,7 +32,9 @@ def maximise_likelihood(
     dependence = -np.linalg.slogdet(lags[0] + np.eye(len(lags[0])) * len(lags[0]) / sample.length)[
         1
     ]
-    slack = max(accuracy / sample.length, SETTINGS.relative_accuracy * dependence)
+    slack = max(
+        accuracy / sample.length, SETTINGS.relative_accuracy * dependence * bool(start.n_latent)
+    )
     for period in periods(start.period, start.order, fixed_period):
         start = replace(start, period=period)
         if (lifted := start.definite(lags)) is not start and start.n_latent:

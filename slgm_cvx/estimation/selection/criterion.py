@@ -27,23 +27,17 @@ def driver_price(sample: Sample, order: int) -> float:
     return float(price * sample.inflation.mean())
 
 
-def price_of_step(sample: Sample, smaller: Structure, larger: Structure) -> float:
-    """What the further drivers of `larger` must gain, with the channels' own further lags."""
-    further = larger.order - smaller.order
-    own_lags = SETTINGS.lag_price * further * np.trace(sample.inflation)
-    before, after = (m.n_latent * driver_price(sample, m.order) for m in (smaller, larger))
-    return float(own_lags + after - before)
+def price_of_lags(sample: Sample, model: Structure) -> float:
+    """What two more lags must gain: each channel gets two coefficients, and each edge four."""
+    coefficients = (2 * sample.channels + 4 * model.n_edges) * sample.inflation.mean()
+    drivers = driver_price(sample, model.order + 2) - driver_price(sample, model.order)
+    return float(SETTINGS.lag_price * coefficients + model.n_latent * drivers)
 
 
-def misfit_surcharge(sample: Sample, model: Structure, allowance: float) -> float:
-    """What the newest driver of `model` must also gain, where that model does not fit exactly.
-
-    Faint dependence adds to what a driver gains from noise. And where edges pay an `allowance`, a
-    driver pays that of the fewest edges that touch every channel.
-    """
+def noise_surcharge(sample: Sample, model: Structure) -> float:
+    """The share by which dependence that `model` leaves raises what a driver gains from noise."""
     left_over = dispersion(sample, model, SETTINGS.dispersion_level, spare_drivers=1) - 1
-    share = min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
-    return share * driver_price(sample, model.order) + allowance * sample.channels / 2
+    return min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
 
 
 def fit_candidate(start: Structure, sample: Sample, options: Options) -> Structure:

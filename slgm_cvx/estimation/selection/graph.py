@@ -71,7 +71,8 @@ def search_graph(
     polarity = np.copysign(1, np.linalg.eigh(sample.lags(0)[0])[1][:, -1])
     units = (polarity[p] * polarity[q] / np.sqrt(sample.inflation[p, q]))[:, None]
     scores = np.zeros((channels, channels, 2 * len(factor) - 1))
-    graph, stale, seen = start, np.arange(channels), set()
+    graph, stale = start, np.arange(channels)
+    seen: set[bytes] = set()
     while graph.tobytes() not in seen and len(seen) < SETTINGS.most_sweeps:
         seen.add(graph.tobytes())
         for channel in stale.tolist():
