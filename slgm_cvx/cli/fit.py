@@ -56,7 +56,6 @@ def run(options: argparse.Namespace) -> int:
     _tell("warning", series.warnings)
     _check_size(options, len(series.channels))
     model = _fitted(series, options)
-    _tell("warning", model.warnings_)
     record = as_json(model) | {"notes": series.notes}
     record["warnings"] = series.warnings + model.warnings_
     try:
@@ -97,8 +96,10 @@ def _fitted(series: "TimeSeries", options: argparse.Namespace) -> "LatentGraphic
 
     model = LatentGraphicalModel(**model_parameters(options, series.channels))
     with warnings.catch_warnings():
+        # Each is printed as it comes, so that those about the data do not wait for the fit.
         for kind in (ConvergenceWarning, DataWarning):
-            warnings.simplefilter("ignore", kind)
+            warnings.simplefilter("always", kind)
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", [str(message)])
         return model.fit(series.trials)
 
 
@@ -121,5 +122,8 @@ def _write(
 
 
 def _tell(kind: str, messages: list[str]) -> None:
+    from tqdm import tqdm
+
     for message in messages:
-        print(f"slgm: {kind}: {message}", file=sys.stderr)
+        # On a terminal, this keeps the message clear of the line of progress.
+        tqdm.write(f"slgm: {kind}: {message}", file=sys.stderr)

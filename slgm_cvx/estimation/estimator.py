@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -75,7 +76,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     n_jobs
         joblib's workers for folds and resamples. The result does not depend on it.
     progress
-        Whether to show a bar. By default there is one on a terminal.
+        Whether to show the present step. By default a terminal shows it, and elsewhere a fit of
+        over ten seconds writes a line to standard error now and then.
     random_state
         Seeds the bootstrap and the draws of missing values.
     """
@@ -143,10 +145,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         recording, parameters = as_recording(self, X, None), self.get_params()
         steps = checked_steps(parameters, recording)
         options = checked_options(parameters, len(recording.channels))
+        # The levels are `fit_recording`, this method and its caller.
+        warn = partial(warnings.warn, category=DataWarning, stacklevel=3)
         with pool(self.n_jobs, self.progress) as workers:
-            self._fitted = fit_recording(recording, steps, options, workers)
-        for message in self._fitted.warnings:
-            warnings.warn(message, DataWarning, stacklevel=2)
+            self._fitted = fit_recording(recording, steps, options, workers, warn)
         for message in self._fitted.failures:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self

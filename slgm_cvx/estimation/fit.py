@@ -1,5 +1,6 @@
 """From a recording to a fitted model, in steps that each run once."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -31,32 +32,40 @@ from slgm_cvx.estimation.selection.order import choose_order
 from slgm_cvx.estimation.selection.search import Candidate, DriverSearch, best_of
 
 
-def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Pool) -> FittedModel:
+def fit_recording(
+    recording: Recording, steps: Steps, options: Options, pool: Pool, warn: Callable[[str], None]
+) -> FittedModel:
     """Prepare, select, solve, refit and resample.
 
-    Nothing is raised as a warning: the caller must pass on the model's two lists of them.
+    `warn` gets each warning, and those about the data before the long work. The caller must pass on
+    the model's `failures`.
     """
     least = options.order or 0
     check_size(len(recording.channels), least, options.period or default_period(least))
     imputing, resampling = np.random.default_rng(options.seed).spawn(2)
     data = prepared(recording, steps, options.whiten, imputing)
-    sample, warnings = data.sample, data.warnings + order_warnings(data.sample, options.order)
+    sample, doubts = data.sample, data.warnings + order_warnings(data.sample, options.order)
+    for message in doubts:
+        warn(message)
 
     candidates = _candidates(sample, options, pool)
     chosen = best_of(candidates)
-    model = chosen.model
+    model, allowance = chosen.model, chosen.evidence.allowance
     if options.fdr is not None:
         model = model.on_graph(chosen.evidence.graph(options.fdr))
 
     pool.announce("certificate")
-    model = polish(model, sample, options)
-    deviances = squareform(chosen.evidence.deviances)
-    solution = solve_for_model(sample, model, deviances, chosen.sparse_penalty, options)
+    model = polish(model, sample, options, allowance)
+    deviances, threaded = (
+        squareform(chosen.evidence.deviances),
+        replace(options, threads=pool.threads),
+    )
+    solution = solve_for_model(sample, model, deviances, chosen.sparse_penalty, threaded)
     if (matched := _match_solution(model, solution, chosen, options)) is not model:
-        model = polish(matched, sample, options)
+        model = polish(matched, sample, options, allowance)
 
     pool.announce("refit")
-    refit, refit_warnings = final_refit(model, sample, options)
+    refit, warnings = final_refit(model, sample, options, allowance)
     failures = _failures(solution, chosen.model.converged and model.converged, refit)
     if not failures and not factorise(refit.sparse - refit.low_rank, refit.period)[1]:
         warnings.append(
@@ -74,6 +83,9 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
             warnings.append(
                 f"{lost} of {options.n_bootstrap} resamples did not converge, and are left out"
             )
+
+    for message in warnings:
+        warn(message)
 
     penalty = chosen.sparse_penalty
     if penalty is None:
@@ -95,7 +107,7 @@ def fit_recording(recording: Recording, steps: Steps, options: Options, pool: Po
         dispersion=dispersion(sample, model, level=0.01),
         q_values=chosen.evidence.q_values(),
         edge_frequency=frequency,
-        warnings=warnings + refit_warnings,
+        warnings=doubts + warnings,
         failures=failures,
     )
 

@@ -9,7 +9,10 @@ CRITERIA = ("ebic", "holdout", "cv")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The estimator's parameters of the same names, checked. None means chosen from the data."""
+    """The estimator's parameters of the same names, checked. None means chosen from the data.
+
+    `threads` is no parameter: it is the number that a solve may use.
+    """
 
     order: int | None = None
     max_order: int | None = None
@@ -31,6 +34,7 @@ class Options:
     tol: float = 1e-5
     max_iter: int | None = None
     time_limit: float | None = None
+    threads: int = 1
 
     @property
     def fixed_latent(self) -> int | None:

@@ -1,52 +1,76 @@
-"""Independent tasks through joblib, with one progress bar."""
+"""Independent tasks through joblib, and the report of progress."""
 
+import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
+from slgm_cvx.estimation.settings import SETTINGS
 from slgm_cvx.solvers.threads import workers
 
 Result = TypeVar("Result")
 
 
 class Pool:
-    """Each task runs on one thread, so that its result does not depend on where it runs."""
+    """Each task runs on one thread, so that its result does not depend on where it runs.
 
-    def __init__(self, n_jobs: int | None = 1, bar: "tqdm[Any] | None" = None) -> None:
-        self._n_jobs, self._bar = n_jobs, bar
+    `threads` is the number that BLAS was allowed before the fit, and `step` what is being done.
+    """
 
-    def announce(self, label: str) -> None:
-        """Show that a step has begun."""
+    def __init__(
+        self, n_jobs: int | None = 1, threads: int = 1, bar: "tqdm[Any] | None" = None
+    ) -> None:
+        self._n_jobs, self._bar, self.threads, self.step = n_jobs, bar, threads, "preparation"
+
+    def announce(self, step: str) -> None:
+        self.step = step
         if self._bar is not None:
-            self._bar.set_description_str(label)
+            self._bar.set_description_str(step)
 
     def run(self, label: str, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-        bar, results = self._bar, []
-        if bar is not None:
-            bar.total = bar.n + len(tasks)
-            bar.set_description_str(label)
+        self.announce(f"{label} 0/{len(tasks)}")
         if len(tasks) < 2 or effective_n_jobs(self._n_jobs) == 1:
             finished = map(_on_one_thread, tasks)
         else:
             parallel = Parallel(self._n_jobs, return_as="generator")
             finished = parallel(delayed(_on_one_thread)(task) for task in tasks)
+        results = []
         for result in finished:
             results.append(result)
-            if bar is not None:
-                bar.update()
+            self.announce(f"{label} {len(results)}/{len(tasks)}")
         return results
 
 
 @contextmanager
 def pool(n_jobs: int | None, progress: bool | None) -> Iterator[Pool]:
-    """With `progress` None, the bar is shown only on a terminal."""
-    layout = "{desc} |{bar}| {n_fmt}/{total_fmt} {elapsed}"
+    """With `progress` None, a terminal gets a status line and a log gets a line now and then."""
     hidden = None if progress is None else not progress
-    with tqdm(total=0, bar_format=layout, disable=hidden, leave=False) as bar, workers(1):
-        yield Pool(n_jobs, None if bar.disable else bar)
+    with ExitStack() as stack:
+        bar = stack.enter_context(tqdm(bar_format="{desc} {elapsed}", disable=hidden, leave=False))
+        # This reads the number of threads, and holds BLAS to one for the whole fit.
+        threads = stack.enter_context(workers(None)).count
+        tasks = Pool(n_jobs, threads, None if bar.disable else bar)
+        if progress is None and bar.disable:
+            finished = threading.Event()
+            reporter = threading.Thread(target=_report, args=(tasks, finished))
+            reporter.start()
+            stack.callback(reporter.join)
+            stack.callback(finished.set)
+        yield tasks
+
+
+def _report(tasks: Pool, finished: threading.Event) -> None:
+    """The intervals grow, so that a fit of hours does not fill a log."""
+    started, interval = time.monotonic(), SETTINGS.progress_seconds
+    while not finished.wait(interval):
+        elapsed = time.monotonic() - started
+        tqdm.write(f"slgm: still fitting after {elapsed:.0f} s: {tasks.step}", file=sys.stderr)
+        interval = max(interval, elapsed / 4)
 
 
 def _on_one_thread(task: Callable[[], Result]) -> Result:

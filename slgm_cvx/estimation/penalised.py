@@ -101,6 +101,7 @@ def _solve(problem: Problem, options: Options, start: Solution | None) -> Soluti
                 max_iter=options.max_iter,
                 time_limit=options.time_limit,
                 warm_start=start if options.method == "admm" and period == first else None,
+                threads=options.threads if options.method == "admm" else None,
             )
         if solution.status is not Status.UNBOUNDED:
             break

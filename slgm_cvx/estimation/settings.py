@@ -114,10 +114,10 @@ class Settings:
 
     # Fitting
 
-    #: Candidates are fitted to within this share of a driver's price.
-    search_accuracy: float = 3e-3
-    #: No fit with free drivers is taken beyond this share of the channels' dependence at lag 0.
-    relative_accuracy: float = 3e-4
+    #: Candidates are fitted to within this deviance for each channel,
+    search_accuracy: float = 0.05
+    #: plus this share of the allowance for misfit, below which differences decide nothing.
+    misfit_accuracy: float = 0.5
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
     #: The most iterations of one fit.
@@ -128,6 +128,8 @@ class Settings:
     least_signal: float = 0.2
     #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
     outlier_deviations: float = 3
+    #: Off a terminal, the seconds before the first line of progress, and the least between two.
+    progress_seconds: float = 10
 
     # The certified solution
 

@@ -52,7 +52,7 @@ def test_the_bayes_factor_is_the_integral_over_the_moment_prior():
     sizes, signal = np.array(SETTINGS.edge_sizes), np.linspace(-300, 300, 60001)
     density = np.mean([signal**2 / v * norm.pdf(signal, 0, v**0.5) for v in sizes], axis=0)
     expected = np.trapezoid(density * norm.pdf(3.1 - signal), signal) / norm.pdf(3.1)
-    even = Prior(np.ones(1), np.ones((1, 1)), np.full((1, 6), 1 / 6), np.full((1, 2), 0.5))
+    even = Prior(np.ones(1), np.ones((1, 1)), np.full((6, 1), 1 / 6), np.full((2, 1), 0.5))
     assert np.exp(BayesFactors(np.array([[3.1]])).log_odds(even)) == pytest.approx(expected)
 
 
@@ -61,7 +61,7 @@ def test_the_prior_learns_the_share_lag_and_sign_of_the_edges():
     scores[:200, 5] -= 6
     prior = BayesFactors(scores).learn_prior(np.zeros(2000, bool))
     assert 0.09 < prior.odds[-1] < 0.12
-    assert min(prior.shapes[-1, 2], prior.signs[-1, 1]) > 0.9
+    assert min(prior.shapes[2, -1], prior.signs[1, -1]) > 0.9
 
 
 def test_q_values_by_hand():

@@ -1,10 +1,15 @@
+import re
+import time
+
 import joblib
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
 
-from slgm_cvx import LatentGraphicalModel
+from slgm_cvx import DataWarning, LatentGraphicalModel
+from slgm_cvx.estimation import fit, parallel
 from slgm_cvx.estimation.parallel import pool
+from slgm_cvx.estimation.settings import Settings
 from slgm_cvx.simulate import random_model
 
 SERIES = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(600, 0)
@@ -49,3 +54,25 @@ def test_tasks_run_on_one_thread(n_jobs):
 def test_the_bar_is_shown_on_request(capsys):
     LatentGraphicalModel(progress=True, max_order=1).fit(SERIES)
     assert "driver 1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("progress", [None, False])
+def test_off_a_terminal_long_work_writes_plain_lines(capsys, monkeypatch, progress):
+    monkeypatch.setattr(parallel, "SETTINGS", Settings(progress_seconds=0.01))
+    with pool(1, progress) as workers:
+        workers.announce("driver 2")
+        time.sleep(0.5)
+    lines = re.findall(
+        r"^slgm: still fitting after \d+ s: driver 2$", capsys.readouterr().err, re.M
+    )
+    assert bool(lines) == (progress is None)
+
+
+def test_warnings_about_the_data_come_before_the_search(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fit, "choose_order", interrupted)
+    with pytest.warns(DataWarning, match="non-stat") as caught, pytest.raises(KeyboardInterrupt):
+        LatentGraphicalModel().fit(SERIES.cumsum(axis=0))
+    assert caught[0].filename == __file__

@@ -166,8 +166,8 @@ def test_each_criterion_picks_its_best_candidate(criterion):
 def test_an_unconverged_candidate_never_wins(monkeypatch):
     train = held_out._train_and_test
 
-    def failing_at_a_low_penalty(sample, block, start, penalty, options):
-        model, loss = train(sample, block, start, penalty, options)
+    def failing_at_a_low_penalty(sample, block, start, penalty, *rest):
+        model, loss = train(sample, block, start, penalty, *rest)
         return (replace(model, converged=False), loss - 1) if penalty < 0.05 else (model, loss)
 
     monkeypatch.setattr(held_out, "_train_and_test", failing_at_a_low_penalty)

@@ -11,14 +11,19 @@ from slgm_cvx.estimation.refit.certified import Refit, certified_refit
 from slgm_cvx.estimation.refit.maximum import maximise_likelihood
 from slgm_cvx.estimation.refit.shrinkage import prior_weights
 from slgm_cvx.estimation.refit.structure import Structure, periods
+from slgm_cvx.estimation.settings import SETTINGS
 
 
-def polish(model: Structure, sample: Sample, options: Options) -> Structure:
+def polish(model: Structure, sample: Sample, options: Options, allowance: float) -> Structure:
     """The maximum-likelihood fit, more exactly than the search needed it."""
-    return maximise_likelihood(model, sample, _accuracy(model), options.period is not None)
+    return maximise_likelihood(
+        model, sample, _accuracy(model, allowance), options.period is not None
+    )
 
 
-def final_refit(model: Structure, sample: Sample, options: Options) -> tuple[Refit, list[str]]:
+def final_refit(
+    model: Structure, sample: Sample, options: Options, allowance: float
+) -> tuple[Refit, list[str]]:
     """The certified refit of a polished model, and any warning about its shrinkage."""
     fixed, lags = options.period is not None, sample.lags(model.order)
     shrinkage, warnings = np.zeros_like(lags), []
@@ -26,7 +31,7 @@ def final_refit(model: Structure, sample: Sample, options: Options) -> tuple[Ref
         model = model.by_driver()
         prior = prior_weights(model, sample.length / sample.inflation.mean())
         # The drivers' subspace is settled under the prior, and is fixed from then on.
-        shrunken = maximise_likelihood(model, sample, _accuracy(model), fixed, prior)
+        shrunken = maximise_likelihood(model, sample, _accuracy(model, allowance), fixed, prior)
         if shrunken.converged:
             model, shrinkage = shrunken, prior[0] / 2
         else:
@@ -39,6 +44,6 @@ def final_refit(model: Structure, sample: Sample, options: Options) -> tuple[Ref
     return refit, warnings
 
 
-def _accuracy(model: Structure) -> float:
-    """In deviance: far below the sampling noise, but not so far as to chase a flat valley."""
-    return 0.1 + 0.003 * model.factor.size
+def _accuracy(model: Structure, allowance: float) -> float:
+    """In deviance: far below the noise and the misfit, but not so far as to chase a flat valley."""
+    return 0.1 + 0.003 * model.factor.size + SETTINGS.misfit_accuracy * allowance

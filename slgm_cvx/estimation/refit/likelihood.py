@@ -141,16 +141,17 @@ class Likelihood:
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""
         grid, count, drivers = self.grid, len(self._entries), self._start.n_latent
-        precision = point.precision
-        change = self._add_symbol(self._halved(slope[:count] / 2), np.zeros_like(precision))
-        sparse = self._halved(self._band_on_support(precision @ change @ precision))
+        # A guess needs no more than single precision, which is twice as fast.
+        single = point.precision.astype(np.complex64 if grid.order else np.float32)
+        change = self._add_symbol(self._halved(slope[:count] / 2), np.zeros_like(single))
+        sparse = self._halved(self._band_on_support(single @ change @ single))
         power = adjoint(point.response) @ point.covariance @ point.response + 0.1 * np.eye(drivers)
         if self._fixed:
             inverse = np.linalg.inv(np.tensordot(grid.weights, power, 1).real)
             latent = inverse @ slope[count:].reshape(drivers, drivers) @ inverse / 4
         else:
             response = combine(grid.phases, self._factor(slope))
-            latent = grid.taps(precision @ response @ np.linalg.inv(power)) / 2
+            latent = grid.taps(point.precision @ response @ np.linalg.inv(power)) / 2
         return np.concatenate([sparse, latent.ravel()])
 
     def _factor(self, vector: Array) -> Array:

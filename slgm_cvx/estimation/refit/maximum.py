@@ -27,14 +27,7 @@ def maximise_likelihood(
 
     Unless it is fixed, the period is doubled until doubling hardly changes the deviance.
     """
-    lags = sample.lags(start.order)
-    # The dependence at lag 0, as a loss. The ridge keeps it finite when there are few rows.
-    dependence = -np.linalg.slogdet(lags[0] + np.eye(len(lags[0])) * len(lags[0]) / sample.length)[
-        1
-    ]
-    slack = max(
-        accuracy / sample.length, SETTINGS.relative_accuracy * dependence * bool(start.n_latent)
-    )
+    lags, slack = sample.lags(start.order), accuracy / sample.length
     for period in periods(start.period, start.order, fixed_period):
         start = replace(start, period=period)
         if (lifted := start.definite(lags)) is not start and start.n_latent:

@@ -55,8 +55,10 @@ def _graph(draw: partial[Sample], chosen: Candidate, options: Options) -> Array 
     if chosen.sparse_penalty is not None:
         graph, solved = penalised_graph(resample, model.order, chosen.sparse_penalty, options)
         return graph if solved else None
-    if model.n_latent and not (model := fit_candidate(model, resample, options)).converged:
-        return None
+    if model.n_latent:
+        model = fit_candidate(model, resample, options, chosen.evidence.allowance)
+        if not model.converged:
+            return None
     # The prior is the recording's. A resample has the recording's noise as well as its own, and a
     # prior learned from it would take that for many faint edges.
     evidence = search_graph(resample, model.factor, model.adjacency, chosen.evidence.prior)

@@ -40,9 +40,11 @@ def noise_surcharge(sample: Sample, model: Structure) -> float:
     return min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
 
 
-def fit_candidate(start: Structure, sample: Sample, options: Options) -> Structure:
-    """The maximum-likelihood fit, as exactly as a comparison with the price of a driver needs."""
-    accuracy = SETTINGS.search_accuracy * driver_price(sample, start.order)
+def fit_candidate(
+    start: Structure, sample: Sample, options: Options, allowance: float = 0
+) -> Structure:
+    """The maximum-likelihood fit, as exactly as a comparison of candidates needs it."""
+    accuracy = SETTINGS.search_accuracy * sample.channels + SETTINGS.misfit_accuracy * allowance
     return maximise_likelihood(start, sample, accuracy, options.period is not None)
 
 

@@ -37,7 +37,10 @@ def held_out_candidates(
             penalty = multiple * noise_penalties(sample.length, sample.channels, order)[0]
         first = start.model.at_order(order, options.period)
         tasks = [
-            partial(_train_and_test, sample, block, first, penalty, options) for block in blocks
+            partial(
+                _train_and_test, sample, block, first, penalty, options, start.evidence.allowance
+            )
+            for block in blocks
         ]
         models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
         model = replace(models[-1], converged=all(model.converged for model in models))
@@ -73,12 +76,13 @@ def _train_and_test(
     start: Structure,
     penalty: float | Array,
     options: Options,
+    allowance: float,
 ) -> tuple[Structure, float]:
     """The model of the rows outside `block`, and the loss of its one-step predictions inside."""
     first, last = block
     training = sample.part([(0, first), (last, sample.length)])
     graph, solved = penalised_graph(training, start.order, penalty, options)
-    model = fit_candidate(start.on_graph(graph), training, options)
+    model = fit_candidate(start.on_graph(graph), training, options, allowance)
     # The loss on the test block's lags would have edge effects, which favour low orders.
     process, _ = factorise(model.sparse - model.low_rank, model.period)
     test = sample.part([(max(first - process.order, 0), last)])

@@ -15,7 +15,7 @@ from slgm_cvx.estimation.settings import SETTINGS
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """One row for each pair: its odds of an edge, and the chances of each shape, size and sign."""
+    """One column for each pair: its odds of an edge, and the chances of shapes, sizes and signs."""
 
     odds: Array
     shapes: Array
@@ -31,15 +31,20 @@ class BayesFactors:
         # The axes are the two directions, the shapes, the sizes and the lags.
         variances = profiles[:, None] * np.array(SETTINGS.edge_sizes)[:, None]
         variances = np.stack([variances, variances[..., ::-1]])
-        kept, squares = variances / (1 + variances), scores**2
-        logs = (np.tensordot(squares, kept, (1, 3)) - np.log1p(variances).sum(axis=3)) / 2
-        self._log_scale = logs.max(axis=(1, 2, 3))
+        kept, squares = variances / (1 + variances), scores.T**2
+        factors = np.tensordot(kept / 2, squares, 1)
+        factors -= np.log1p(variances).sum(axis=3, keepdims=True) / 2
+        self._log_scale = factors.max(axis=(0, 1, 2))
+        factors -= self._log_scale
+        np.exp(factors.clip(min=-200, out=factors), out=factors)
         # The Gaussian prior is weighted by the signal's square (Johnson and Rossell's moment
         # prior), so that it expects no edge of nearly zero strength.
-        moments = (np.tensordot(squares, kept**2, (1, 3)) + kept.sum(axis=3)) / variances.sum(3)
-        self._factors = (np.exp(logs - self._log_scale[:, None, None, None]) * moments).mean(axis=1)
+        totals = variances.sum(axis=3, keepdims=True)
+        moments = np.tensordot(kept**2 / totals, squares, 1)
+        moments += kept.sum(axis=3, keepdims=True) / totals
+        self._factors = np.einsum("dkzp,dkzp->kzp", factors, moments) / 2
         positive = (scores * np.abs(scores)).sum(axis=1) > 0
-        self._signs = np.column_stack([positive, ~positive])
+        self._signs = np.stack([positive, ~positive])
 
     def log_odds(self, prior: Prior) -> Array:
         """The posterior log-odds of an edge, for each pair."""
@@ -47,17 +52,17 @@ class BayesFactors:
 
     def learn_prior(self, edges: Array) -> Prior:
         """EM from the guess `edges`. No pair counts toward its own prior."""
-        pairs, shape_count, size_count = self._factors.shape
+        shape_count, size_count, pairs = self._factors.shape
         chances = edges.astype(float)
-        shapes, sizes = np.zeros((pairs, shape_count)), np.zeros((pairs, size_count))
+        shapes, sizes = np.zeros((shape_count, pairs)), np.zeros((size_count, pairs))
         for _ in range(SETTINGS.prior_rounds):
             other_edges = np.maximum(chances.sum() - chances, 0)
             other_absent = pairs - 1 - other_edges + SETTINGS.prior_absent_share * pairs
             prior = Prior(
                 (other_edges + SETTINGS.prior_edges) / other_absent,
-                _shares_among_others(chances[:, None] * shapes, self._first_shapes),
-                _shares_among_others(chances[:, None] * sizes, 1 / size_count),
-                _shares_among_others(chances[:, None] * self._signs, 1 / 2),
+                _shares_among_others(chances * shapes, self._first_shapes[:, None]),
+                _shares_among_others(chances * sizes, 1 / size_count),
+                _shares_among_others(chances * self._signs, 1 / 2),
             )
             log_odds, shapes, sizes = self._posterior(prior)
             chances = expit(log_odds)
@@ -65,16 +70,17 @@ class BayesFactors:
 
     def _posterior(self, prior: Prior) -> tuple[Array, Array, Array]:
         """The log-odds of an edge, and the chances of each shape and size if there is one."""
-        shapes = np.einsum("pkz,pz->pk", self._factors, prior.sizes) * prior.shapes
-        sizes = np.einsum("pkz,pk->pz", self._factors, prior.shapes) * prior.sizes
-        total = shapes.sum(axis=1)
-        log_odds = self._log_scale + np.log(prior.odds * total * 2 * prior.signs[self._signs])
-        return log_odds, shapes / total[:, None], sizes / total[:, None]
+        shapes = np.einsum("kzp,zp->kp", self._factors, prior.sizes) * prior.shapes
+        sizes = np.einsum("kzp,kp->zp", self._factors, prior.shapes) * prior.sizes
+        total = shapes.sum(axis=0)
+        sign = 2 * (prior.signs * self._signs).sum(axis=0)
+        log_odds = self._log_scale + np.log(prior.odds * total * sign)
+        return log_odds, shapes / total, sizes / total
 
 
 def _shares_among_others(counts: Array, first_guess: Array | float) -> Array:
-    others = np.maximum(counts.sum(axis=0) - counts, 0) + SETTINGS.prior_weight * first_guess
-    shares: Array = others / others.sum(axis=1, keepdims=True)
+    others = counts.sum(axis=1, keepdims=True) + SETTINGS.prior_weight * first_guess - counts
+    shares: Array = others / others.sum(axis=0)
     return shares
 
 

@@ -1,8 +1,6 @@
-"""The choice of a model: the order, the best graph without drivers, then one driver at a time."""
+"""The search for hidden drivers: from the best graph without any, one step at a time."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.options import Options
@@ -27,8 +25,14 @@ from slgm_cvx.estimation.settings import SETTINGS
 class Candidate:
     """A model that was tried. Among those that converged, the lowest `criterion` wins.
 
-    `stage` names what was varied to reach it. `sparse_penalty` is None unless a penalised solve
-    gave its graph. `gains` has the deviance that each driver gained before the edges changed.
+    Attributes
+    ----------
+    stage
+        What was varied to reach it.
+    sparse_penalty
+        None, unless a penalised solve gave its graph.
+    gains
+        The deviance that each driver gained when it was added, before any edge changed.
     """
 
     model: Structure
@@ -38,13 +42,18 @@ class Candidate:
     sparse_penalty: float | Array | None = None
     gains: tuple[float, ...] = ()
 
+    @property
+    def may_be_echo(self) -> bool:
+        """Whether the newest driver is so faint that it may be part of the strongest one."""
+        return self.gains[-1] < SETTINGS.faint_driver_share * max(self.gains)
+
 
 def best_of(candidates: list[Candidate]) -> Candidate:
     return min(candidates, key=lambda one: (not one.model.converged, one.criterion))
 
 
 class DriverSearch:
-    """Adds one driver at a time, each with the graph that suits it or with `fixed_graph`."""
+    """Each step adds a driver or lengthens them all. The graph follows, unless it is fixed."""
 
     def __init__(self, sample: Sample, options: Options, fixed_graph: Array | None) -> None:
         self._sample, self._options, self._fixed_graph = sample, options, fixed_graph
@@ -52,69 +61,63 @@ class DriverSearch:
     def candidates(self, order: int, evidence: Evidence, pool: Pool) -> list[Candidate]:
         """The models on the way, or only the last if the number of drivers is fixed."""
         blank = independent(self._sample.channels, order, self._options.period)
-        tried = [self._fit_edges(blank, evidence)]
-        while True:
-            last = tried[-1]
-            pool.announce(f"driver {last.model.n_latent + 1}")
-            if not (step := self._next_step(last)):
+        tried, free = [self._fit_edges(blank, evidence)], self._options.fixed_latent is None
+        while len(tried) == 1 or not free or self._is_promising(tried):
+            pool.announce(f"driver {tried[-1].model.n_latent + 1}")
+            if not (step := self._next_step(tried[-1])):
                 break
             tried.append(step)
-            if self._options.fixed_latent is None and not self._is_promising(tried):
-                break
-        return tried if self._options.fixed_latent is None else tried[-1:]
+        return tried if free else tried[-1:]
+
+    def _is_promising(self, tried: list[Candidate]) -> bool:
+        """Whether the newest candidate is the best, or is catching up with a dense graph.
+
+        While one of two strong drivers is missing, the graph stays dense and little is won.
+        """
+        best, newest = best_of(tried), tried[-1]
+        catching_up = best_of(tried[-3:]) in tried[-2:] and self._is_strong(newest)
+        return best is newest or (catching_up and self._is_dense(best))
 
     def _next_step(self, last: Candidate) -> Candidate | None:
-        """One more driver or longer drivers, whichever is better. None if neither is possible."""
         larger, longer = self._more_drivers(last), self._more_lags(last)
         if not (larger and longer):
             return larger or longer
         margin = SETTINGS.preference_for_lags * driver_price(self._sample, last.model.order)
-        return larger if larger.criterion + margin < longer.criterion else longer
-
-    def _is_promising(self, tried: list[Candidate]) -> bool:
-        """Whether the newest candidate is the best, or has a strong driver and is catching up.
-
-        While one of two strong drivers is missing, the graph stays dense and little is won.
-        """
-        catching_up = self._has_strong_driver(tried[-1]) and best_of(tried[-3:]) in tried[-2:]
-        return catching_up or best_of(tried) is tried[-1]
+        clearly_better = larger.criterion + margin < longer.criterion
+        return larger if clearly_better and not larger.may_be_echo else longer
 
     def _more_drivers(self, smaller: Candidate) -> Candidate | None:
         """The best candidate with one more driver, unless there is no room or it is an echo."""
         wanted, model = self._options.fixed_latent, smaller.model
         if model.n_latent == wanted or not (wanted or has_room_for_driver(self._sample, model)):
             return None
-        dense = max(self._sample.channels, SETTINGS.dense_share * len(smaller.evidence.log_odds))
-        if self._fixed_graph is not None or model.n_edges <= dense:
-            larger = self._add_driver(smaller, model)
-        else:
+        if self._is_dense(smaller):
             # A dense graph can imitate a driver and so hide it. The strongest edges cannot.
-            thinned = self._fit(model.on_graph(smaller.evidence.strongest_edges(0)))
-            larger = self._add_driver(smaller, thinned)
-            if larger.criterion > smaller.criterion and not self._has_strong_driver(larger):
+            thinned = model.on_graph(smaller.evidence.strongest_edges(0))
+            larger = self._add_driver(smaller, self._fit(thinned, smaller.evidence))
+            if larger.criterion > smaller.criterion and not self._is_strong(larger):
                 larger = best_of([larger, self._add_driver(smaller, model)])
-        faint = larger.gains[-1] < SETTINGS.faint_driver_share * max(larger.gains)
-        echo = faint and (larger.evidence.allowance or not self._has_strong_driver(larger))
+        else:
+            larger = self._add_driver(smaller, model)
+        echo = larger.may_be_echo and (larger.evidence.allowance or not self._is_strong(larger))
         return None if echo and not wanted else larger
 
     def _add_driver(self, smaller: Candidate, start: Structure) -> Candidate:
         """Add a driver to `start`, settle the graph around it, and price it against `smaller`."""
-        sample = self._sample
-        model = self._fit(add_driver(start, sample.lags(start.order)))
-        gain, price = (
-            self._deviance(start) - self._deviance(model),
-            driver_price(sample, model.order),
-        )
-        larger = self._settle(model)
-        if gain > price and not larger.evidence.allowance:
-            larger = self._retry_weak_edges(larger)
-        saving = self._cost(smaller.model, smaller.evidence) - larger.criterion
+        sample, price = self._sample, driver_price(self._sample, start.order)
+        model = self._fit(add_driver(start, sample.lags(start.order)), smaller.evidence)
+        gain = self._deviance(start) - self._deviance(model)
+        larger, saving = replace(smaller, model=model, stage="drivers"), gain
+        # Settling is costly, and cannot help a driver that has not gained its price.
+        if gain > price or self._options.fixed_latent:
+            larger = self._settle(model)
+            # A driver that only stands in for a few edges saves their prices, but gains nothing.
+            saving = min(self._cost(smaller.model, smaller.evidence) - larger.criterion, gain)
         if gain <= SETTINGS.strong_driver * price:
             price *= 1 + noise_surcharge(sample, larger.model)
         if larger.evidence.allowance:
             price += smaller.evidence.allowance * sample.channels / 2
-        # A driver that only stands in for a few edges saves their prices, but gains nothing.
-        criterion = smaller.criterion + price - min(saving, gain)
+        criterion = smaller.criterion + price - saving
         return replace(larger, criterion=criterion, gains=(*smaller.gains, gain))
 
     def _more_lags(self, shorter: Candidate) -> Candidate | None:
@@ -124,64 +127,68 @@ class DriverSearch:
         pass for a further driver.
         """
         sample, model, order = self._sample, shorter.model, shorter.model.order + 2
-        strongest = replace(shorter, gains=tuple(sorted(shorter.gains)))
-        if shorter.evidence.allowance or not self._has_strong_driver(strongest):
+        strong = max(shorter.gains, default=0) > self._strong_gain(model)
+        allowed = order <= highest_order(sample, self._options) and not shorter.evidence.allowance
+        if not (strong and allowed and affords(sample, order, model.n_edges, model.n_latent)):
             return None
-        allowed = order <= highest_order(sample, self._options)
-        if not (allowed and affords(sample, order, model.n_edges, model.n_latent)):
-            return None
-        longer, price = (
-            self._fit(model.at_order(order, self._options.period)),
-            price_of_lags(sample, model),
-        )
-        if not longer.converged or self._deviance(model) - self._deviance(longer) < price:
+        longer = self._fit(model.at_order(order, self._options.period), shorter.evidence)
+        price = price_of_lags(sample, model)
+        by_chance = price / SETTINGS.lag_price
+        if not longer.converged or self._deviance(model) - self._deviance(longer) < by_chance:
             return None
         settled = self._settle(longer)
         saving = self._cost(model, shorter.evidence) - settled.criterion
         # The price of the edges already holds what their new coefficients gain by chance.
         price -= 4 * model.n_edges * (self._fixed_graph is None)
         criterion = shorter.criterion + price - saving
-        return replace(settled, criterion=criterion, stage="order", gains=shorter.gains)
+        step = replace(settled, criterion=criterion, stage="order", gains=shorter.gains)
+        return step if saving > price else None
 
     def _settle(self, model: Structure) -> Candidate:
+        """The graph that suits the drivers of `model`. The criterion has no price for them yet."""
+        settled = self._alternate(model)
+        model, evidence = settled.model, settled.evidence
+        strong = evidence.strongest_edges(SETTINGS.weak_edge_share)
+        few = self._sample.channels <= SETTINGS.few_channels_per_driver * model.n_latent
+        chosen = self._fixed_graph is None and not evidence.allowance
+        if not (few and chosen and (strong != model.adjacency).any()):
+            return settled
+        # Among few channels, drivers bend to suit a false edge, which then looks needed.
+        return best_of([settled, self._alternate(self._fit(model.on_graph(strong), evidence))])
+
+    def _alternate(self, model: Structure) -> Candidate:
         """Search for edges given the drivers, and fit the drivers given the edges, in turn."""
         for _ in range(SETTINGS.most_alternations):
             before = model.adjacency
-            settled = self._fit_edges(model, search_graph(self._sample, model.factor, before))
-            model = settled.model
+            fitted = self._fit_edges(model, search_graph(self._sample, model.factor, before))
+            model = fitted.model
             if (model.adjacency != before).sum() <= SETTINGS.settled_share * before.sum():
                 break
-        return settled
-
-    def _retry_weak_edges(self, settled: Candidate) -> Candidate:
-        """The better of `settled` and a fresh start from its strong edges.
-
-        Among few channels, drivers bend to suit a false edge, which then looks needed.
-        """
-        model, strong = settled.model, settled.evidence.strongest_edges(SETTINGS.weak_edge_share)
-        few = self._sample.channels <= SETTINGS.few_channels_per_driver * model.n_latent
-        if not few or self._fixed_graph is not None or np.array_equal(strong, model.adjacency):
-            return settled
-        return best_of([settled, self._settle(self._fit(model.on_graph(strong)))])
+        return fitted
 
     def _fit_edges(self, model: Structure, evidence: Evidence) -> Candidate:
-        """`model` fitted on the graph of `evidence`. The criterion has no price for drivers yet."""
         graph = evidence.graph() if self._fixed_graph is None else self._fixed_graph
-        if not (model.converged and np.array_equal(graph, model.adjacency)):
-            model = self._fit(model.on_graph(graph))
+        model = self._fit(model.on_graph(graph), evidence)
         return Candidate(model, evidence, self._cost(model, evidence))
+
+    def _fit(self, start: Structure, evidence: Evidence) -> Structure:
+        return fit_candidate(start, self._sample, self._options, evidence.allowance)
 
     def _cost(self, model: Structure, evidence: Evidence) -> float:
         """The deviance, plus the price of the edges if they were chosen."""
         return self._deviance(model) + (evidence.price if self._fixed_graph is None else 0)
 
-    def _has_strong_driver(self, candidate: Candidate) -> bool:
-        """Whether the newest driver is strong."""
-        price = driver_price(self._sample, candidate.model.order)
-        return bool(candidate.gains) and candidate.gains[-1] > SETTINGS.strong_driver * price
-
     def _deviance(self, model: Structure) -> float:
         return self._sample.length * model.loss(self._sample.lags(model.order))
 
-    def _fit(self, start: Structure) -> Structure:
-        return fit_candidate(start, self._sample, self._options)
+    def _is_dense(self, candidate: Candidate) -> bool:
+        pairs = len(candidate.evidence.log_odds)
+        most = max(self._sample.channels, SETTINGS.dense_share * pairs)
+        return self._fixed_graph is None and candidate.model.n_edges > most
+
+    def _is_strong(self, candidate: Candidate) -> bool:
+        """Whether the newest driver is strong."""
+        return candidate.gains[-1] > self._strong_gain(candidate.model)
+
+    def _strong_gain(self, model: Structure) -> float:
+        return SETTINGS.strong_driver * driver_price(self._sample, model.order)
