@@ -107,6 +107,8 @@ class Settings:
     dispersion_level: float = 0.05
     #: The most by which that raises its price. Beyond this, further drivers are the likely cause.
     most_surcharge: float = 0.5
+    #: Where it is significant at this level, only the first driver may be weak.
+    clear_misfit_level: float = 0.001
     #: A graph with more than this share of all pairs, and more edges than channels, is dense.
     dense_share: float = 1 / 8
     #: With less than this share of the strongest driver's gain, a driver may be its echo.

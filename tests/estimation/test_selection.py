@@ -113,6 +113,22 @@ def test_what_measurement_noise_leaks_past_a_neighbour_is_no_edge():
     assert edges_of(model) == [[p, p + 1] for p in range(15)]
 
 
+def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
+    mixing = np.eye(60) + 0.04 * noise(60, 60, 1)
+    series = noise(400, 60)
+    fits = [LatentGraphicalModel(order=3, n_latent=0).fit(y) for y in (series, series @ mixing)]
+    assert fits[0].dispersion_ == 1
+    assert fits[1].dispersion_ > 1.1
+
+
+def test_a_strong_factor_with_a_long_reach_is_one_driver():
+    own, common = noise(1500, 12), lfilter([1], [1, -0.5], noise(1500, 1, 1), axis=0)
+    for source, target in ((0, 5), (2, 7), (4, 9)):
+        own[3:, target] += 0.5 * own[:-3, source]
+    model = LatentGraphicalModel().fit(own + common * (1 + noise(1, 12, 2) / 2))
+    assert (edges_of(model), model.n_latent_) == ([[0, 5], [2, 7], [4, 9]], 1)
+
+
 def test_the_channels_order_units_and_signs_do_not_matter():
     series = random_model(10, 1, n_edges=12, n_latent=0, seed=0).sample(300, 0)
     order, units = np.random.default_rng(0).permutation(10), np.resize([-3, 0.01, 5], 10)

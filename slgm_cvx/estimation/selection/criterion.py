@@ -1,9 +1,11 @@
 """What a driver must gain, and how far a model is from fitting. Both are in deviance: T × loss."""
 
 import numpy as np
-from scipy.special import chdtri, digamma
+from scipy.special import chdtri
 
-from slgm_cvx.core.autoregression import levinson
+from slgm_cvx.core.autoregression import factorise, innovations
+from slgm_cvx.core.circulant import inner
+from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.maximum import maximise_likelihood
@@ -40,6 +42,10 @@ def noise_surcharge(sample: Sample, model: Structure) -> float:
     return min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
 
 
+def clearly_misfits(sample: Sample, model: Structure) -> bool:
+    return dispersion(sample, model, SETTINGS.clear_misfit_level) > 1
+
+
 def fit_candidate(
     start: Structure, sample: Sample, options: Options, allowance: float = 0
 ) -> Structure:
@@ -66,26 +72,23 @@ def affords(sample: Sample, order: int, edges: int, drivers: int) -> bool:
 def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: int = 0) -> float:
     """How many times more `model` leaves unexplained than chance would, and at least 1.
 
-    It is measured against a full VAR. The result is a lower confidence bound that fails with the
-    chance `level`, so 0.5 gives an estimate. `spare_drivers` of the model's drivers are taken to
-    fit noise, of which they explain more than their coefficients' share.
+    The measure is Box and Pierce's: the squared correlations of the innovations at lags 0..n. The
+    result is a lower confidence bound that fails with the chance `level`. Of the model's drivers,
+    `spare_drivers` are taken to fit noise, of which they explain more than their share.
     """
-    length, channels, order = sample.length, sample.channels, model.order
-    pairs, size = channels * (channels - 1) // 2, channels * (order + 1)
-    freedom = (pairs - model.n_edges) * (2 * order + 1) - model.n_latent * size
-    if freedom < 1 or length < 2 * size:
+    channels, order, size = sample.channels, model.order, sample.channels * (model.order + 1)
+    absent = channels * (channels - 1) // 2 - model.n_edges
+    freedom = absent * (2 * order + 1) - model.n_latent * size
+    process, _ = factorise(model.sparse - model.low_rank, model.period, accuracy=1e-4)
+    whitener = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))
+    errors = [innovations(process, trial) @ whitener.T for trial in sample.trials]
+    if freedom < 1 or not (length := sum(map(len, errors))):
         return 1.0
-    try:
-        noise = levinson(sample.lags(order)).noise_covariance
-    except np.linalg.LinAlgError:
-        return 1.0
-    misfit = length * (model.loss(sample.lags(order)) - channels - np.linalg.slogdet(noise)[1])
-    misfit += (_gain_from_noise(size, length) - size) * spare_drivers
-    # Bartlett's correction: in a short recording each coefficient gains more than 1.
-    remaining = length - channels * order - np.arange(channels)
-    gain = -length * (digamma(remaining / 2) - np.log(length / 2)).sum()
-    gain /= pairs * (2 * order + 1) + size
-    return max(float(misfit / (gain * chdtri(freedom, level) * sample.inflation.mean())), 1.0)
+    correlations = pooled_lags(errors, order)
+    correlations[0] -= np.eye(channels)
+    misfit = length * inner(correlations, correlations) / 2
+    misfit += spare_drivers * (_gain_from_noise(size, length) - size)
+    return max(float(misfit / (chdtri(freedom, level) * sample.inflation.mean())), 1.0)
 
 
 def _gain_from_noise(size: int, length: int) -> float:

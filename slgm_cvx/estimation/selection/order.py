@@ -40,7 +40,10 @@ def choose_order(sample: Sample, options: Options) -> tuple[int, Evidence]:
     first = _order_of_channels(sample, highest) if options.order is None else options.order
     empty = np.zeros((channels, channels), bool)
     evidence = search_graph(sample, np.zeros((first + 1, channels, 0)), empty)
-    order = _order_of_edges(sample, evidence.graph(), first, highest)
+    # Under misfit every lag is significant, so a finer test would find no end.
+    order = (
+        first if evidence.allowance else _order_of_edges(sample, evidence.graph(), first, highest)
+    )
     if order > first:
         evidence = search_graph(sample, np.zeros((order + 1, channels, 0)), evidence.graph())
     return order, evidence

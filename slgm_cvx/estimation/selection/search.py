@@ -10,6 +10,7 @@ from slgm_cvx.estimation.refit.maximum import add_driver
 from slgm_cvx.estimation.refit.structure import Structure, independent
 from slgm_cvx.estimation.selection.criterion import (
     affords,
+    clearly_misfits,
     driver_price,
     fit_candidate,
     has_room_for_driver,
@@ -87,7 +88,7 @@ class DriverSearch:
         return larger if clearly_better and not larger.may_be_echo else longer
 
     def _more_drivers(self, smaller: Candidate) -> Candidate | None:
-        """The best candidate with one more driver, unless there is no room or it is an echo."""
+        """The best candidate with one more driver, unless there is no room or it is doubtful."""
         wanted, model = self._options.fixed_latent, smaller.model
         if model.n_latent == wanted or not (wanted or has_room_for_driver(self._sample, model)):
             return None
@@ -99,8 +100,19 @@ class DriverSearch:
                 larger = best_of([larger, self._add_driver(smaller, model)])
         else:
             larger = self._add_driver(smaller, model)
-        echo = larger.may_be_echo and (larger.evidence.allowance or not self._is_strong(larger))
-        return None if echo and not wanted else larger
+        return larger if wanted or self._stands_out(larger) else None
+
+    def _stands_out(self, candidate: Candidate) -> bool:
+        """Whether the newest driver can be told from the misfit that the earlier ones leave.
+
+        A recording that no model fits has a long row of weak drivers, which would take over its
+        edges one by one.
+        """
+        if len(candidate.gains) == 1:
+            return True
+        if self._is_strong(candidate):
+            return not (candidate.may_be_echo and candidate.evidence.allowance)
+        return not (candidate.may_be_echo or clearly_misfits(self._sample, candidate.model))
 
     def _add_driver(self, smaller: Candidate, start: Structure) -> Candidate:
         """Add a driver to `start`, settle the graph around it, and price it against `smaller`."""
