@@ -95,9 +95,10 @@ class Settings:
     lag_price: float = 1.5
     #: A further driver must beat longer drivers by this share of its price.
     preference_for_lags: float = 0.5
-    #: With at most this many channels for each driver, the search is repeated without weak edges.
+    #: With at most this many channels for each driver, drivers and edges trade places easily.
+    #: The search then also tries twice the order, and a fresh start without the weak edges.
     few_channels_per_driver: int = 20
-    #: Those have less than this share of the deviance of a typical edge.
+    #: A weak edge has less than this share of the deviance of a typical edge.
     weak_edge_share: float = 1 / 3
     #: A driver is strong if it gains this multiple of its price.
     strong_driver: float = 2

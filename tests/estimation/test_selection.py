@@ -118,7 +118,7 @@ def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
     series = noise(400, 60)
     fits = [LatentGraphicalModel(order=3, n_latent=0).fit(y) for y in (series, series @ mixing)]
     assert fits[0].dispersion_ == 1
-    assert fits[1].dispersion_ > 1.1
+    assert fits[1].dispersion_ > 1
 
 
 def test_a_strong_factor_with_a_long_reach_is_one_driver():

@@ -15,6 +15,7 @@ def test_every_suite_runs_and_every_contender_is_judged(tmp_path):
     assert rivals["SCS primal"]["gap / m"] < 1e-3
     assert not rivals["paper"]["reached"]  # the printed dual has a gap here
     assert {row["contender"]: row.get("reached") for row in results["static"]}["GGLasso"]
+    assert results["fit"][0]["× GraphicalLassoCV"] > 0
     assert all(results[suite] for suite in ("path", "threads", "growth", "reading"))
     assert (tmp_path / "gap-against-time.png").read_bytes().startswith(b"\x89PNG")
 

@@ -17,11 +17,12 @@ from validation.output import rows_table, write_json
 
 
 def add_parser(campaigns: Any) -> None:
-    parser = campaigns.add_parser("benchmark", help="time the ADMM and its rivals")
+    parser = campaigns.add_parser("benchmark", help="time the fit, the ADMM and their rivals")
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("--suites", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
     add("--problems", type=Path, metavar="DIR", help="use the .npz problems in this folder")
+    add("--recordings", nargs="+", type=Path, default=[], metavar="FILE", help="for the whole fit")
     add("--seed", type=int, default=0, help="for the generated instances (default: 0)")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="for a rival (default: 60)")
     add(
@@ -44,6 +45,7 @@ def run(options: argparse.Namespace) -> int:
         options.rival_channels,
         sweep_seconds(),
         options.quick,
+        options.recordings,
     )
     machine = {"platform": platform.machine(), "cores": os.cpu_count()}
     machine |= {name: version(name) for name in ("numpy", "cvxpy", "scs", "clarabel")}

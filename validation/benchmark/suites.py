@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from validation.benchmark.contenders import (
 from validation.benchmark.instances import synthetic
 from validation.benchmark.measure import Contender, isolated, measure
 from validation.benchmark.reading import reading_rows
+from validation.benchmark.whole_fit import whole_fit_rows
 
 Row = dict[str, Any]
 _PATH_LENGTH = 20
@@ -40,6 +42,7 @@ class Setting:
     rival_channels: int
     sweep: float
     quick: bool
+    recordings: list[Path]
 
 
 def _row(instance: str, contender: str, trial: Trial, ours: Trial, setting: Setting) -> Row:
@@ -170,8 +173,13 @@ def reading(setting: Setting) -> Iterator[Row]:
     return reading_rows(100 if setting.quick else 50_000)
 
 
+def fit(setting: Setting) -> Iterator[Row]:
+    """The automatic fit, with default settings"""
+    yield from whole_fit_rows(setting.recordings, setting.seed, setting.quick)
+
+
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (rivals, static, path, threads, growth, reading)
+    suite.__name__: suite for suite in (fit, rivals, static, path, threads, growth, reading)
 }
 
 

@@ -77,11 +77,14 @@ class Structure:
     def at_order(self, order: int, period: int | None) -> "Structure":
         """The same model with lags of zero added, up to this order.
 
-        A delay of G leaves L as it is, and lets G grow at both ends.
+        A delay of G leaves L as it is, but decides where G can grow. Its largest tap is brought as
+        near to the middle as it can be.
         """
         growth = order - self.order
         sparse = np.pad(self.sparse, ((0, growth), (0, 0), (0, 0)))
-        factor = np.pad(self.factor, ((growth // 2, growth - growth // 2), (0, 0), (0, 0)))
+        largest = int((self.factor**2).sum(axis=(1, 2)).argmax())
+        delay = min(max(order // 2 - largest, 0), growth)
+        factor = np.pad(self.factor, ((delay, growth - delay), (0, 0), (0, 0)))
         period = period or max(self.period, default_period(order))
         return Structure(self.adjacency, sparse, factor, period)
 

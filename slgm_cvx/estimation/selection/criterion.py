@@ -29,11 +29,11 @@ def driver_price(sample: Sample, order: int) -> float:
     return float(price * sample.inflation.mean())
 
 
-def price_of_lags(sample: Sample, model: Structure) -> float:
-    """What two more lags must gain: each channel gets two coefficients, and each edge four."""
-    coefficients = (2 * sample.channels + 4 * model.n_edges) * sample.inflation.mean()
-    drivers = driver_price(sample, model.order + 2) - driver_price(sample, model.order)
-    return float(SETTINGS.lag_price * coefficients + model.n_latent * drivers)
+def price_of_lags(sample: Sample, model: Structure, order: int) -> float:
+    """What `model` must gain by growing to this order. A lag gives each edge two coefficients."""
+    coefficients = (order - model.order) * (sample.channels + 2 * model.n_edges)
+    drivers = model.n_latent * (driver_price(sample, order) - driver_price(sample, model.order))
+    return float(SETTINGS.lag_price * coefficients * sample.inflation.mean() + drivers)
 
 
 def noise_surcharge(sample: Sample, model: Structure) -> float:

@@ -133,25 +133,32 @@ class DriverSearch:
         return replace(larger, criterion=criterion, gains=(*smaller.gains, gain))
 
     def _more_lags(self, shorter: Candidate) -> Candidate | None:
-        """The candidate with a lag added to each end of the drivers' filters, if that pays.
+        """The candidate with two more lags, or else with twice the order, if either pays.
 
-        A strong driver reaches beyond the lags of the edges. What the order cuts from it would
+        A strong driver reaches up to twice as far as the edges. What the order cuts from it would
         pass for a further driver.
         """
-        sample, model, order = self._sample, shorter.model, shorter.model.order + 2
-        strong = max(shorter.gains, default=0) > self._strong_gain(model)
-        allowed = order <= highest_order(sample, self._options) and not shorter.evidence.allowance
-        if not (strong and allowed and affords(sample, order, model.n_edges, model.n_latent)):
+        model = shorter.model
+        if shorter.evidence.allowance or max(shorter.gains, default=0) <= self._strong_gain(model):
+            return None
+        longer = self._lengthen(shorter, model.order + 2)
+        may_double = model.order > 2 and shorter.stage != "order" and self._has_few_channels(model)
+        return longer or (self._lengthen(shorter, 2 * model.order) if may_double else None)
+
+    def _lengthen(self, shorter: Candidate, order: int) -> Candidate | None:
+        sample, model = self._sample, shorter.model
+        allowed = order <= highest_order(sample, self._options)
+        if not (allowed and affords(sample, order, model.n_edges, model.n_latent)):
             return None
         longer = self._fit(model.at_order(order, self._options.period), shorter.evidence)
-        price = price_of_lags(sample, model)
+        price = price_of_lags(sample, model, order)
         by_chance = price / SETTINGS.lag_price
         if not longer.converged or self._deviance(model) - self._deviance(longer) < by_chance:
             return None
         settled = self._settle(longer)
         saving = self._cost(model, shorter.evidence) - settled.criterion
         # The price of the edges already holds what their new coefficients gain by chance.
-        price -= 4 * model.n_edges * (self._fixed_graph is None)
+        price -= 2 * (order - model.order) * model.n_edges * (self._fixed_graph is None)
         criterion = shorter.criterion + price - saving
         step = replace(settled, criterion=criterion, stage="order", gains=shorter.gains)
         return step if saving > price else None
@@ -161,9 +168,8 @@ class DriverSearch:
         settled = self._alternate(model)
         model, evidence = settled.model, settled.evidence
         strong = evidence.strongest_edges(SETTINGS.weak_edge_share)
-        few = self._sample.channels <= SETTINGS.few_channels_per_driver * model.n_latent
         chosen = self._fixed_graph is None and not evidence.allowance
-        if not (few and chosen and (strong != model.adjacency).any()):
+        if not (self._has_few_channels(model) and chosen and (strong != model.adjacency).any()):
             return settled
         # Among few channels, drivers bend to suit a false edge, which then looks needed.
         return best_of([settled, self._alternate(self._fit(model.on_graph(strong), evidence))])
@@ -192,6 +198,9 @@ class DriverSearch:
 
     def _deviance(self, model: Structure) -> float:
         return self._sample.length * model.loss(self._sample.lags(model.order))
+
+    def _has_few_channels(self, model: Structure) -> bool:
+        return self._sample.channels <= SETTINGS.few_channels_per_driver * model.n_latent
 
     def _is_dense(self, candidate: Candidate) -> bool:
         pairs = len(candidate.evidence.log_odds)

@@ -1,0 +1,63 @@
+"""The time of the automatic fit, beside that of scikit-learn's `GraphicalLassoCV`."""
+
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.simulate import random_model
+from validation.benchmark.measure import isolated, peak_bytes
+
+
+def whole_fit_rows(recordings: Sequence[Path], seed: int, quick: bool) -> Iterator[dict[str, Any]]:
+    """The recordings and one simulated series with the rival, then growth in m and in T."""
+    compared = {path.stem: _read(path) for path in recordings}
+    compared["simulated"] = _simulated(*((6, 300) if quick else (150, 2000)), seed)
+    for name, series in compared.items():
+        row = isolated(_fit, series)
+        rival = isolated(_rival_seconds, series)
+        yield {"instance": name} | row | {"× GraphicalLassoCV": row["seconds"] / rival}
+    widths, lengths = ((4,), (600,)) if quick else ((20, 50, 100, 200, 400), (10_000, 100_000))
+    for channels, length in [(m, 1500) for m in widths] + [(widths[0], rows) for rows in lengths]:
+        yield {"instance": "growth"} | isolated(_fit, _simulated(channels, length, seed))
+
+
+def _read(path: Path) -> Array:
+    from slgm_cvx import read_series
+
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return np.asarray(arrays["series"], float)
+    return np.concatenate(read_series(path, quiet=True).trials)
+
+
+def _simulated(channels: int, length: int, seed: int) -> Array:
+    return random_model(channels, 2, n_edges=channels, n_latent=2, seed=seed).sample(length, seed)
+
+
+def _fit(series: Array) -> dict[str, Any]:
+    from slgm_cvx import LatentGraphicalModel
+
+    started = time.perf_counter()
+    model = LatentGraphicalModel(progress=False).fit(series)
+    seconds = time.perf_counter() - started
+    return {
+        "T": len(series),
+        "m": series.shape[1],
+        "order": model.order_,
+        "drivers": model.n_latent_,
+        "seconds": seconds,
+        "peak MB": peak_bytes() / 1e6,
+        "reached": model.converged_,
+    }
+
+
+def _rival_seconds(series: Array) -> float:
+    from sklearn.covariance import GraphicalLassoCV
+
+    started = time.perf_counter()
+    GraphicalLassoCV().fit((series - series.mean(axis=0)) / series.std(axis=0))
+    return time.perf_counter() - started
