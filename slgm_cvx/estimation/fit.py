@@ -8,7 +8,6 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
@@ -23,7 +22,6 @@ from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import Steps
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.final import final_refit, polish
-from slgm_cvx.estimation.refit.maximum import add_driver
 from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.bootstrap import resampled_graphs
 from slgm_cvx.estimation.selection.criterion import dispersion
@@ -48,32 +46,19 @@ def fit_recording(
     for message in doubts:
         warn(message)
 
-    candidates = _candidates(sample, options, pool)
+    candidates, model, solution = _select_and_solve(sample, options, pool)
+    if _disagree_on_drivers(model, solution) and options.n_latent is None:
+        # A penalty that the user gave has the last word on whether there are drivers.
+        options = replace(options, n_latent=int(solution.low_rank.any()))
+        candidates, model, solution = _select_and_solve(sample, options, pool)
     chosen = best_of(candidates)
-    model, allowance = chosen.model, chosen.evidence.allowance
-    if options.fdr is not None:
-        model = model.on_graph(chosen.evidence.graph(options.fdr))
-
-    pool.announce("certificate")
-    model = polish(model, sample, options, allowance)
-    deviances, threaded = (
-        squareform(chosen.evidence.deviances),
-        replace(options, threads=pool.threads),
-    )
-    solution = solve_for_model(sample, model, deviances, chosen.sparse_penalty, threaded)
-    if (matched := _match_solution(model, solution, chosen, options)) is not model:
-        model = polish(matched, sample, options, allowance)
 
     pool.announce("refit")
-    refit, warnings = final_refit(model, sample, options, allowance)
+    refit, warnings = final_refit(model, sample, options, chosen.evidence.allowance)
     failures = _failures(solution, chosen.model.converged and model.converged, refit)
-    if not failures and not factorise(refit.sparse - refit.low_rank, refit.period)[1]:
-        warnings.append(
-            f"at period {refit.period} the model is not positive between its frequencies, so its "
-            "spectrum and VAR are approximations: raise the period"
-        )
-    if rivals := sum(one.criterion < chosen.criterion for one in candidates):
-        warnings.append(f"{rivals} candidates scored better but did not converge, and are left out")
+    warnings += _selection_warnings(candidates) + (
+        [] if failures else _model_warnings(refit, solution)
+    )
 
     frequency = None
     if options.n_bootstrap:
@@ -112,33 +97,61 @@ def fit_recording(
     )
 
 
+def _select_and_solve(
+    sample: Sample, options: Options, pool: Pool
+) -> tuple[list[Candidate], Structure, Solution]:
+    """The candidates, the best of them fitted closely, and the paper's problem solved for it."""
+    candidates = _candidates(sample, options, pool)
+    chosen = best_of(candidates)
+    model, evidence, penalty = chosen.model, chosen.evidence, chosen.sparse_penalty
+    if options.fdr is not None:
+        model = model.on_graph(evidence.graph(options.fdr))
+    pool.announce("certificate")
+    threaded = replace(options, threads=pool.threads)
+    solution = solve_for_model(sample, model, squareform(evidence.deviances), penalty, threaded)
+    if penalty is not None or solution.status is Status.UNBOUNDED:
+        model = model.on_graph(graph_of(solution))
+    return candidates, polish(model, sample, options, evidence.allowance), solution
+
+
 def _candidates(sample: Sample, options: Options, pool: Pool) -> list[Candidate]:
     """The models from which the criterion chooses."""
     pool.announce("order and edges")
     order, evidence = choose_order(sample, options)
-    graph = None
-    if options.sparse_penalty is not None:
-        graph, _ = penalised_graph(sample, order, options.sparse_penalty, options)
+    graph, solved, penalty = None, True, options.sparse_penalty
+    if penalty is not None:
+        graph, solved = penalised_graph(sample, order, penalty, options.fixed_latent != 0, options)
     candidates = DriverSearch(sample, options, graph).candidates(order, evidence, pool)
     if options.criterion != "ebic":
         return held_out_candidates(sample, best_of(candidates), options, pool)
-    return [replace(one, sparse_penalty=options.sparse_penalty) for one in candidates]
+    if not solved:
+        candidates = [replace(one, model=replace(one.model, converged=False)) for one in candidates]
+    return [replace(one, sparse_penalty=penalty) for one in candidates]
 
 
-def _match_solution(
-    model: Structure, solution: Solution, chosen: Candidate, options: Options
-) -> Structure:
-    """Where a penalty was given, the solution has the last word on the graph and on drivers."""
-    graph = graph_of(solution)
-    decides = chosen.sparse_penalty is not None or solution.status is Status.UNBOUNDED
-    if decides and not np.array_equal(graph, model.adjacency):
-        model = model.on_graph(graph)
-    drivers_agree = bool(model.n_latent) == solution.low_rank.any()
-    if drivers_agree or options.n_latent is not None or solution.status is not Status.OPTIMAL:
-        return model
-    if model.n_latent:
-        return replace(model, factor=model.factor[:, :, :0])
-    return add_driver(model.definite(solution.problem.lags), solution.problem.lags)
+def _disagree_on_drivers(model: Structure, solution: Solution) -> bool:
+    return solution.status is Status.OPTIMAL and bool(model.n_latent) != solution.low_rank.any()
+
+
+def _selection_warnings(candidates: list[Candidate]) -> list[str]:
+    rivals = sum(one.criterion < best_of(candidates).criterion for one in candidates)
+    message = f"{rivals} candidates scored better but did not converge, and are left out"
+    return [message] if rivals else []
+
+
+def _model_warnings(refit: Refit, solution: Solution) -> list[str]:
+    warnings = []
+    if _disagree_on_drivers(refit, solution) or (solution.adjacency != refit.adjacency).any():
+        warnings.append(
+            "the penalised solution does not have the edges or the drivers that are reported, so "
+            "only the refit's certificate is about them: check that n_latent suits the penalties"
+        )
+    if not refit.is_process():
+        warnings.append(
+            f"at period {refit.period} the model is not positive between its frequencies, so its "
+            "spectrum and VAR are approximations: raise the period"
+        )
+    return warnings
 
 
 def _failures(solution: Solution, selected: bool, refit: Refit) -> list[str]:

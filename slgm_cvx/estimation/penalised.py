@@ -25,10 +25,12 @@ def noise_penalties(length: int, channels: int, order: int) -> tuple[float, floa
 
 
 def penalised_graph(
-    sample: Sample, order: int, sparse_penalty: float | Array, options: Options
+    sample: Sample, order: int, sparse_penalty: float | Array, drivers: bool, options: Options
 ) -> tuple[Array, bool]:
-    """The support of S at this penalty, and whether the solve converged."""
-    problem = _problem(sample, order, sparse_penalty, options.fixed_latent != 0, options)
+    """The support of S at this penalty, with or without `drivers`, and whether it is certified."""
+    rank = _rank_penalty(sample, order, sparse_penalty, drivers, options)
+    lags = sample.lags(order)
+    problem = Problem(lags, options.period, sparse_penalty=sparse_penalty, rank_penalty=rank)
     solution = _solve(problem, replace(options, method="admm"), None)
     return graph_of(solution), solution.status is Status.OPTIMAL
 
@@ -48,7 +50,7 @@ def solve_for_model(
     """The solution whose S has the graph of `model`, and whose L is zero unless it has drivers.
 
     An edge pays a small share of what its entry of `deviances` could bear, and any other pair pays
-    enough to stay out. A penalty that is given is used as it is.
+    enough to stay out. A penalty that is given is used as it is, and may give another model.
     """
     sparse_level, rank_level = noise_penalties(sample.length, sample.channels, model.order)
     penalty, edges = sparse_penalty, model.adjacency & (sparse_penalty is None)
@@ -58,7 +60,9 @@ def solve_for_model(
         penalty = np.where(
             edges, bearable.clip(max=SETTINGS.edge_penalty_share * sparse_level), np.inf
         )
-    problem = _problem(sample, model.order, penalty, model.n_latent > 0, options)
+    rank_penalty = _rank_penalty(sample, model.order, sparse_penalty, model.n_latent > 0, options)
+    lags = sample.lags(model.order)
+    problem = Problem(lags, options.period, sparse_penalty=penalty, rank_penalty=rank_penalty)
     needs_driver = model.n_latent > 0 and options.rank_penalty is None
     solution = _solve(problem, options, None)
     for _ in range(SETTINGS.most_trials):
@@ -78,14 +82,23 @@ def solve_for_model(
     return solution
 
 
-def _problem(
-    sample: Sample, order: int, sparse_penalty: float | Array, drivers: bool, options: Options
-) -> Problem:
-    """Unless it is given, the rank penalty is at the noise level, or inf without `drivers`."""
-    level = noise_penalties(sample.length, sample.channels, order)[1] if drivers else np.inf
-    rank_penalty = options.rank_penalty or level
-    lags = sample.lags(order)
-    return Problem(lags, options.period, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty)
+def _rank_penalty(
+    sample: Sample,
+    order: int,
+    sparse_penalty: float | Array | None,
+    drivers: bool,
+    options: Options,
+) -> float:
+    """The one that is given; or else inf without `drivers`, and the noise level with them.
+
+    It falls with a sparse penalty below the noise level, or edges would take over from drivers.
+    """
+    if options.rank_penalty or not drivers:
+        return options.rank_penalty or np.inf
+    sparse_level, rank_level = noise_penalties(sample.length, sample.channels, order)
+    paid = np.ravel(0 if sparse_penalty is None else sparse_penalty)
+    paid = paid[(paid > 0) & (paid < np.inf)]
+    return rank_level * min(float(np.median(paid)) / sparse_level, 1) if len(paid) else rank_level
 
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:

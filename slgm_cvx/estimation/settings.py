@@ -79,6 +79,8 @@ class Settings:
 
     #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
     driver_margin: float = 0.6
+    #: With more than this share, it is nearly complete.
+    nearly_complete: float = 2 / 3
     #: The most times that edges and drivers are fitted in turn, for one number of drivers.
     most_alternations: int = 4
     #: They are settled once the search changes no more than this share of the edges.
@@ -125,8 +127,8 @@ class Settings:
     driver_ridge: float = 2
     #: The most iterations of one fit.
     most_iterations: int = 2000
-    #: The most times that the period is doubled.
-    most_doublings: int = 5
+    #: The period is doubled until it is this multiple of the default, at most.
+    longest_period_multiple: int = 32
     #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.
     least_signal: float = 0.2
     #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.

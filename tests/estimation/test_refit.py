@@ -7,7 +7,8 @@ from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.certified import certified_refit
 from slgm_cvx.estimation.refit.likelihood import Likelihood
 from slgm_cvx.estimation.refit.maximum import add_driver, maximise_likelihood
-from slgm_cvx.estimation.refit.structure import Structure, independent
+from slgm_cvx.estimation.refit.structure import Structure, independent, periods
+from slgm_cvx.estimation.selection.criterion import dispersion
 from slgm_cvx.simulate import random_model
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
 
@@ -108,6 +109,17 @@ def test_exact_lags_give_back_the_true_model():
     assert fit.converged
     assert fit.period > 4
     np.testing.assert_allclose(fit.low_rank, TRUTH.low_rank, atol=1e-3)
+
+
+def test_the_period_is_doubled_up_to_one_limit_from_any_start():
+    assert list(periods(16, 2, False)) == [16, 32, 64, 128, 256, 512]
+    assert [list(periods(*case)) for case in ((512, 2, False), (7, 2, True))] == [[512], [7]]
+
+
+def test_a_spectrum_that_is_singular_to_rounding_is_no_process_and_no_error():
+    singular = Structure(~np.eye(5, dtype=bool), np.ones((1, 5, 5)), np.zeros((1, 5, 0)), 1)
+    assert (singular.is_process(), start(0).is_process()) == (False, True)
+    assert dispersion(sample_with(LAGS), singular, 0.5) == 1
 
 
 def test_a_likelihood_with_no_maximum_is_not_certified():

@@ -68,6 +68,33 @@ def test_the_solution_is_the_reported_model_whatever_is_fixed(parameters, n_late
     assert_solution_is_the_model(LatentGraphicalModel(**parameters).fit(series))
 
 
+def test_a_rank_penalty_that_forbids_drivers_gives_the_best_graph_without_them():
+    dear, forbidden = (LatentGraphicalModel(rank_penalty=b).fit(SERIES) for b in (50, np.inf))
+    np.testing.assert_array_equal(dear.adjacency_, forbidden.adjacency_)
+    assert dear.candidates_["n_latent"].tolist() == [0]
+
+
+def test_a_driver_count_that_contradicts_the_rank_penalty_is_told():
+    with pytest.warns(UserWarning, match="does not have the edges or the drivers"):
+        assert LatentGraphicalModel(n_latent=1, rank_penalty=50).fit(SERIES).n_latent_ == 1
+
+
+def with_a_common_factor(rows, seed):
+    own = noise(rows + 1, 8, seed)
+    own[1:, 1:6:2] += 0.6 * own[:-1, 0:5:2]
+    return own[1:] + 1.5 * noise(rows, 1, seed + 1000)
+
+
+def test_a_low_sparse_penalty_keeps_the_driver():
+    model = LatentGraphicalModel(sparse_penalty=0.15).fit(with_a_common_factor(600, 0))
+    assert (model.n_latent_, len(model.edges_) < 10) == (1, True)
+
+
+def test_very_short_trials_keep_the_driver():
+    model = LatentGraphicalModel().fit([with_a_common_factor(5, seed) for seed in range(200)])
+    assert (model.n_latent_ > 0, len(model.edges_) < 10) == (True, True)
+
+
 def test_independent_channels_seldom_get_an_edge_or_a_driver():
     series = (lfilter([1], [1, -0.7, 0.2], noise(400, 8, seed), axis=0) for seed in range(20))
     models = [LatentGraphicalModel().fit(y) for y in series]
@@ -209,6 +236,7 @@ def test_a_fit_with_nothing_converged_says_so():
     assert model.solution_.status is Status.ITERATION_LIMIT
 
 
+@pytest.mark.filterwarnings("ignore:the penalised solution does not")
 def test_every_choice_can_be_fixed():
     fixed = {"order": 1, "period": 24, "sparse_penalty": 0.1, "rank_penalty": 0.4, "n_latent": 2}
     model = LatentGraphicalModel(**fixed).fit(SERIES)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.certified import Refit, certified_refit
@@ -38,8 +37,7 @@ def final_refit(
             warnings.append("the shrinkage did not converge, so the refit is reported without it")
     for period in periods(model.period, model.order, fixed or not model.converged):
         refit = certified_refit(replace(model, period=period), lags, shrinkage, options.tol)
-        # Only a model that is positive between its frequencies is a process.
-        if factorise(refit.sparse - refit.low_rank, period)[1]:
+        if refit.is_process():
             break
     return refit, warnings
 

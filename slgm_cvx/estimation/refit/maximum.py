@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.estimation.preparation.sample import Sample
@@ -28,28 +28,32 @@ def maximise_likelihood(
     Unless it is fixed, the period is doubled until doubling hardly changes the deviance.
     """
     lags, slack = sample.lags(start.order), accuracy / sample.length
+    ridge = SETTINGS.driver_ridge / sample.length
     for period in periods(start.period, start.order, fixed_period):
         start = replace(start, period=period)
         if (lifted := start.definite(lags)) is not start and start.n_latent:
             # From so far off, the convex problem with G's subspace fixed is much the cheaper.
-            lifted = _minimise(Likelihood(lifted, lags, fixed_subspace=True), 10 * slack)
-        ridge = SETTINGS.driver_ridge / sample.length
-        start = _minimise(Likelihood(lifted, lags, ridge=ridge, prior=prior), slack)
-        finer = replace(start, period=2 * period)
-        if start.converged and abs(finer.loss(lags) - start.loss(lags)) <= 4 * slack:
+            lifted = _minimise(Likelihood(lifted, lags, fixed_subspace=True), 10 * slack) or lifted
+        fit = _minimise(Likelihood(lifted, lags, ridge=ridge, prior=prior), slack)
+        start = fit or replace(lifted, converged=False)
+        if fit is None:
+            continue  # the lags may have no completion on so coarse a grid
+        finer = replace(fit, period=2 * period)
+        if not fit.converged or abs(finer.loss(lags) - fit.loss(lags)) <= 4 * slack:
             break
     return start
 
 
-def _minimise(likelihood: Likelihood, slack: float) -> Structure:
-    """Descend until the loss settles. A run that does not gives back its start, as unconverged."""
+def _minimise(likelihood: Likelihood, slack: float) -> Structure | None:
+    """Descend until the loss settles or the iterations run out. None if there is no minimum."""
     losses: deque[float] = deque(maxlen=10)
-    for point, decrement in descent(likelihood):
+    for iteration, (point, decrement) in enumerate(descent(likelihood), start=1):
         losses.append(point.loss)
         stalled = len(losses) == losses.maxlen and losses[0] - point.loss <= slack
-        if stalled or decrement <= slack / 20:
-            return replace(likelihood.structure(point.vector), converged=True)
-    return replace(likelihood.structure(likelihood.first), converged=False)
+        settled = stalled or decrement <= slack / 20
+        if settled or iteration == SETTINGS.most_iterations:
+            return replace(likelihood.structure(point.vector), converged=settled)
+    return None
 
 
 def add_driver(structure: Structure, lags: Array) -> Structure:
@@ -58,6 +62,7 @@ def add_driver(structure: Structure, lags: Array) -> Structure:
     covariance = np.linalg.inv(grid.symbol(structure.sparse - structure.low_rank))
     sample, model = block_toeplitz(lags), block_toeplitz(grid.band(covariance))
     last = len(sample) - 1
+    diagonals(model)[:] *= 1 + 1e-8  # a nearly singular spectrum may be indefinite by rounding
     (ratio,), vector = eigh(sample, model, subset_by_index=(last, last))
     taps = vector.reshape(len(lags), -1, 1)
     response = combine(grid.phases, taps)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.settings import SETTINGS
@@ -58,6 +59,13 @@ class Structure:
         """−mean logdet (S−L) + ⟨R, S−L⟩: the deviance per time step, up to a constant."""
         grid, precision = self.grid, self.sparse - self.low_rank
         return inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
+
+    def is_process(self) -> bool:
+        """Whether S−L is positive between its frequencies too, as an inverse spectrum must be."""
+        try:
+            return factorise(self.sparse - self.low_rank, self.period)[1]
+        except np.linalg.LinAlgError:
+            return False
 
     def on_graph(self, adjacency: Array) -> "Structure":
         """With the diagonal taking over from dropped edges, so that S−L stays nearly definite.
@@ -116,8 +124,10 @@ class Structure:
 
 def periods(first: int, order: int, fixed: bool) -> Iterator[int]:
     """The periods to try in turn: `first`, and its doublings if it is free and has an effect."""
-    doublings = SETTINGS.most_doublings if order and not fixed else 0
-    return (first << step for step in range(doublings + 1))
+    yield first
+    while order and not fixed and first < SETTINGS.longest_period_multiple * default_period(order):
+        first *= 2
+        yield first
 
 
 def independent(channels: int, order: int, period: int | None) -> Structure:

@@ -53,7 +53,8 @@ def _resample(
 def _graph(draw: partial[Sample], chosen: Candidate, options: Options) -> Array | None:
     resample, model = draw(), chosen.model
     if chosen.sparse_penalty is not None:
-        graph, solved = penalised_graph(resample, model.order, chosen.sparse_penalty, options)
+        penalty, drivers = chosen.sparse_penalty, model.n_latent > 0
+        graph, solved = penalised_graph(resample, model.order, penalty, drivers, options)
         return graph if solved else None
     if model.n_latent:
         model = fit_candidate(model, resample, options, chosen.evidence.allowance)

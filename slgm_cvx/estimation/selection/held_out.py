@@ -81,7 +81,7 @@ def _train_and_test(
     """The model of the rows outside `block`, and the loss of its one-step predictions inside."""
     first, last = block
     training = sample.part([(0, first), (last, sample.length)])
-    graph, solved = penalised_graph(training, start.order, penalty, options)
+    graph, solved = penalised_graph(training, start.order, penalty, start.n_latent > 0, options)
     model = fit_candidate(start.on_graph(graph), training, options, allowance)
     # The loss on the test block's lags would have edge effects, which favour low orders.
     process, _ = factorise(model.sparse - model.low_rank, model.period)

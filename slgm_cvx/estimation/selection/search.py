@@ -11,6 +11,7 @@ from slgm_cvx.estimation.refit.structure import Structure, independent
 from slgm_cvx.estimation.selection.criterion import (
     affords,
     clearly_misfits,
+    dispersion,
     driver_price,
     fit_candidate,
     has_room_for_driver,
@@ -63,7 +64,7 @@ class DriverSearch:
         """The models on the way, or only the last if the number of drivers is fixed."""
         blank = independent(self._sample.channels, order, self._options.period)
         tried, free = [self._fit_edges(blank, evidence)], self._options.fixed_latent is None
-        while len(tried) == 1 or not free or self._is_promising(tried):
+        while not free or self._is_promising(tried):
             pool.announce(f"driver {tried[-1].model.n_latent + 1}")
             if not (step := self._next_step(tried[-1])):
                 break
@@ -76,8 +77,13 @@ class DriverSearch:
         While one of two strong drivers is missing, the graph stays dense and little is won.
         """
         best, newest = best_of(tried), tried[-1]
+        if not newest.model.converged:
+            # A dense graph may have no fit where a sparse one with a driver has.
+            return len(tried) == 1 and self._is_dense(newest)
+        if best is newest:
+            return True
         catching_up = best_of(tried[-3:]) in tried[-2:] and self._is_strong(newest)
-        return best is newest or (catching_up and self._is_dense(best))
+        return catching_up and self._is_dense(best)
 
     def _next_step(self, last: Candidate) -> Candidate | None:
         larger, longer = self._more_drivers(last), self._more_lags(last)
@@ -124,13 +130,23 @@ class DriverSearch:
         if gain > price or self._options.fixed_latent:
             larger = self._settle(model)
             # A driver that only stands in for a few edges saves their prices, but gains nothing.
-            saving = min(self._cost(smaller.model, smaller.evidence) - larger.criterion, gain)
+            saving = min(self._saving(smaller, larger), gain)
         if gain <= SETTINGS.strong_driver * price:
             price *= 1 + noise_surcharge(sample, larger.model)
         if larger.evidence.allowance:
             price += smaller.evidence.allowance * sample.channels / 2
         criterion = smaller.criterion + price - saving
         return replace(larger, criterion=criterion, gains=(*smaller.gains, gain))
+
+    def _saving(self, smaller: Candidate, settled: Candidate) -> float:
+        """How much less the deviance and the edges cost in `settled`."""
+        saving = self._cost(smaller.model, smaller.evidence) - settled.criterion
+        pairs = len(smaller.evidence.log_odds)
+        if self._fixed_graph is None and smaller.model.n_edges > SETTINGS.nearly_complete * pairs:
+            # Such a graph fits anything, so its edges are priced at the misfit of its rival.
+            misfit = dispersion(self._sample, settled.model, SETTINGS.dispersion_level)
+            saving += (misfit - 1) * (smaller.evidence.price - settled.evidence.price)
+        return saving
 
     def _more_lags(self, shorter: Candidate) -> Candidate | None:
         """The candidate with two more lags, or else with twice the order, if either pays.
@@ -139,7 +155,9 @@ class DriverSearch:
         pass for a further driver.
         """
         model = shorter.model
-        if shorter.evidence.allowance or max(shorter.gains, default=0) <= self._strong_gain(model):
+        strong = max(shorter.gains, default=0) > self._strong_gain(model)
+        # A fixed graph is that of a penalty at one order, and would not hold at another.
+        if not strong or shorter.evidence.allowance or self._fixed_graph is not None:
             return None
         longer = self._lengthen(shorter, model.order + 2)
         may_double = model.order > 2 and shorter.stage != "order" and self._has_few_channels(model)
@@ -158,7 +176,7 @@ class DriverSearch:
         settled = self._settle(longer)
         saving = self._cost(model, shorter.evidence) - settled.criterion
         # The price of the edges already holds what their new coefficients gain by chance.
-        price -= 2 * (order - model.order) * model.n_edges * (self._fixed_graph is None)
+        price -= 2 * (order - model.order) * model.n_edges
         criterion = shorter.criterion + price - saving
         step = replace(settled, criterion=criterion, stage="order", gains=shorter.gains)
         return step if saving > price else None
