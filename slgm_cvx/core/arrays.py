@@ -28,6 +28,13 @@ def from_eigenpairs(values: Array, vectors: Array) -> Array:
     return matrices
 
 
+def definite_inverse(matrices: Array) -> Array:
+    """The inverses of positive definite matrices, in a form that rounding keeps semidefinite."""
+    roots = np.linalg.inv(np.linalg.cholesky(matrices))
+    inverses: Array = adjoint(roots) @ roots
+    return inverses
+
+
 def frozen(array: Array) -> Array:
     """A read-only copy."""
     copy = np.array(array, order="C")

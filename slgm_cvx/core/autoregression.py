@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.arrays import Array, adjoint, definite_inverse
 from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
 
 _FINEST_PERIOD = 2**14
@@ -112,9 +112,8 @@ def _reciprocal_lags(precision: Array, period: int) -> Array:
     lags, chunk = np.zeros_like(precision), max(1, 2**20 // precision[0].size)
     for first in range(0, len(grid.weights), chunk):
         part = slice(first, first + chunk)
-        symbol = symbol_at(grid.phases[part], precision)
-        np.linalg.cholesky(symbol)
-        lags += combine(adjoint(grid.phases[part]) * grid.weights[part], np.linalg.inv(symbol)).real
+        covariance = definite_inverse(symbol_at(grid.phases[part], precision))
+        lags += combine(adjoint(grid.phases[part]) * grid.weights[part], covariance).real
     lags[0] = _symmetric(lags[0])
     return lags
 

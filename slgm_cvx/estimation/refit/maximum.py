@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, definite_inverse, diagonals
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.estimation.preparation.sample import Sample
@@ -59,7 +59,7 @@ def _minimise(likelihood: Likelihood, slack: float) -> Structure | None:
 def add_driver(structure: Structure, lags: Array) -> Structure:
     """A start with a new column in G: the filter whose output the model most underestimates."""
     grid = structure.grid
-    covariance = np.linalg.inv(grid.symbol(structure.sparse - structure.low_rank))
+    covariance = definite_inverse(grid.symbol(structure.sparse - structure.low_rank))
     sample, model = block_toeplitz(lags), block_toeplitz(grid.band(covariance))
     last = len(sample) - 1
     diagonals(model)[:] *= 1 + 1e-8  # a nearly singular spectrum may be indefinite by rounding
