@@ -38,7 +38,7 @@ def _edge_lines(model: "LatentGraphicalModel", top: int) -> list[str]:
         line = (
             f"  {edge['strength']:.3f}  {edge['source']!s:<{left}} -- {edge['target']!s:<{right}}"
         )
-        line += f"  q {q_value_text(edge['q_value'])}"
+        line += f"  q-value {q_value_text(edge['q_value']):>7}"
         if "selection_frequency" in edge:
             line += f"  in {edge['selection_frequency']:.0%} of resamples"
         lines.append(line.rstrip())

@@ -56,9 +56,10 @@ def fit_recording(
     pool.announce("refit")
     refit, warnings = final_refit(model, sample, options, chosen.evidence.allowance)
     failures = _failures(solution, chosen.model.converged and model.converged, refit)
-    warnings += _selection_warnings(candidates) + (
-        [] if failures else _model_warnings(refit, solution)
-    )
+    if not failures:
+        warnings += _model_warnings(refit, solution)
+    if rivals := sum(one.criterion < chosen.criterion for one in candidates):
+        warnings.append(f"{rivals} candidates scored better but did not converge, and are left out")
 
     frequency = None
     if options.n_bootstrap:
@@ -131,12 +132,6 @@ def _candidates(sample: Sample, options: Options, pool: Pool) -> list[Candidate]
 
 def _disagree_on_drivers(model: Structure, solution: Solution) -> bool:
     return solution.status is Status.OPTIMAL and bool(model.n_latent) != solution.low_rank.any()
-
-
-def _selection_warnings(candidates: list[Candidate]) -> list[str]:
-    rivals = sum(one.criterion < best_of(candidates).criterion for one in candidates)
-    message = f"{rivals} candidates scored better but did not converge, and are left out"
-    return [message] if rivals else []
 
 
 def _model_warnings(refit: Refit, solution: Solution) -> list[str]:

@@ -127,6 +127,23 @@ class Settings:
     driver_ridge: float = 2
     #: The most iterations of one fit.
     most_iterations: int = 2000
+    #: The steps that L-BFGS remembers.
+    quasi_newton_memory: int = 20
+    #: The most times that its line search halves a step.
+    most_halvings: int = 40
+    #: With coefficients this large, on standardised data, the likelihood has no maximum.
+    runaway_size: float = 1e9
+    #: A spectrum is stiff if a channel's variance is this many times what the others leave of it.
+    stiff_inflation: float = 4
+    #: Otherwise the Fisher information is factored only after iterations that cost this many times
+    #: as much.
+    cheap_factorings: int = 5
+    #: The fewest iterations between two factorings.
+    least_factoring_interval: int = 6
+    #: The most memory for the Fisher information. Larger models do without it.
+    most_information_bytes: float = 1e9
+    #: The share by which its diagonal is raised at first.
+    first_damping: float = 1e-4
     #: The period is doubled until it is this multiple of the default, at most.
     longest_period_multiple: int = 32
     #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.

@@ -72,7 +72,7 @@ def html_report(
 
 def _flagged(text: str) -> Markup:
     """With each of the command's flags as code, so that no line breaks at its hyphens."""
-    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", escape(text)))
+    return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", str(escape(text))))
 
 
 def _image(plot: Plot, model: LatentGraphicalModel, size: Size) -> str:

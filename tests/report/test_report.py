@@ -117,3 +117,16 @@ def test_any_model_has_a_report(series, parameters, words):
     text = Page(report.html_report(fitted)).text
     assert words in text
     assert ("Certified." in text) == fitted.converged_
+
+
+def test_a_flag_in_a_warning_is_code_and_the_rest_stays_text(model):
+    page = report.html_report(model, warnings=["use --log-returns on <b>"])
+    assert "use <code>--log-returns</code> on &lt;b&gt;" in page
+
+
+def test_every_export_has_the_q_values(model, folder):
+    table, graph = pd.read_csv(folder / "edges.csv"), nx.read_graphml(folder / "graph.graphml")
+    expected = sorted(model.edge_qvalues_[np.triu(model.adjacency_)])
+    assert sorted(table["q_value"]) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert sorted(q for *_, q in graph.edges(data="q_value")) == expected
+    assert ">q-value<" in (folder / "report.html").read_text(encoding="utf-8")

@@ -15,55 +15,43 @@ from slgm_cvx.estimation.refit.likelihood import Likelihood, Point
 from slgm_cvx.estimation.settings import SETTINGS
 from slgm_cvx.solvers.quasi_newton import two_loop_recursion
 
-_MEMORY = 20
-_HALVINGS = 40
-# With coefficients this large, on standardised data, the likelihood has no maximum.
-_RUNAWAY = 1e9
-_LEAST_INTERVAL = 6
-_MOST_INFORMATION_BYTES = 1e9
-_DAMPING = 1e-4
-# Once the other channels explain this many times more than they leave, the cheap guess is poor.
-_STIFF = 4
-# Otherwise it is given up only after iterations that cost this many factorings.
-_PATIENCE = 5
-
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
     """Each iterate, with twice the decrease that its next step promises. Ends if no step helps."""
     point = likelihood.at(likelihood.first)
     gradient = likelihood.gradient(point)
-    steering = _Steering(likelihood)
+    directions = _Directions(likelihood)
     for iteration in range(SETTINGS.most_iterations):
-        if not np.abs(point.vector).max() < _RUNAWAY:
+        if not np.abs(point.vector).max() < SETTINGS.runaway_size:
             return
-        direction = steering.direction(point, gradient, iteration)
+        direction = directions.direction(point, gradient, iteration)
         decrement = float(gradient @ direction)
         yield point, decrement
         bend = likelihood.curvature_of_path(direction)
-        for step in 0.5 ** np.arange(_HALVINGS):
+        for step in 0.5 ** np.arange(SETTINGS.most_halvings):
             trial = likelihood.at(point.vector - step * direction + step**2 * bend)
             if trial.loss < point.loss - 1e-4 * step * decrement:
                 break
         else:
-            if steering.fall_back():
+            if directions.fall_back():
                 continue
             return
         last_gradient, gradient = gradient, likelihood.gradient(trial)
-        steering.learn(trial.vector - point.vector, gradient - last_gradient, step)
+        directions.learn(trial.vector - point.vector, gradient - last_gradient, step)
         point = trial
 
 
-class _Steering:
-    """Starts with the cheap preconditioner, which is enough for well-conditioned spectra.
+class _Directions:
+    """L-BFGS directions. They start from a cheap preconditioner, enough for most spectra.
 
-    The Fisher information takes over once the iterations have cost as much as factoring it.
+    The Fisher information takes over where the spectrum is stiff, or where progress is slow.
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._interval = likelihood, _factoring_interval(likelihood)
-        self._changes: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self._changes: deque[tuple[Array, Array]] = deque(maxlen=SETTINGS.quasi_newton_memory)
         self._factor: Array | None = None
-        self._damping, self._steps, self._size = _DAMPING, [1.0], 1.0
+        self._damping, self._steps, self._size = SETTINGS.first_damping, [1.0], 1.0
 
     def learn(self, move: Array, change: Array, step: float) -> None:
         self._steps.append(step)
@@ -93,8 +81,10 @@ class _Steering:
 
     def _needs_information(self, point: Point, iteration: int) -> bool:
         inflation = diagonals(point.precision).real * diagonals(point.covariance).real
-        stiff = np.median(inflation) > _STIFF
-        return self._interval < np.inf and bool(stiff or iteration >= _PATIENCE * self._interval)
+        stiff = np.median(inflation) > SETTINGS.stiff_inflation
+        return self._interval < np.inf and bool(
+            stiff or iteration >= SETTINGS.cheap_factorings * self._interval
+        )
 
     def _scaled(self, point: Point, slope: Array) -> Array:
         if self._factor is None:
@@ -124,8 +114,8 @@ def _factoring_interval(likelihood: Likelihood) -> float:
     """The iterations that cost about one factoring, from counts so that runs can be repeated."""
     frequencies, size = len(likelihood.grid.weights), len(likelihood.first)
     products = frequencies * sum(len(group.first) for group in likelihood.links) ** 2
-    if 8 * size**2 + 64 * products > _MOST_INFORMATION_BYTES:
+    if 8 * size**2 + 64 * products > SETTINGS.most_information_bytes:
         return np.inf
     factoring = size**3 / 150 + 4 * size**2 + 12 * products
     iteration = 250_000 + frequencies * likelihood.channels**3
-    return max(round(factoring / iteration), _LEAST_INTERVAL)
+    return max(round(factoring / iteration), SETTINGS.least_factoring_interval)
