@@ -209,9 +209,10 @@ def test_each_criterion_picks_its_best_candidate(criterion):
 def test_an_unconverged_candidate_never_wins(monkeypatch):
     train = held_out._train_and_test
 
-    def failing_at_a_low_penalty(sample, block, start, penalty, *rest):
-        model, loss = train(sample, block, start, penalty, *rest)
-        return (replace(model, converged=False), loss - 1) if penalty < 0.05 else (model, loss)
+    def failing_at_a_low_penalty(sample, block, fit):
+        model, loss = train(sample, block, fit)
+        low = fit.keywords["penalty"] < 0.05
+        return (replace(model, converged=False), loss - 1) if low else (model, loss)
 
     monkeypatch.setattr(held_out, "_train_and_test", failing_at_a_low_penalty)
     with pytest.warns(UserWarning, match="scored better but did not converge"):

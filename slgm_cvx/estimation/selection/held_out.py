@@ -3,6 +3,7 @@
 A test block is contiguous, so it keeps its own dynamics.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -15,7 +16,8 @@ from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
 from slgm_cvx.estimation.penalised import noise_penalties, penalised_graph
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.refit.maximum import add_driver
+from slgm_cvx.estimation.refit.structure import Structure, independent
 from slgm_cvx.estimation.selection.criterion import fit_candidate
 from slgm_cvx.estimation.selection.order import highest_order
 from slgm_cvx.estimation.selection.search import Candidate, best_of
@@ -25,9 +27,9 @@ from slgm_cvx.estimation.settings import SETTINGS
 def held_out_candidates(
     sample: Sample, start: Candidate, options: Options, pool: Pool
 ) -> list[Candidate]:
-    """The order raised from that of `start` while it helps, and then the path of the penalty.
+    """The order moved from that of `start` while it helps, and then the path of the penalty.
 
-    All have the drivers of `start`, and their model is that of the last training sample.
+    All have as many drivers as `start`, and their model is that of the last training sample.
     """
     blocks = _test_blocks(sample.length, options)
 
@@ -35,20 +37,21 @@ def held_out_candidates(
         penalty = options.sparse_penalty
         if penalty is None:
             penalty = multiple * noise_penalties(sample.length, sample.channels, order)[0]
-        first = start.model.at_order(order, options.period)
-        tasks = [
-            partial(
-                _train_and_test, sample, block, first, penalty, options, start.evidence.allowance
-            )
-            for block in blocks
-        ]
+        fit = partial(_fit, start=start, order=order, penalty=penalty, options=options)
+        tasks = [partial(_train_and_test, sample, block, fit) for block in blocks]
         models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
         model = replace(models[-1], converged=all(model.converged for model in models))
         return Candidate(model, start.evidence, float(np.mean(losses)), stage, penalty)
 
     tried, highest = [candidate("order", start.model.order, 1)], highest_order(sample, options)
-    while best_of(tried) is tried[-1] and (order := tried[-1].model.order) < highest:
-        tried.append(candidate("order", min(order + max(order // 2, 1), highest), 1))
+    for factor in (2 / 3, 3 / 2) if options.order is None else ():
+        while True:
+            now = best_of(tried).model.order
+            order = min(int(factor * now) + (factor > 1), highest)
+            if any(one.model.order == order for one in tried):
+                break
+            tried.append(candidate("order", order, 1))
+    tried.sort(key=lambda one: one.model.order)
     if options.sparse_penalty is None and options.n_penalties > 1:
         order = best_of(tried).model.order
         multiples = np.geomspace(*SETTINGS.penalty_path, options.n_penalties).round(12).tolist()
@@ -70,19 +73,25 @@ def _test_blocks(length: int, options: Options) -> list[tuple[int, int]]:
     return list(pairwise(cuts))
 
 
+def _fit(
+    sample: Sample, start: Candidate, order: int, penalty: float | Array, options: Options
+) -> Structure:
+    """The maximum-likelihood fit on the graph that this penalty gives."""
+    drivers, allowance = start.model.n_latent, start.evidence.allowance
+    graph, solved = penalised_graph(sample, order, penalty, drivers > 0, options)
+    blank = independent(sample.channels, order, options.period).on_graph(graph)
+    model = fit_candidate(blank, sample, options, allowance)
+    for _ in range(drivers):
+        model = fit_candidate(add_driver(model, sample.lags(order)), sample, options, allowance)
+    return replace(model, converged=model.converged and solved)
+
+
 def _train_and_test(
-    sample: Sample,
-    block: tuple[int, int],
-    start: Structure,
-    penalty: float | Array,
-    options: Options,
-    allowance: float,
+    sample: Sample, block: tuple[int, int], fit: Callable[[Sample], Structure]
 ) -> tuple[Structure, float]:
     """The model of the rows outside `block`, and the loss of its one-step predictions inside."""
     first, last = block
-    training = sample.part([(0, first), (last, sample.length)])
-    graph, solved = penalised_graph(training, start.order, penalty, start.n_latent > 0, options)
-    model = fit_candidate(start.on_graph(graph), training, options, allowance)
+    model = fit(sample.part([(0, first), (last, sample.length)]))
     # The loss on the test block's lags would have edge effects, which favour low orders.
     process, _ = factorise(model.sparse - model.low_rank, model.period)
     test = sample.part([(max(first - process.order, 0), last)])
@@ -91,4 +100,4 @@ def _train_and_test(
     if len(errors):
         squares = np.trace(np.linalg.solve(noise, errors.T @ errors)) / len(errors)
         loss = float(squares + np.linalg.slogdet(noise)[1])
-    return replace(model, converged=model.converged and solved), loss
+    return model, loss

@@ -168,7 +168,8 @@ class DriverSearch:
         allowed = order <= highest_order(sample, self._options)
         if not (allowed and affords(sample, order, model.n_edges, model.n_latent)):
             return None
-        longer = self._fit(model.at_order(order, self._options.period), shorter.evidence)
+        starts = model.at_order(order, self._options.period)
+        longer = min((self._fit(start, shorter.evidence) for start in starts), key=self._deviance)
         price = price_of_lags(sample, model, order)
         by_chance = price / SETTINGS.lag_price
         if not longer.converged or self._deviance(model) - self._deviance(longer) < by_chance:
