@@ -41,7 +41,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         "--criterion",
         choices=CRITERIA,
         default="ebic",
-        help="default: ebic; the others predict better",
+        help="default: ebic; the others choose by held-out prediction",
     )
     add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
     add(

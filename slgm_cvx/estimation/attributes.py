@@ -97,7 +97,7 @@ class FittedAttributes:
 
     @property
     def candidates_(self) -> pd.DataFrame:
-        """Every model that was tried. The lowest `criterion` among those that converged wins."""
+        """The search's candidates. The lowest `criterion` among those that converged wins."""
         return pd.DataFrame(self._model.candidates)
 
     @property

@@ -14,7 +14,7 @@ from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.structure import Structure, periods
 from slgm_cvx.estimation.settings import SETTINGS
-from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.dispatch import solve, takes
 
 
 def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
@@ -103,18 +103,18 @@ def _rank_penalty(
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:
     """A solve that does not warn. The caller must heed its status."""
-    first = start.problem.period if start else problem.period
+    method, first = options.method, (start.problem if start else problem).period
     # Sharp spectral peaks can leave the lags with no completion on a coarse grid.
     for period in periods(first, problem.order, options.period is not None):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             solution = solve(
                 replace(problem, period=period),
-                options.method,
+                method,
                 options.tol,
                 max_iter=options.max_iter,
                 time_limit=options.time_limit,
-                warm_start=start if options.method == "admm" and period == first else None,
-                threads=options.threads if options.method == "admm" else None,
+                warm_start=start if period == first and takes(method, "warm_start") else None,
+                threads=options.threads if takes(method, "threads") else None,
             )
         if solution.status is not Status.UNBOUNDED:
             break

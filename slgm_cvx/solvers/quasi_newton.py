@@ -11,9 +11,10 @@ def two_loop_recursion(
     """The estimated inverse Hessian times `gradient` (Nocedal and Wright, algorithm 7.4).
 
     `changes` has the recent steps, oldest first, each with the change that it made in the gradient.
-    `first_guess` multiplies by the inverse Hessian that they correct.
+    The two must have a positive product. `first_guess` multiplies by the inverse Hessian that they
+    correct.
     """
-    pairs = [(step, change, dot) for step, change in changes if (dot := step @ change) > 0]
+    pairs = [(step, change, step @ change) for step, change in changes]
     weights = []
     for step, change, curvature in reversed(pairs):
         weights.append(step @ gradient / curvature)

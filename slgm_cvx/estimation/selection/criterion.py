@@ -79,13 +79,15 @@ def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: in
     channels, order, size = sample.channels, model.order, sample.channels * (model.order + 1)
     absent = channels * (channels - 1) // 2 - model.n_edges
     freedom = absent * (2 * order + 1) - model.n_latent * size
+    if freedom < 1:
+        return 1.0
     try:
         process, _ = factorise(model.sparse - model.low_rank, model.period, accuracy=1e-4)
     except np.linalg.LinAlgError:  # a spectrum that is singular to rounding has no innovations
         return 1.0
     whitener = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))
     errors = [innovations(process, trial) @ whitener.T for trial in sample.trials]
-    if freedom < 1 or not (length := sum(map(len, errors))):
+    if not (length := sum(map(len, errors))):
         return 1.0
     correlations = pooled_lags(errors, order)
     correlations[0] -= np.eye(channels)
