@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,8 +31,19 @@ def from_eigenpairs(values: Array, vectors: Array) -> Array:
 
 def definite_inverse(matrices: Array) -> Array:
     """The inverses of positive definite matrices, in a form that rounding keeps semidefinite."""
-    roots = np.linalg.inv(np.linalg.cholesky(matrices))
-    inverses: Array = adjoint(roots) @ roots
+    return inverse_from_roots(np.linalg.cholesky(matrices).conj())
+
+
+def inverse_from_roots(roots: Sequence[Array] | Array) -> Array:
+    """The inverses of Hermitian matrices, from the lower Cholesky factors of their transposes."""
+    from scipy.linalg import get_lapack_funcs  # slow to load, and a solve does without it
+
+    invert: Any = get_lapack_funcs("potri", (roots[0],))
+    inverses = np.empty((len(roots), *roots[0].shape), roots[0].dtype)
+    for inverse, root in zip(inverses, roots, strict=True):
+        triangle = invert(root, lower=True)[0]
+        np.add(triangle.T, triangle.conj(), out=inverse)
+    diagonals(inverses)[:] /= 2
     return inverses
 
 

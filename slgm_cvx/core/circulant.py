@@ -46,7 +46,9 @@ class FrequencyGrid:
 
     def hermitian(self, symbol: Array) -> Array:
         """The nearest symbol of a real symmetric circulant."""
-        result: Array = (symbol + adjoint(symbol)) / 2
+        result: Array = np.conjugate(symbol.mT, order="C")
+        result += symbol
+        result *= 0.5
         result[self.self_conjugate] = result[self.self_conjugate].real
         return result.astype(complex, copy=False) if self.order else result.real
 
@@ -59,8 +61,11 @@ def phases_at(frequencies: Array, order: int) -> Array:
 
 def symbol_at(phases: Array, blocks: Array) -> Array:
     """The symbol at the frequencies whose e^{−ijθ}, j = 0..n, are the rows of `phases`."""
-    half = combine(phases[:, 1:], blocks[1:])
-    symbol: Array = half + adjoint(half) + blocks[0]
+    even = combine(phases.real, np.concatenate([blocks[:1], blocks[1:] + blocks[1:].mT]))
+    if not np.iscomplexobj(phases):
+        return even
+    symbol = np.empty(even.shape, complex)
+    symbol.real, symbol.imag = even, combine(phases.imag[:, 1:], blocks[1:] - blocks[1:].mT)
     return symbol
 
 

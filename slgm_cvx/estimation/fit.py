@@ -11,6 +11,7 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.estimation.effort import effort_warning
 from slgm_cvx.estimation.model import FittedModel
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
@@ -25,9 +26,11 @@ from slgm_cvx.estimation.refit.final import final_refit, polish
 from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.bootstrap import resampled_graphs
 from slgm_cvx.estimation.selection.criterion import dispersion
+from slgm_cvx.estimation.selection.graph import Evidence
 from slgm_cvx.estimation.selection.held_out import held_out_candidates
-from slgm_cvx.estimation.selection.order import choose_order
+from slgm_cvx.estimation.selection.order import choose_order, highest_order
 from slgm_cvx.estimation.selection.search import Candidate, DriverSearch, best_of
+from slgm_cvx.estimation.settings import SETTINGS
 
 
 def fit_recording(
@@ -46,11 +49,19 @@ def fit_recording(
     for message in doubts:
         warn(message)
 
-    candidates, model, solution = _select_and_solve(sample, options, pool)
+    usual = min(SETTINGS.usual_order, highest_order(sample, options))
+    if slow := effort_warning(sample.channels, options.order or usual, options, pool.jobs):
+        warn(slow)
+    pool.announce("order and edges")
+    order, evidence = choose_order(sample, options)
+    if not slow and (slow := effort_warning(sample.channels, order, options, pool.jobs)):
+        warn(slow)
+
+    candidates, model, solution = _select_and_solve(sample, order, evidence, options, pool)
     if _disagree_on_drivers(model, solution) and options.n_latent is None:
         # A penalty that the user gave has the last word on whether there are drivers.
         options = replace(options, n_latent=int(solution.low_rank.any()))
-        candidates, model, solution = _select_and_solve(sample, options, pool)
+        candidates, model, solution = _select_and_solve(sample, order, evidence, options, pool)
     chosen = best_of(candidates)
 
     pool.announce("refit")
@@ -99,10 +110,10 @@ def fit_recording(
 
 
 def _select_and_solve(
-    sample: Sample, options: Options, pool: Pool
+    sample: Sample, order: int, first: Evidence, options: Options, pool: Pool
 ) -> tuple[list[Candidate], Structure, Solution]:
     """The candidates, the best of them fitted closely, and the paper's problem solved for it."""
-    candidates = _candidates(sample, options, pool)
+    candidates = _candidates(sample, order, first, options, pool)
     chosen = best_of(candidates)
     model, evidence, penalty = chosen.model, chosen.evidence, chosen.sparse_penalty
     if options.fdr is not None:
@@ -115,10 +126,10 @@ def _select_and_solve(
     return candidates, polish(model, sample, options, evidence.allowance), solution
 
 
-def _candidates(sample: Sample, options: Options, pool: Pool) -> list[Candidate]:
-    """The models from which the criterion chooses."""
-    pool.announce("order and edges")
-    order, evidence = choose_order(sample, options)
+def _candidates(
+    sample: Sample, order: int, evidence: Evidence, options: Options, pool: Pool
+) -> list[Candidate]:
+    """The models from which the criterion chooses. `evidence` is that without drivers."""
     graph, solved, penalty = None, True, options.sparse_penalty
     if penalty is not None:
         graph, solved = penalised_graph(sample, order, penalty, options.fixed_latent != 0, options)

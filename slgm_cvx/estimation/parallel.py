@@ -27,6 +27,10 @@ class Pool:
     ) -> None:
         self._n_jobs, self._bar, self.threads, self.step = n_jobs, bar, threads, "preparation"
 
+    @property
+    def jobs(self) -> int:
+        return int(effective_n_jobs(self._n_jobs))
+
     def announce(self, step: str) -> None:
         self.step = step
         if self._bar is not None:
@@ -34,7 +38,7 @@ class Pool:
 
     def run(self, label: str, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         self.announce(f"{label} 0/{len(tasks)}")
-        if len(tasks) < 2 or effective_n_jobs(self._n_jobs) == 1:
+        if len(tasks) < 2 or self.jobs == 1:
             finished = map(_on_one_thread, tasks)
         else:
             parallel = Parallel(self._n_jobs, return_as="generator")

@@ -119,9 +119,10 @@ class Settings:
 
     # Fitting
 
-    #: Candidates are fitted to within this deviance for each channel,
+    #: Candidates are fitted to within this deviance for each channel, plus this share of what a
+    #: driver pays for misfit.
     search_accuracy: float = 0.05
-    #: plus this share of the allowance for misfit, below which differences decide nothing.
+    #: The chosen model is fitted to within this share of the allowance for misfit.
     misfit_accuracy: float = 0.5
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
@@ -150,8 +151,17 @@ class Settings:
     least_signal: float = 0.2
     #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
     outlier_deviations: float = 3
+
+    # Long fits
+
     #: Off a terminal, the seconds before the first line of progress, and the least between two.
     progress_seconds: float = 10
+    #: A default fit takes about this long for each m³ at each frequency.
+    seconds_per_operation: float = 1.1e-7
+    #: A resample takes about this share of the time of a default fit.
+    resample_effort: float = 0.05
+    #: The order that the first forecast of the time assumes, before the order is chosen.
+    usual_order: int = 2
 
     # The certified solution
 

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -15,7 +16,10 @@ from threadpoolctl import ThreadpoolController
 Result = TypeVar("Result")
 # This many numbers fit in a cache, and are worth handing to a thread.
 _SHARE = 40_000
+# LAPACK factors a smaller matrix faster on one thread.
+_THREADED_ROWS = 1000
 _BLAS_LOCK = threading.Lock()
+_TEAM_SIZE = ContextVar("team_size", default=1)
 
 
 class Workers:
@@ -93,10 +97,21 @@ def _blas_held() -> Iterator[int]:
 @contextmanager
 def workers(threads: int | None) -> Iterator[Workers]:
     """`threads` workers; by default as many as BLAS was allowed, which joblib and users set."""
-    with _blas_held() as allowed:
+    with _blas_held() as allowed, ExitStack() as stack:
         count = threads or allowed
+        stack.callback(_TEAM_SIZE.reset, _TEAM_SIZE.set(count))
         if count == 1:
             yield Workers(1)
         else:
             with ThreadPoolExecutor(count - 1, thread_name_prefix="slgm") as pool:
                 yield Workers(count, pool)
+
+
+@contextmanager
+def lent_to_blas(size: int) -> Iterator[None]:
+    """Let LAPACK use the threads of the enclosing `workers`, if matrices of `size` rows gain."""
+    if size < _THREADED_ROWS or _TEAM_SIZE.get() == 1:
+        yield
+        return
+    with _blas("scipy.linalg" in sys.modules).limit(limits=_TEAM_SIZE.get()):
+        yield

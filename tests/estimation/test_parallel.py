@@ -8,9 +8,12 @@ from threadpoolctl import threadpool_info
 
 from slgm_cvx import DataWarning, LatentGraphicalModel
 from slgm_cvx.estimation import fit, parallel
+from slgm_cvx.estimation.effort import effort_warning
+from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import pool
 from slgm_cvx.estimation.settings import Settings
 from slgm_cvx.simulate import random_model
+from slgm_cvx.solvers import threads
 
 SERIES = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(600, 0)
 
@@ -76,3 +79,36 @@ def test_warnings_about_the_data_come_before_the_search(monkeypatch):
     with pytest.warns(DataWarning, match="non-stat") as caught, pytest.raises(KeyboardInterrupt):
         LatentGraphicalModel().fit(SERIES.cumsum(axis=0))
     assert caught[0].filename == __file__
+
+
+def test_a_request_of_hours_says_so_before_the_search(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fit, "choose_order", interrupted)
+    with (
+        pytest.warns(DataWarning, match=r"may take about \d+ h.*--bootstrap.*--jobs"),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        LatentGraphicalModel(n_bootstrap=10**6).fit(SERIES)
+
+
+def test_only_long_requests_are_warned_of():
+    assert effort_warning(400, 2, Options(), 1) is None
+    assert effort_warning(2000, 0, Options(), 1) is None
+    assert "--max-order" in effort_warning(2000, 2, Options(), 1)
+    assert "--criterion" in effort_warning(400, 2, Options(criterion="cv", n_folds=10), 1)
+    assert effort_warning(400, 2, Options(criterion="cv", n_folds=10), 8) is None
+
+
+def test_threads_lent_to_lapack_are_taken_back():
+    def counts():
+        return {lib["num_threads"] for lib in threadpool_info() if "scipy" in lib["filepath"]}
+
+    with threads.workers(2):
+        with threads.lent_to_blas(5000):
+            lent = counts()
+        with threads.workers(1), threads.lent_to_blas(5000):
+            assert counts() <= {1}
+        assert counts() <= {1}
+    assert lent <= {2}

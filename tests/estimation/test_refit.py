@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.spatial.distance import squareform
 
 from slgm_cvx import Problem, sample_lags, solve
 from slgm_cvx.estimation.preparation.sample import Sample
@@ -126,3 +127,21 @@ def test_a_likelihood_with_no_maximum_is_not_certified():
     singular, full = np.ones((1, 2, 2)), independent(2, 0, None).on_graph(~np.eye(2, dtype=bool))
     assert not maximise_likelihood(full, sample_with(singular), 1e6, False).converged
     assert certified_refit(full, singular, 0 * singular, 1e-5).gap > 1
+
+
+@pytest.mark.parametrize("order", [0, 2])
+@pytest.mark.parametrize("edges", [5, 400])
+def test_the_preconditioner_multiplies_by_the_precision_on_both_sides(order, edges):
+    """Few edges take the sparse products, and many the dense ones."""
+    rng, channels = np.random.default_rng(0), 40
+    graph = squareform(rng.permutation(channels * (channels - 1) // 2) < edges)
+    blank = independent(channels, order, None).on_graph(graph)
+    likelihood = Likelihood(blank, blank.sparse)
+    point = likelihood.at(likelihood.first + 0.01 * rng.standard_normal(len(likelihood.first)))
+    slope = rng.standard_normal(len(point.vector))
+    change = likelihood.structure(slope / 2).sparse
+    np.fill_diagonal(change[0], np.diag(change[0]) / 2)
+    grid = blank.grid
+    expected = grid.band(point.precision @ grid.symbol(change) @ point.precision) * blank.support
+    found = likelihood.structure(likelihood.preconditioned(point, slope)).sparse
+    np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -115,6 +115,12 @@ def test_channels_of_unequal_scale_under_one_penalty(seed):
     assert_certificate_holds(solve(replace(problem, lags=problem.lags * np.outer(scales, scales))))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_solution_needs_no_more_iterations(seed):
+    problem = random_problem(seed, channels=8, order=2, period=16)
+    assert solve(problem, warm_start=solve(problem)).iterations == 0
+
+
 def test_a_warm_start_saves_iterations():
     problem = random_problem(0, channels=12, order=2, period=16)
     first = solve(problem)

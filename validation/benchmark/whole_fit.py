@@ -19,7 +19,10 @@ def whole_fit_rows(recordings: Sequence[Path], seed: int, quick: bool) -> Iterat
     for name, series in compared.items():
         row = isolated(_fit, series)
         rival = isolated(_rival_seconds, series)
-        yield {"instance": name} | row | {"× GraphicalLassoCV": row["seconds"] / rival}
+        sparse_only = isolated(_fit, series, 0)["seconds"]
+        yield {"instance": name, **row, "× GraphicalLassoCV": row["seconds"] / rival} | {
+            "n_latent=0 over default": sparse_only / row["seconds"]
+        }
     widths, lengths = ((4,), (600,)) if quick else ((20, 50, 100, 200, 400), (10_000, 100_000))
     for channels, length in [(m, 1500) for m in widths] + [(widths[0], rows) for rows in lengths]:
         yield {"instance": "growth"} | isolated(_fit, _simulated(channels, length, seed))
@@ -38,11 +41,11 @@ def _simulated(channels: int, length: int, seed: int) -> Array:
     return random_model(channels, 2, n_edges=channels, n_latent=2, seed=seed).sample(length, seed)
 
 
-def _fit(series: Array) -> dict[str, Any]:
+def _fit(series: Array, n_latent: int | None = None) -> dict[str, Any]:
     from slgm_cvx import LatentGraphicalModel
 
     started = time.perf_counter()
-    model = LatentGraphicalModel(progress=False).fit(series)
+    model = LatentGraphicalModel(n_latent=n_latent, progress=False).fit(series)
     seconds = time.perf_counter() - started
     return {
         "T": len(series),

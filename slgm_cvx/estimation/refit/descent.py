@@ -5,15 +5,17 @@ SciPy's takes no preconditioner, and its line search cannot step back from an in
 
 from collections import deque
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor
-from scipy.linalg.blas import dtrsv
+from scipy.linalg.blas import strsv
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array, definite_inverse, diagonals
 from slgm_cvx.estimation.refit.likelihood import Likelihood, Point
 from slgm_cvx.estimation.settings import SETTINGS
 from slgm_cvx.solvers.quasi_newton import two_loop_recursion
+from slgm_cvx.solvers.threads import lent_to_blas
 
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
@@ -80,42 +82,57 @@ class _Directions:
         )
 
     def _needs_information(self, point: Point, iteration: int) -> bool:
-        inflation = diagonals(point.precision).real * diagonals(point.covariance).real
-        stiff = np.median(inflation) > SETTINGS.stiff_inflation
-        return self._interval < np.inf and bool(
-            stiff or iteration >= SETTINGS.cheap_factorings * self._interval
-        )
+        if self._interval == np.inf:
+            return False
+        slow = iteration >= SETTINGS.cheap_factorings * self._interval
+        return slow or self._data_are_stiff or _is_stiff(point.covariance, point.precision)
+
+    @cached_property
+    def _data_are_stiff(self) -> bool:
+        """A model that starts from white channels is not yet as stiff as the data will make it."""
+        covariance = self._likelihood.static_covariance[None]
+        try:
+            return _is_stiff(covariance, definite_inverse(covariance))
+        except np.linalg.LinAlgError:  # too few rows to tell
+            return False
 
     def _scaled(self, point: Point, slope: Array) -> Array:
         if self._factor is None:
             return self._likelihood.preconditioned(point, slope)
         # cho_solve goes through the routine for many right-hand sides, which is slower for one.
-        scaled: Array = dtrsv(self._factor, dtrsv(self._factor, slope, lower=1), lower=1, trans=1)
-        return scaled
+        half = strsv(self._factor, slope, lower=1)
+        return np.array(strsv(self._factor, half, lower=1, trans=1), float)
 
     def _refresh(self, point: Point) -> None:
         if self._factor is not None:
             # Levenberg and Marquardt's rule: more damping if the last first step overshot.
             self._damping *= 0.1 if self._steps[0] > 0.4 else 1 if self._steps[0] > 0.1 else 10
-            self._damping = float(np.clip(self._damping, 1e-10, 1e-1))
+            self._damping = float(np.clip(self._damping, 1e-6, 1e-1))
         self._factor, self._steps, self._size = None, [], 1.0
         self._changes.clear()
-        information = self._likelihood.information(point)
+        # It only preconditions, so single precision is enough, at half the time and memory.
+        information = self._likelihood.information(point, single=True)
         diagonals(information)[:] *= 1 + self._damping
         try:
-            self._factor, _ = cho_factor(
-                information.T, lower=True, overwrite_a=True, check_finite=False
-            )
+            with lent_to_blas(len(information)):
+                self._factor, _ = cho_factor(
+                    information.T, lower=True, overwrite_a=True, check_finite=False
+                )
         except np.linalg.LinAlgError:
             self._damping *= 100
+
+
+def _is_stiff(covariance: Array, precision: Array) -> bool:
+    inflation = diagonals(precision).real * diagonals(covariance).real
+    return bool(np.median(inflation) > SETTINGS.stiff_inflation)
 
 
 def _factoring_interval(likelihood: Likelihood) -> float:
     """The iterations that cost about one factoring, from counts so that runs can be repeated."""
     frequencies, size = len(likelihood.grid.weights), len(likelihood.first)
     products = frequencies * sum(len(group.first) for group in likelihood.links) ** 2
-    if 8 * size**2 + 64 * products > SETTINGS.most_information_bytes:
+    if 4 * size**2 + 32 * products > SETTINGS.most_information_bytes:
         return np.inf
-    factoring = size**3 / 150 + 4 * size**2 + 12 * products
-    iteration = 250_000 + frequencies * likelihood.channels**3
+    factoring = size**3 / 400 + 4 * size**2 + 12 * products
+    iteration = 250_000 + frequencies * likelihood.channels**3 + size**2 / 4
     return max(round(factoring / iteration), SETTINGS.least_factoring_interval)

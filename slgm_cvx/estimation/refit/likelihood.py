@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
+from scipy.sparse import csr_array
 
-from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, inverse_from_roots
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.estimation.refit.information import Links, fisher_information
 from slgm_cvx.estimation.refit.structure import Structure
@@ -26,13 +27,14 @@ class Point:
     @cached_property
     def covariance(self) -> Array:
         """The symbol of (S−L)⁻¹."""
-        invert: Any = get_lapack_funcs("potri", (self.precision,))
-        covariance = np.empty_like(self.precision)
-        for matrix, root in zip(covariance, self.roots, strict=True):
-            triangle = invert(root, lower=True)[0]
-            np.add(triangle.T, triangle.conj(), out=matrix)
-        diagonals(covariance)[:] /= 2
-        return covariance
+        return inverse_from_roots(self.roots)
+
+    @cached_property
+    def single(self) -> Array:
+        """`precision` in single precision, which is enough for a preconditioner."""
+        return self.precision.astype(
+            np.complex64 if np.iscomplexobj(self.precision) else np.float32
+        )
 
 
 class Likelihood:
@@ -69,6 +71,7 @@ class Likelihood:
             [positions[:0:-1, q, p], positions[:, p, q], positions[:, own, own]], axis=None
         )
         self._sample, self._moments = self.grid.symbol(lags), lags.take(self._entries)
+        self.static_covariance: Array = lags[0]
         self._waves = np.hstack([self.grid.phases[:, :0:-1].conj(), self.grid.phases])
         # Ends are numbered: the channels, the columns of −G, and those of G₀.
         ends = self.channels + drivers + np.arange(drivers) if fixed_subspace else own
@@ -129,22 +132,22 @@ class Likelihood:
         sparse = self._halved(self._band(cross, (np.abs(response) ** 2).sum(axis=2)))
         return np.concatenate([sparse, np.zeros(len(direction) - len(sparse))])
 
-    def information(self, point: Point) -> Array:
-        """The upper triangle of the expected Hessian."""
+    def information(self, point: Point, *, single: bool = False) -> Array:
+        """The upper triangle of the expected Hessian, in `single` or double precision."""
         identity = np.broadcast_to(np.eye(self.channels), point.precision.shape)
         fixed = combine(self.grid.phases, self._start.factor)
         ends = np.concatenate([identity, -point.response, fixed], axis=2)
-        hessian = fisher_information(self.grid, adjoint(ends) @ point.covariance @ ends, self.links)
+        products = (adjoint(ends) @ point.covariance @ ends).astype(
+            np.csingle if single else complex
+        )
+        hessian = fisher_information(self.grid, products, self.links)
         diagonals(hessian)[:] += 2 * self._weights
         return hessian
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""
         grid, count, drivers = self.grid, len(self._entries), self._start.n_latent
-        # A guess needs no more than single precision, which is twice as fast.
-        single = point.precision.astype(np.complex64 if grid.order else np.float32)
-        change = self._add_symbol(self._halved(slope[:count] / 2), np.zeros_like(single))
-        sparse = self._halved(self._band_on_support(single @ change @ single))
+        sparse = self._halved(self._sandwich(point.single, self._halved(slope[:count] / 2)))
         power = adjoint(point.response) @ point.covariance @ point.response + 0.1 * np.eye(drivers)
         if self._fixed:
             inverse = np.linalg.inv(np.tensordot(grid.weights, power, 1).real)
@@ -153,6 +156,23 @@ class Likelihood:
             response = combine(grid.phases, self._factor(slope))
             latent = grid.taps(point.precision @ response @ np.linalg.inv(power)) / 2
         return np.concatenate([sparse, latent.ravel()])
+
+    def _sandwich(self, outer: Array, vector: Array) -> Array:
+        """The entries on the support of band(XDX), for the symbol X and the vector's S as D."""
+        p, q, own = self._p, self._q, np.arange(self.channels)
+        # Dense products are about thirty times faster for each multiplication.
+        if 30 * (len(p) + len(own)) > len(own) ** 2:
+            middle = self._add_symbol(vector, np.zeros_like(outer))
+            return self._band_on_support(outer @ middle @ outer)
+        edges, diagonal = self._symbol_on_support(vector)
+        entries = np.hstack([edges, edges.conj(), diagonal], dtype=outer.dtype)
+        places = np.r_[p, q, own], np.r_[q, p, own]
+        for frequency, matrix in enumerate(outer):
+            # The rows of XD, from the sparse product DX.
+            left = (csr_array((entries[frequency], places)) @ matrix).conj().T.copy()
+            edges[frequency] = np.vecdot(matrix[q], left[p])
+            diagonal[frequency] = np.vecdot(matrix, left).real
+        return self._band(edges, diagonal)
 
     def _factor(self, vector: Array) -> Array:
         start, latent = self._start, vector[len(self._entries) :]
@@ -163,12 +183,19 @@ class Likelihood:
 
     def _add_symbol(self, vector: Array, symbol: Array) -> Array:
         """Add the symbol of the vector's S to `symbol`, in place."""
-        edges, own = np.split(vector[: len(self._entries)], [self.links[0].size])
-        values = self._waves @ edges.reshape(self._waves.shape[1], len(self._p))
-        symbol[:, self._p, self._q] += values
-        symbol[:, self._q, self._p] += values.conj()
-        diagonals(symbol)[:] += 2 * self.grid.phases.real @ own.reshape(-1, self.channels)
+        edges, diagonal = self._symbol_on_support(vector)
+        symbol[:, self._p, self._q] += edges
+        symbol[:, self._q, self._p] += edges.conj()
+        diagonals(symbol)[:] += diagonal
         return symbol
+
+    def _symbol_on_support(self, vector: Array) -> tuple[Array, Array]:
+        """The symbol of the vector's S, on the edges p < q and on the diagonal."""
+        edges, own = np.split(vector[: len(self._entries)], [self.links[0].size])
+        return (
+            self._waves @ edges.reshape(self._waves.shape[1], len(self._p)),
+            2 * self.grid.phases.real @ own.reshape(-1, self.channels),
+        )
 
     def _band_on_support(self, symbol: Array) -> Array:
         return self._band(symbol[:, self._p, self._q], diagonals(symbol).real)

@@ -50,7 +50,7 @@ def fit_candidate(
     start: Structure, sample: Sample, options: Options, allowance: float = 0
 ) -> Structure:
     """The maximum-likelihood fit, as exactly as a comparison of candidates needs it."""
-    accuracy = SETTINGS.search_accuracy * sample.channels + SETTINGS.misfit_accuracy * allowance
+    accuracy = SETTINGS.search_accuracy * sample.channels * (1 + allowance / 2)
     return maximise_likelihood(start, sample, accuracy, options.period is not None)
 
 

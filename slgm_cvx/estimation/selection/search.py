@@ -35,6 +35,8 @@ class Candidate:
         None, unless a penalised solve gave its graph.
     gains
         The deviance that each driver gained when it was added, before any edge changed.
+    lengthenings
+        How many steps in a row have raised the order.
     """
 
     model: Structure
@@ -43,6 +45,7 @@ class Candidate:
     stage: str = "drivers"
     sparse_penalty: float | Array | None = None
     gains: tuple[float, ...] = ()
+    lengthenings: int = 0
 
     @property
     def may_be_echo(self) -> bool:
@@ -136,7 +139,7 @@ class DriverSearch:
         if larger.evidence.allowance:
             price += smaller.evidence.allowance * sample.channels / 2
         criterion = smaller.criterion + price - saving
-        return replace(larger, criterion=criterion, gains=(*smaller.gains, gain))
+        return replace(larger, criterion=criterion, gains=(*smaller.gains, gain), lengthenings=0)
 
     def _saving(self, smaller: Candidate, settled: Candidate) -> float:
         """How much less the deviance and the edges cost in `settled`."""
@@ -159,9 +162,14 @@ class DriverSearch:
         # A fixed graph is that of a penalty at one order, and would not hold at another.
         if not strong or shorter.evidence.allowance or self._fixed_graph is not None:
             return None
-        longer = self._lengthen(shorter, model.order + 2)
+        # From the third such step in a row, each tries twice the last, to reach a high order soon.
+        run = shorter.lengthenings
+        if run > 1 and (leap := self._lengthen(shorter, model.order + 2**run)):
+            return replace(leap, lengthenings=run + 1)
+        if longer := self._lengthen(shorter, model.order + 2):
+            return replace(longer, lengthenings=2 if run == 1 else 1)
         may_double = model.order > 2 and shorter.stage != "order" and self._has_few_channels(model)
-        return longer or (self._lengthen(shorter, 2 * model.order) if may_double else None)
+        return self._lengthen(shorter, 2 * model.order) if may_double else None
 
     def _lengthen(self, shorter: Candidate, order: int) -> Candidate | None:
         sample, model = self._sample, shorter.model

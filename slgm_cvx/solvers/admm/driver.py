@@ -20,7 +20,7 @@ from slgm_cvx.solvers.static.descent import descend
 from slgm_cvx.solvers.threads import Workers, workers
 
 _DUAL_SEARCH = 300
-_MEMORY = 10
+_MEMORY = 8
 _FIRST_STAGE = 8
 _STAGE = 15
 _LEAST_STAGE = 4
@@ -77,6 +77,9 @@ class _Driver:
             iterate, length = warm_start(form, start), _STAGE
             run.keep(feasible_primal(form, start.sparse * form.units, start.low_rank * form.units))
             run.keep(_dual_point(form, iterate))
+            if not run.status and run.gap < _NEARLY_THERE * run.tol * form.channels:
+                # A point that is feasible already loses least in the plain repair.
+                run.keep(_dual_point(form, iterate, thorough=False))
             run.record()
             gap = run.gap / form.channels
             schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
@@ -112,6 +115,7 @@ class _Driver:
                 iterate = self._certify(splitting, step)
                 if count == length or run.status:
                     break
+                del iterate  # it is as large as two states
             residual = anderson.last_residual / form.channels**0.5
             if count >= _LEAST_STAGE and accepted and schedule.is_settled(residual, run.tol):
                 length = count + 1
@@ -147,10 +151,10 @@ class _Driver:
         return iterate
 
 
-def _dual_point(form: StandardForm, iterate: Iterate) -> DualPoint | None:
+def _dual_point(form: StandardForm, iterate: Iterate, thorough: bool = True) -> DualPoint | None:
     symbols = unpack(iterate.dual, real=not form.grid.order)
     deviation, sparse = map(form.pairs.scatter, (iterate.deviation, iterate.sparse))
-    return feasible_dual(form, symbols[0], symbols[-1], deviation, sparse)
+    return feasible_dual(form, symbols[0], symbols[-1], deviation, sparse if thorough else None)
 
 
 def _ratio(top: Array, bottom: Array) -> float:

@@ -1,5 +1,6 @@
 """One ADMM iteration, in Douglas–Rachford form, for a fixed metric and barrier."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -40,8 +41,10 @@ class Splitting:
         self._coupling = Coupling(form, metric, team)
         weights = form.grid.weights
         profile = metric.profile * np.sqrt(weights)
-        self._scales = profile[:, :, None, None] * metric.entry_scales[:, None]
-        self._dual_scales = -weights[:, None, None] / self._scales
+        self._shape = (*profile.shape, form.channels, form.channels)
+        # A scale is a factor for each frequency times one for each entry.
+        self._scales = profile[:, :, None, None], metric.entry_scales[:, None]
+        self._dual_scales = -weights[:, None, None] / self._scales[0], 1 / self._scales[1]
         self._sparse_scale = np.sqrt(2 * metric.sparse_step)
         self._radii = form.radii * 2 / self._sparse_scale
         barriers = np.outer([1, barrier][: len(profile)], weights).ravel()
@@ -53,15 +56,16 @@ class Splitting:
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """Views of a state's symbols and pair rows."""
-        size = self._scales.size
+        size = math.prod(self._shape)
         rows = state[size:].reshape(-1, 2 * self._form.grid.order + 1)
-        return state[:size].reshape(self._scales.shape), rows
+        return state[:size].reshape(self._shape), rows
 
     def encode(self, iterate: Iterate) -> tuple[Array, Array]:
         """The scaled copies and multipliers, whose sum is the state."""
 
-        def scaled(symbols: Array, scales: Array, rows: Array) -> Array:
-            return np.concatenate([self._basis.T @ symbols @ self._basis * scales, rows], axis=None)
+        def scaled(symbols: Array, scales: tuple[Array, Array], rows: Array) -> Array:
+            rotated = self._basis.T @ symbols @ self._basis
+            return np.concatenate([rotated * scales[0] * scales[1], rows], axis=None)
 
         scale = self._sparse_scale
         copies, multipliers = self._team.run(
@@ -73,8 +77,8 @@ class Splitting:
         return copies, multipliers
 
     def decode(self, step: Step) -> Iterate:
-        def plain(symbols: Array, scales: Array) -> Array:
-            result: Array = self._basis @ (symbols / scales) @ self._basis.T
+        def plain(symbols: Array, scales: tuple[Array, Array]) -> Array:
+            result: Array = self._basis @ (symbols / scales[0] / scales[1]) @ self._basis.T
             return result
 
         copies, sparse = self.split(step.copies)

@@ -1,0 +1,39 @@
+"""A rough forecast of how long a fit takes, so that a request of hours is known at once."""
+
+from slgm_cvx.core.problem import default_period
+from slgm_cvx.estimation.options import Options
+from slgm_cvx.estimation.settings import SETTINGS
+
+
+def expected_seconds(channels: int, order: int, options: Options, jobs: int) -> float:
+    """For the two cores of docs/performance.md, and good to a factor of about three."""
+    period = options.period or default_period(order)
+    # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.
+    matrices = period // 2 + 1 if order else 1 / 4
+    # Small matrices cost more for each operation, and Python's overhead is the same for all.
+    plain = 0.5 + SETTINGS.seconds_per_operation * matrices * channels**2 * (channels + 200)
+    repeats = options.n_bootstrap * SETTINGS.resample_effort
+    if options.criterion != "ebic":
+        folds = options.n_folds if options.criterion == "cv" else 1
+        repeats += folds * (options.n_penalties + 2)
+    return plain * (1 + repeats / jobs)
+
+
+def effort_warning(channels: int, order: int, options: Options, jobs: int) -> str | None:
+    """A warning, with what would shorten the fit, if it may take an hour or more."""
+    hours = expected_seconds(channels, order, options, jobs) / 3600
+    if hours < 1:
+        return None
+    remedies = {
+        "fewer channels (--channels)": True,
+        "a lower order or max_order (--order, --max-order)": order > 0,
+        "a shorter period (--period)": (options.period or 0) > default_period(order),
+        "n_latent=0 (--latent 0)": options.fixed_latent != 0,
+        "a lower n_bootstrap (--bootstrap)": options.n_bootstrap > 0,
+        "the default criterion (--criterion ebic)": options.criterion != "ebic",
+        "a higher n_jobs (--jobs)": options.n_bootstrap > 0 or options.criterion == "cv",
+    }
+    return (
+        f"with {channels} channels at order {order}, this fit may take about {hours:,.0f} h. It is "
+        f"shorter with {', '.join(remedy for remedy, helps in remedies.items() if helps)}"
+    )
