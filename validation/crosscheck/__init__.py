@@ -1,1 +1,0 @@
-"""Random instances, each solved in five ways whose answers must agree."""
