@@ -8,7 +8,14 @@ from slgm_cvx.checks.compare import Comparison, compare
 from slgm_cvx.checks.verify import Verification, verify
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, DataWarning, Solution, Status
+from slgm_cvx.core.solution import (
+    Checkpoint,
+    ConvergenceWarning,
+    DataWarning,
+    ExactSolution,
+    Solution,
+    Status,
+)
 from slgm_cvx.io.store import load, load_answer, save
 
 __version__ = "0.1.0"
@@ -43,12 +50,11 @@ if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
     from slgm_cvx.io.reading.series import TimeSeries, read_series
     from slgm_cvx.solvers.dispatch import solve
-    from slgm_cvx.solvers.exact.driver import ExactSolution, solve_exact_ar
+    from slgm_cvx.solvers.exact.driver import solve_exact_ar
     from slgm_cvx.solvers.paper.settings import PaperSettings
 else:
     # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
     _LAZY = {
-        "ExactSolution": "solvers.exact.driver",
         "LatentGraphicalModel": "estimation.estimator",
         "PaperSettings": "solvers.dispatch",
         "TimeSeries": "io.reading.series",

@@ -1,5 +1,6 @@
-"""Assertions for other people's test suites. A failure shows the residuals that failed."""
+"""Instances and assertions for other people's tests. A failure shows the residuals that failed."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 from numpy.typing import ArrayLike
@@ -7,12 +8,44 @@ from numpy.typing import ArrayLike
 from slgm_cvx.checks.audit import Audit, Report, audit
 from slgm_cvx.checks.compare import Comparison, compare
 from slgm_cvx.checks.verify import Verification, verify
+from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution
 
-__all__ = ["assert_agree", "assert_certified", "assert_optimal"]
+__all__ = ["assert_agree", "assert_certified", "assert_optimal", "instances"]
 
 _Report = TypeVar("_Report", bound=Report)
+
+
+def instances(
+    count: int = 22, seed: int = 0, families: Sequence[str] | None = None
+) -> list[tuple[str, Problem]]:
+    """Small random problems that have an optimum, for `pytest.mark.parametrize`.
+
+    Parameters
+    ----------
+    count
+        How many. The families take turns, so 22 gives one of each.
+    seed
+        The same seed gives the same problems, whatever the count.
+    families
+        The kinds to draw from, such as "order-0" or "sparse-only". The default is all of them.
+
+    Returns
+    -------
+    list of (str, Problem)
+        Each problem with its name, which is its number and its family.
+
+    Examples
+    --------
+    >>> [name for name, problem in instances(2)]
+    ['000-even-period', '001-odd-period']
+    """
+    from slgm_cvx.crosscheck.families import draw_solvable, slug  # loads the solver
+
+    seed = integer(seed, "seed", 0)
+    drawn = [draw_solvable(seed, index, families) for index in range(integer(count, "count", 0))]
+    return [(f"{index:03}-{slug(name)}", problem) for index, (name, problem) in enumerate(drawn)]
 
 
 def assert_optimal(
@@ -33,11 +66,16 @@ def assert_optimal(
 
 
 def assert_certified(
-    solution: Solution, *, tol: float = 1e-5, kkt_tol: float | None = None
+    solution: Solution, *, tol: float | None = None, kkt_tol: float | None = None
 ) -> Audit:
-    """The solution's own arrays prove gap / m ≤ `tol`. See `audit`."""
+    """The solution's own arrays prove gap / m ≤ `tol`, by default its own. See `audit`."""
     __tracebackhide__ = True
-    return _passed(audit(solution, tol=tol, kkt_tol=kkt_tol), "the solution fails its audit")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"expected a Solution, not {type(solution).__name__}")
+    report = audit(solution, tol=solution.tol if tol is None else tol, kkt_tol=kkt_tol)
+    if report.unbounded:
+        raise AssertionError(f"the solution is no optimum. {solution.message}\n{report}")
+    return _passed(report, "the solution fails its audit")
 
 
 def assert_agree(
@@ -57,5 +95,6 @@ def _passed(report: _Report, complaint: str) -> _Report:
         failed = ", ".join(
             f"{one.name} {one.value:.2g} > {one.limit:.2g}" for one in report.failures
         )
+        complaint += ", though this is undecided" if report.verdict == "undecided" else ""
         raise AssertionError(f"{complaint}: {failed}\n{report}")
     return report

@@ -3,9 +3,11 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
+from slgm_cvx.cli import crosscheck
+from validation import audits
 from validation.benchmark import command as benchmark
-from validation.crosscheck import command as crosscheck
 from validation.paper import command as paper
 from validation.recovery import command as recovery
 
@@ -13,7 +15,8 @@ from validation.recovery import command as recovery
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m validation")
     campaigns = parser.add_subparsers(dest="campaign", required=True)
-    crosscheck.add_parser(campaigns)
+    crosscheck.add_parser(campaigns, parser.prog, Path("results"))
+    audits.add_parser(campaigns)
     benchmark.add_parser(campaigns)
     recovery.add_parser(campaigns)
     paper.add_parser(campaigns)

@@ -6,14 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from slgm_cvx.io.json_values import json_ready
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """A Markdown table whose columns line up."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+from slgm_cvx.io.tables import table
 
 
 def write_json(path: Path, record: Any) -> None:

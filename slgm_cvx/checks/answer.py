@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.core.arrays import Array, adjoint, real_array
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Solution
+
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Answer:
@@ -44,18 +45,6 @@ class Answer:
         self.covariance: Array = covariance if self.has_dual else np.zeros(covariance.shape)
         self.multiplier: Array = multiplier if self.has_dual else np.zeros(multiplier.shape)
 
-    @classmethod
-    def of(cls, solution: Solution, problem: Problem | None = None) -> "Answer":
-        if not isinstance(solution, Solution):
-            raise TypeError(f"expected a Solution, not {type(solution).__name__}")
-        return cls(
-            problem or solution.problem,
-            solution.sparse,
-            solution.low_rank,
-            solution.covariance_symbol,
-            solution.multiplier_symbol,
-        )
-
     def symbol(self, blocks: Array) -> Array:
         column = np.zeros((self.period, self.channels, self.channels))
         column[: len(blocks)] = blocks
@@ -65,7 +54,7 @@ class Answer:
         return (
             np.fft.rfft(column, axis=0)
             if self.problem.order
-            else column[[0] * len(self.covariance)]
+            else column[[0] * (self.period // 2 + 1)]
         )
 
     def band(self, symbol: Array) -> Array:
@@ -94,9 +83,43 @@ class Answer:
 
     @cached_property
     def deviation(self) -> Array:
-        """Z = band(Σ) − R."""
-        deviation: Array = self.band(self.covariance) - self.lags
+        """Z = band(Σ) − R, less any excess over its bounds that is as small as rounding error."""
+        deviation: Array = self.fitted_lags() - self.lags
+        used = np.abs(deviation).sum(axis=0)
+        used += used.T.copy()
+        kept = np.divide(
+            self.pair_penalties, used, out=np.ones_like(used), where=used > self.pair_penalties
+        )
+        noise = 16 * _EPSILON * max(np.abs(diagonals(self.covariance)).max(), 1)
+        deviation -= np.clip((1 - kept) * deviation, -noise, noise)
         return deviation
+
+    def fitted_lags(self) -> Array:
+        return self.band(self.covariance)
+
+    @cached_property
+    def band_error(self) -> Array:
+        """b·I + Z − band(V)."""
+        error: Array = self.deviation - self.band(self.multiplier)
+        error[0] += np.diag(self.trace_penalties)
+        return error
+
+    def multiplier_cones(self, units: Array) -> Array:
+        """The matrices that must be semidefinite for V, once it is divided by `units`."""
+        cones: Array = self.multiplier / units
+        return cones
+
+    def overlap(self) -> float:
+        """The mean of |tr(VL)|."""
+        return float(self.mean(np.abs(traces(self.multiplier, self.low_rank_symbol))))
+
+    @cached_property
+    def rounding(self) -> float:
+        """About how far rounding can move either objective. It grows with the condition number."""
+        condition = inner(np.abs(self.lags), np.abs(self.sparse - self.low_rank))
+        if (levels := self.covariance_levels).min() > 0:
+            condition += float(self.mean(levels[:, -1] / levels[:, 0]))
+        return 16 * _EPSILON * condition
 
     @cached_property
     def sizes(self) -> Array:
@@ -126,13 +149,20 @@ class Answer:
         """In the data's units; inf unless S−L is positive definite."""
         if self.precision_levels.min() <= 0:
             return np.inf
-        fit = np.einsum("kpq,kqp->k", self.symbol(self.lags), self.precision).real
-        value = (
-            self.mean(fit - np.log(self.precision_levels).sum(axis=1)) + self.pair_costs.sum() / 2
+        return float(
+            self.linear_cost - self.mean(np.log(self.precision_levels).sum(axis=1)) + self._offset
         )
-        if self.has_low_rank:
-            value += self.trace_penalties @ np.diag(self.low_rank[0])
-        return float(value) + self._offset
+
+    @cached_property
+    def penalties(self) -> float:
+        """a·h(S) + b·tr L_0."""
+        trace = self.trace_penalties @ np.diag(self.low_rank[0]) if self.has_low_rank else 0
+        return float(self.pair_costs.sum() / 2 + trace)
+
+    @cached_property
+    def linear_cost(self) -> float:
+        """The objective without its log det."""
+        return float(self.mean(traces(self.symbol(self.lags), self.precision))) + self.penalties
 
     @cached_property
     def dual_objective(self) -> float:
@@ -142,12 +172,29 @@ class Answer:
         entropy = self.mean(np.log(self.covariance_levels).sum(axis=1))
         return float(entropy) + self.channels + self._offset
 
+    @cached_property
+    def gap(self) -> float:
+        """The difference of the objectives.
+
+        If S−L is ill-conditioned it is summed from its parts, which rounding moves far less.
+        """
+        plain = self.objective - self.dual_objective
+        if np.isinf(plain) or self.rounding < 1e-12 * self.channels:
+            return plain
+        levels, axes = np.linalg.eigh(self.precision)
+        root = axes * np.sqrt(np.abs(levels))[:, None, :]
+        ratios = np.linalg.eigvalsh(adjoint(root) @ self.covariance @ root)
+        if ratios.min() <= 0:
+            return plain
+        mismatch = float(self.mean((ratios - 1 - np.log(ratios)).sum(axis=1)))
+        return mismatch + self.penalties - inner(self.deviation, self.sparse - self.low_rank)
+
     def distance_to(self, precision: Array) -> float:
         """√(mean ‖X^{−1/2} (X' − X) X^{−1/2}‖²) from X = S−L to X' = `precision`."""
         if self.precision_levels.min() <= 0:
             return np.inf
         change = np.linalg.solve(self.precision, precision - self.precision)
-        return float(np.sqrt(abs(self.mean(np.einsum("kpq,kqp->k", change, change).real))))
+        return float(np.sqrt(abs(self.mean(traces(change, change)))))
 
 
 def checked_blocks(value: ArrayLike, name: str, problem: Problem) -> Array:
@@ -168,6 +215,17 @@ def _checked_symbol(value: ArrayLike, name: str, problem: Problem) -> Array:
     if symbol.shape != shape or not np.issubdtype(symbol.dtype, np.number):
         raise ValueError(f"{name} must be numbers of shape {shape}, not {symbol.shape}")
     return symbol
+
+
+def traces(first: Array, second: Array) -> Array:
+    """tr(AB) at each frequency."""
+    products: Array = np.einsum("kpq,kqp->k", first, second).real
+    return products
+
+
+def inner(first: Array, second: Array) -> float:
+    """⟨A, B⟩ for blocks, in which the lags j ≥ 1 count twice."""
+    return float(2 * (first * second).sum() - (first[0] * second[0]).sum())
 
 
 def asymmetry(matrices: Array) -> float:

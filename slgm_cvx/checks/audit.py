@@ -9,28 +9,43 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.checks import residuals, support
 from slgm_cvx.checks.answer import Answer
+from slgm_cvx.checks.exact import answer_from, answer_of
 from slgm_cvx.core.arrays import positive
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.solution import Solution, Status
 
 FEASIBILITY_TOL = 1e-9
+# A ray this cheap leaves no Σ whose least eigenvalue is above it, on unit variances.
+RAY_TOL = 1.1e-11
 
 
 @dataclass(frozen=True)
 class Residual:
-    """One condition: how far it is from holding, and how far it may be."""
+    """One condition: how far it is from holding, and how far it may be.
+
+    `uncertainty` is how much too large `value` may be, through no fault of the answer.
+    """
 
     name: str
     value: float
     limit: float
     condition: str
+    uncertainty: float = 0.0
 
     @property
     def passed(self) -> bool:
         return self.value <= self.limit
 
+    @property
+    def verdict(self) -> str:
+        """ "passed", "failed", or "undecided" if the value is over its limit but may not be."""
+        if self.passed:
+            return "passed"
+        return "undecided" if self.value - self.uncertainty <= self.limit else "failed"
+
     def __str__(self) -> str:
-        relation, verdict = ("<=", "ok  ") if self.passed else ("> ", "FAIL")
+        relation = "<=" if self.passed else "> "
+        verdict = {"passed": "ok  ", "failed": "FAIL", "undecided": "?   "}[self.verdict]
         numbers = f"{self.value:8.2e} {relation} {self.limit:7.1e}"
         return f"{verdict} {self.name:<24}{numbers}  {self.condition}"
 
@@ -49,6 +64,12 @@ class Report:
     def passed(self) -> bool:
         return not self.failures
 
+    @property
+    def verdict(self) -> str:
+        """ "passed"; "failed"; or "undecided" if it is neither proven right nor proven wrong."""
+        verdicts = {residual.verdict for residual in self.failures}
+        return "failed" if "failed" in verdicts else "undecided" if verdicts else "passed"
+
     def __bool__(self) -> bool:
         # Otherwise `assert audit(solution)` could never fail.
         return self.passed
@@ -59,7 +80,10 @@ class Report:
 
 @dataclass(frozen=True)
 class Audit(Report):
-    """The recomputed bounds, and each pair as an edge, a proven non-edge, or undecided."""
+    """The recomputed bounds, and each pair as an edge, a proven non-edge, or undecided.
+
+    If `unbounded` is true, what was audited is the ray that proves that there is no optimum.
+    """
 
     objective: float
     dual_objective: float
@@ -69,8 +93,11 @@ class Audit(Report):
     edges: tuple[tuple[int, int], ...]
     non_edges: tuple[tuple[int, int], ...]
     undecided: tuple[tuple[int, int], ...]
+    unbounded: bool = False
 
     def __str__(self) -> str:
+        if self.unbounded:
+            return f"{super().__str__()}\nthese residuals are of the ray behind 'unbounded'"
         return f"{super().__str__()}\n{pair_summary(self.edges, self.non_edges, self.undecided)}"
 
 
@@ -90,6 +117,7 @@ def audit(
     Call it as `audit(solution)`, or as `audit(problem, S, L, Σ, V)` with the four arrays.
     `tol` bounds gap / m. `kkt_tol` bounds the three KKT residuals; by default they have the limits
     that `tol` implies, which is 2√tol for stationarity and `tol` for the other two.
+    A solution with the status `unbounded` passes if its ray proves that.
     """
     arrays = [
         array
@@ -97,9 +125,11 @@ def audit(
         if array is not None
     ]
     if isinstance(subject, Problem) and len(arrays) == 4:
-        return audit_answer(Answer(subject, *arrays), tol, kkt_tol, feasibility_tol)
+        return audit_answer(answer_from(subject, *arrays), tol, kkt_tol, feasibility_tol)
     if isinstance(subject, Solution) and not arrays:
-        return audit_answer(Answer.of(subject), tol, kkt_tol, feasibility_tol, subject)
+        if subject.status is Status.UNBOUNDED:
+            return _audit_ray(answer_of(subject), positive(feasibility_tol, "feasibility_tol"))
+        return audit_answer(answer_of(subject), tol, kkt_tol, feasibility_tol, subject)
     raise TypeError(
         "audit takes a Solution alone, or a Problem and four arrays; for only S and L, use verify"
     )
@@ -114,17 +144,22 @@ def audit_answer(
 ) -> Audit:
     tol, feasibility_tol = positive(tol, "tol"), positive(feasibility_tol, "feasibility_tol")
     primal, dual = residuals.primal_feasibility(answer), residuals.dual_feasibility(answer)
-    gap = answer.objective - answer.dual_objective
+    gap = answer.gap
     values = primal | dual
     if claims:
         values["reported_objectives"] = _misreport(answer, claims)
     limits = dict.fromkeys(values, feasibility_tol) | {"gap": tol}
+    # Two ways to compute an objective agree no better than rounding allows.
+    limits["reported_objectives"] = feasibility_tol + answer.rounding / answer.channels
     if kkt_tol is None:
         limits |= {"stationarity": 2 * math.sqrt(tol), "complementarity": tol, "subgradient": tol}
     else:
         kkt_names = ("stationarity", "complementarity", "subgradient")
         limits |= dict.fromkeys(kkt_names, positive(kkt_tol, "kkt_tol"))
-    values |= residuals.optimality(answer)
+    optimality = residuals.optimality(answer)
+    values |= optimality
+    uncertainties = dict.fromkeys(optimality, answer.rounding)
+    uncertainties["stationarity"] = 2 * math.sqrt(answer.rounding)
 
     primal_feasible, dual_feasible = (
         max(part.values()) <= feasibility_tol for part in (primal, dual)
@@ -134,7 +169,13 @@ def audit_answer(
     present = ~absent & (answer.sizes > support.size_error(answer, proven_gap))
     return Audit(
         residuals={
-            name: Residual(name, value, limits[name], residuals.CONDITIONS[name])
+            name: Residual(
+                name,
+                value,
+                limits[name],
+                residuals.CONDITIONS[name],
+                uncertainties.get(name, 0),
+            )
             for name, value in values.items()
         },
         objective=answer.objective,
@@ -148,13 +189,31 @@ def audit_answer(
     )
 
 
+def _audit_ray(answer: Answer, feasibility_tol: float) -> Audit:
+    checks = {
+        name: Residual(
+            name,
+            value,
+            # A direction that is slightly infeasible could be cheap for that reason alone.
+            min(feasibility_tol, RAY_TOL),
+            residuals.CONDITIONS[name],
+        )
+        for name, value in residuals.ray(answer).items()
+    }
+    pairs = support.listed(np.ones((answer.channels, answer.channels), bool))
+    feasible = all(check.passed for name, check in checks.items() if name != "ray_cost")
+    return Audit(checks, -np.inf, -np.inf, np.inf, feasible, False, (), (), pairs, unbounded=True)
+
+
 def _misreport(answer: Answer, claims: Solution) -> float:
     claimed = np.array([claims.objective, claims.dual_objective, claims.gap])
-    actual = np.array(
-        [answer.objective, answer.dual_objective, answer.objective - answer.dual_objective]
-    )
+    actual = np.array([answer.objective, answer.dual_objective, answer.gap])
     differs = claimed != actual  # equal infinities agree
-    return float(np.abs(claimed[differs] - actual[differs]).max(initial=0)) / answer.channels
+    # Positive where the claim is better than the arrays are.
+    errors = np.array([-1, 1, -1])[differs] * (claimed[differs] - actual[differs])
+    # The exact solver's bounds have a margin for its spectral factor, so they may be more modest.
+    errors = errors if answer.problem.exact else np.abs(errors)
+    return float(errors.max(initial=0)) / answer.channels
 
 
 def pair_summary(*verdicts: tuple[tuple[int, int], ...]) -> str:

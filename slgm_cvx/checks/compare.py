@@ -7,6 +7,7 @@ import numpy as np
 from slgm_cvx.checks import residuals, support
 from slgm_cvx.checks.answer import Answer
 from slgm_cvx.checks.audit import FEASIBILITY_TOL, Report, Residual, pair_list, pair_summary
+from slgm_cvx.checks.exact import answer_of
 from slgm_cvx.core.arrays import Array, positive
 from slgm_cvx.core.solution import Solution
 
@@ -37,7 +38,8 @@ def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparis
     Both are measured on the first one's problem, from their arrays alone. Agreement does not make
     them optimal: `audit` checks that.
     """
-    return compare_answers(Answer.of(first), Answer.of(second, first.problem), tol)
+    one = answer_of(first)
+    return compare_answers(one, answer_of(second, first.problem, one.period), tol)
 
 
 def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
@@ -50,8 +52,9 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     ]
     lowers = [_lower_bound(answer) for answer in answers]
     # Each point is judged by the better of the two bounds on the other side.
-    primal_gaps = [upper - max(lowers) for upper in uppers]
-    dual_gaps = [min(uppers) - lower for lower in lowers]
+    noise = max(first.rounding, second.rounding)
+    primal_gaps = [upper - max(lowers) + noise for upper in uppers]
+    dual_gaps = [min(uppers) - lower + noise for lower in lowers]
 
     absent = np.logical_or(*map(support.proven_absent, answers, dual_gaps))
     present, absent, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
@@ -67,6 +70,7 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
             abs(first.objective - second.objective) / channels if finite else np.inf,
             tol,
             "the objectives agree, per channel",
+            min(first.rounding, second.rounding),
         ),
         Residual(
             "precision",
@@ -113,7 +117,7 @@ def _judge_edges(
         sure = answers[one].sizes > errors[one]
         present |= sure & (answers[other].sizes > answers[one].sizes / 2)
         # A certified answer may differ here, as S and L can trade a pair at almost no cost.
-        if gaps[other] > allowed:
+        if gaps[other] > allowed + 2 * answers[one].rounding:
             lead = answers[one].sizes - answers[other].sizes
             conflicts |= ~claims[other] & (lead > errors[one] + margins[other])
             conflicts |= claims[other] & absent

@@ -5,7 +5,7 @@ Residuals are in standardised units, and relative to the size of their matrix wh
 
 import numpy as np
 
-from slgm_cvx.checks.answer import Answer, asymmetry
+from slgm_cvx.checks.answer import Answer, asymmetry, traces
 from slgm_cvx.core.arrays import Array, diagonals
 
 CONDITIONS = {
@@ -24,6 +24,8 @@ CONDITIONS = {
     "complementarity": "V(θ) L(θ) = 0",
     "subgradient": "Z is a subgradient of a·h at S",
     "gap": "the objectives are equal",
+    "ray_semidefinite": "S−L is positive semidefinite at every frequency, and not zero",
+    "ray_cost": "without its log det, the objective does not rise along (S, L)",
 }
 
 
@@ -39,12 +41,31 @@ def primal_feasibility(answer: Answer) -> dict[str, float]:
     }
 
 
+def ray(answer: Answer) -> dict[str, float]:
+    """For (S, L) as a direction along which the objective falls without end."""
+    size = float(np.trace(answer.sparse[0] - answer.low_rank[0]))
+    if not size > 0:
+        return {"ray_semidefinite": np.inf, "ray_cost": np.inf}
+    # A direction has no scale of its own.
+    unit = answer.channels / size
+    values = primal_feasibility(answer)
+    del values["precision_definite"]
+    return values | {
+        "low_rank_semidefinite": _negativity(unit * answer.low_rank_symbol),
+        "forbidden_entries": unit * values["forbidden_entries"],
+        "ray_semidefinite": _negativity(unit * answer.precision),
+        "ray_cost": max(answer.linear_cost / size, 0),
+    }
+
+
 def dual_feasibility(answer: Answer) -> dict[str, float]:
     multiplier, missing = np.zeros_like(answer.multiplier), np.zeros(1)
+    cones = multiplier
     if answer.has_low_rank:
         sizes = np.sqrt(np.maximum(answer.trace_penalties, 1))
         units = np.outer(sizes, sizes)
-        multiplier, missing = answer.multiplier / units, _band_error(answer) / units
+        multiplier, missing = answer.multiplier / units, answer.band_error / units
+        cones = answer.multiplier_cones(units)
     real_at = 2 * np.arange(len(multiplier)) % answer.period == 0
     allowed = np.isfinite(answer.pair_penalties)
     excess = -answer.slacks[allowed] / np.maximum(answer.pair_penalties[allowed], 1)
@@ -56,7 +77,7 @@ def dual_feasibility(answer: Answer) -> dict[str, float]:
         "covariance_definite": 0.0 if answer.covariance_levels.min() > 0 else np.inf,
         "lag_diagonal": float(np.abs(diagonals(answer.deviation)).max()),
         "penalty_ball": abs(float(excess.max())),
-        "multiplier_semidefinite": _negativity(multiplier),
+        "multiplier_semidefinite": _negativity(cones),
         "multiplier_band": float(np.abs(missing).max()),
     }
 
@@ -75,25 +96,14 @@ def optimality(answer: Answer) -> dict[str, float]:
     subgradient += np.abs(diagonals(products)).sum()
     overlap = 0.0
     if answer.has_low_rank:
-        overlap = float(answer.mean(np.abs(_traces(answer.multiplier, answer.low_rank_symbol))))
-        overlap += np.abs(lag_weights * _band_error(answer) * answer.low_rank).sum()
+        overlap = answer.overlap()
+        overlap += np.abs(lag_weights * answer.band_error * answer.low_rank).sum()
     return {
-        "stationarity": float(np.sqrt(abs(answer.mean(_traces(mismatch, mismatch))) / channels)),
+        "stationarity": float(np.sqrt(abs(answer.mean(traces(mismatch, mismatch))) / channels)),
         "complementarity": float(overlap) / channels,
         "subgradient": float(subgradient) / channels,
-        "gap": abs(answer.objective - answer.dual_objective) / channels,
+        "gap": abs(answer.gap) / channels,
     }
-
-
-def _band_error(answer: Answer) -> Array:
-    error: Array = answer.deviation - answer.band(answer.multiplier)
-    error[0] += np.diag(answer.trace_penalties)
-    return error
-
-
-def _traces(first: Array, second: Array) -> Array:
-    traces: Array = np.einsum("kpq,kqp->k", first, second).real
-    return traces
 
 
 def _negativity(symbol: Array) -> float:

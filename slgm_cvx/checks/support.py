@@ -54,6 +54,8 @@ def rank_range(answer: Answer, gap: float) -> tuple[Array, Array]:
     noise = _worst_change(answer, gap)
     least = (np.linalg.eigvalsh(answer.low_rank_symbol) > noise).sum(axis=1)
     most = (np.linalg.eigvalsh(answer.multiplier) <= noise).sum(axis=1) * answer.has_low_rank
+    if answer.problem.exact:  # only the band of V is known, which says nothing of its null space
+        most = np.full_like(least, answer.channels * answer.has_low_rank)
     return least, most
 
 

@@ -1,15 +1,16 @@
 """Judging someone else's S and L, against a lower bound that is found and audited here."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.checks import residuals, support
 from slgm_cvx.checks.answer import Answer, checked_blocks
-from slgm_cvx.checks.audit import Report, audit, audit_answer, pair_summary
+from slgm_cvx.checks.audit import Report, audit_answer, pair_summary
 from slgm_cvx.checks.compare import compare_answers
+from slgm_cvx.checks.exact import answer_of
 from slgm_cvx.core.arrays import Array, positive
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
@@ -82,44 +83,54 @@ def verify(
     tol = positive(tol, "tol")
     sparse = checked_blocks(sparse, "sparse", problem)
     low_rank = 0 * sparse if low_rank is None else checked_blocks(low_rank, "low_rank", problem)
-    reference = reference or _reference(problem, tol)
-    dual = (reference.covariance_symbol, reference.multiplier_symbol)
-    trusted = audit(problem, reference.sparse, reference.low_rank, *dual)
+    reference = reference or reference_solution(problem, tol)
+    best = answer_of(reference, problem)
+    trusted = audit_answer(best, tol)
     if not (trusted.primal_feasible and trusted.dual_feasible):
         if reference.status is Status.UNBOUNDED:
-            raise ValueError(f"no answer can be optimal. {reference.message}")
+            raise ValueError(f"no answer can be proven optimal. {reference.message}")
         raise ValueError(f"the reference gives no bound for this problem: {trusted.failures[0]}")
 
-    given, best = Answer(problem, sparse, low_rank, *dual), Answer.of(reference, problem)
+    def with_dual(sparse: Array, low_rank: Array) -> Answer:
+        return answer_of(replace(reference, sparse=sparse, low_rank=low_rank), problem, best.period)
+
+    given = with_dual(sparse, low_rank)
     as_given = audit_answer(given, tol, feasibility_tol=feasibility_tol)
-    answer = _repaired(given, sparse, low_rank, reference) if as_given.primal_feasible else given
+    answer = given
+    if as_given.primal_feasible:
+        blocks = _repaired(given, sparse, low_rank)
+        answer = with_dual(*blocks)
     repaired = audit_answer(answer, tol, feasibility_tol=feasibility_tol)
     dearer = max(as_given, repaired, key=lambda report: report.objective)
     comparison = compare_answers(answer, best, tol)
     checks = {name: as_given.residuals[name] for name in residuals.primal_feasibility(given)}
     checks |= {name: dearer.residuals[name] for name in residuals.optimality(answer)}
+    # Only a better point can prove an answer wrong. A bound that is too low proves nothing.
+    excess = dearer.objective - trusted.objective - best.rounding
+    unproven = as_given.primal_feasible and excess <= tol * problem.n_channels
+    if unproven:
+        for name in residuals.optimality(answer):
+            checks[name] = replace(checks[name], uncertainty=np.inf)
     checks["support"] = comparison.residuals["support"]
 
     suboptimality = max(dearer.gap, 0) if as_given.primal_feasible else np.inf
     # S−L is also no further from the optimum than from the reference, plus the reference's error.
     apart = given.distance_to(best.precision)
-    detour = apart + (1 + apart * problem.period**0.5) * support.distance_bound(best, trusted.gap)
+    detour = apart + (1 + apart * best.period**0.5) * support.distance_bound(best, trusted.gap)
     distance = detour
     if given.distance_to(answer.precision) < 1e-12:  # the gap speaks of the repaired S−L
         distance = min(support.distance_bound(answer, suboptimality), detour)
     notes = []
     if not checks["gap"].passed:
-        transposed = Answer(problem, sparse.mT, low_rank.mT, *dual)
+        transposed = with_dual(sparse.mT, low_rank.mT)
         if transposed.distance_to(best.precision) < apart / 10:
             notes.append(
                 "the transposed blocks are far closer: here R_j is the mean of y(t) y(t−j)ᵀ"
             )
-        if (
-            dearer.objective - trusted.objective <= tol * problem.n_channels
-            and as_given.primal_feasible
-        ):
+        if unproven:
             notes.append(
-                "the answer may be within tol, but the reference is too coarse to prove it"
+                "undecided: the answer may be within tol, but the reference is too coarse to prove "
+                "it, or double precision is"
             )
     return Verification(
         residuals=checks,
@@ -137,7 +148,8 @@ def verify(
     )
 
 
-def _reference(problem: Problem, tol: float) -> Solution:
+def reference_solution(problem: Problem, tol: float) -> Solution:
+    """A solution accurate enough to judge answers at `tol`."""
     # Imported here, so that the checks themselves load no solver.
     from slgm_cvx.solvers.dispatch import solve
 
@@ -146,7 +158,7 @@ def _reference(problem: Problem, tol: float) -> Solution:
         return solve(problem, tol=max(tol * _REFERENCE_SHARE, 1e-12))
 
 
-def _repaired(given: Answer, sparse: Array, low_rank: Array, reference: Solution) -> Answer:
+def _repaired(given: Answer, sparse: Array, low_rank: Array) -> tuple[Array, Array]:
     """The exactly feasible answer next to one that is feasible to a tolerance."""
     problem = given.problem
     sparse = np.where(np.isinf(given.pair_penalties), 0, sparse)
@@ -154,6 +166,4 @@ def _repaired(given: Answer, sparse: Array, low_rank: Array, reference: Solution
     lift = max(-np.linalg.eigvalsh(given.low_rank_symbol).min(), 0) * given.has_low_rank
     for blocks in (sparse, low_rank):
         blocks[0] = (blocks[0] + blocks[0].T) / 2 + np.diag(lift / np.diag(problem.lags[0]))
-    return Answer(
-        problem, sparse, low_rank, reference.covariance_symbol, reference.multiplier_symbol
-    )
+    return sparse, low_rank

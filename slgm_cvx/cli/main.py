@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from slgm_cvx import __version__
-from slgm_cvx.cli import fit, simulate, verify
+from slgm_cvx.cli import crosscheck, fit, instances, simulate, solve, verify
 from slgm_cvx.cli.exits import BAD_INPUT, INTERRUPTED
 
 
@@ -17,9 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"slgm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit.add_parser(commands)
-    simulate.add_parser(commands)
-    verify.add_parser(commands)
+    for command in (fit, simulate, solve, verify, crosscheck, instances):
+        command.add_parser(commands)
     options, rest = parser.parse_known_args(arguments)
     if rest:
         # argparse takes only one run of files, and leaves those that follow an option.

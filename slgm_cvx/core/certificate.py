@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs
-from slgm_cvx.core.circulant import FrequencyGrid, combine
+from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
 from slgm_cvx.core.scaling import StandardForm
 
 # A covariance whose least eigenvalue is below this, on unit variances, is singular to working
@@ -32,11 +32,36 @@ class PrimalPoint:
 
 @dataclass(frozen=True)
 class DualPoint:
-    """Feasible symbols Σ and V, and the lower bound that they give."""
+    """Feasible symbols Σ and V with the blocks Z, and the lower bound that they give."""
 
     covariance: Array
     multiplier: Array
+    deviation: Array
     objective: float
+
+
+def rounding_error(form: StandardForm, point: PrimalPoint) -> float:
+    """About how far rounding can move either objective. It grows with the condition number."""
+    sizes = inner(np.abs(form.lags), np.abs(point.sparse - point.low_rank))
+    return 8 * float(np.finfo(float).eps) * sizes
+
+
+def stable_gap(form: StandardForm, primal: PrimalPoint, dual: DualPoint) -> float:
+    """The gap as a sum of non-negative terms, in which rounding errors count only by their squares.
+
+    The difference of the two objectives would have the whole of `rounding_error`.
+    """
+    precision = primal.sparse - primal.low_rank
+    try:
+        root = np.linalg.cholesky(form.grid.symbol(precision))
+    except np.linalg.LinAlgError:
+        return np.inf
+    ratios = np.linalg.eigvalsh(adjoint(root) @ dual.covariance @ root)
+    if ratios.min() <= 0:
+        return np.inf
+    mismatch = max(form.grid.weights @ (ratios - 1 - np.log(ratios)).sum(axis=1), 0)
+    slack = form.penalties(primal.sparse, primal.low_rank) - inner(dual.deviation, precision)
+    return float((np.sqrt(mismatch) + rounding_error(form, primal)) ** 2 + abs(slack))
 
 
 def feasible_primal(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint | None:
@@ -117,9 +142,11 @@ def feasible_dual(
     if sparse is not None and form.has_low_rank:
         deviation, multiplier = _absorbed(form, deviation, multiplier, sparse)
     deviation, multiplier = feasible_deviation(form, deviation, multiplier)
-    covariance = _with_band(form.grid, form.grid.hermitian(covariance), form.lags + deviation)
+    covariance = with_band(form.grid, form.grid.hermitian(covariance), form.lags + deviation)
     logdet = form.grid.mean_logdet(covariance)
-    return None if logdet == -np.inf else DualPoint(covariance, multiplier, logdet + form.channels)
+    if logdet == -np.inf:
+        return None
+    return DualPoint(covariance, multiplier, deviation, logdet + form.channels)
 
 
 def _absorbed(
@@ -159,7 +186,7 @@ def feasible_deviation(
     return kept * deviation, kept * multiplier + (1 - kept) * np.diag(form.trace_weights)
 
 
-def _with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:
+def with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:
     """Σ corrected to have this band, with each frequency changed in proportion to its power."""
     power = np.abs(diagonals(covariance)).mean(axis=1) + SINGULAR
     profile = np.maximum(power / power.max(), 1e-4) ** 2
@@ -170,3 +197,19 @@ def _with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:
     covariance = covariance + combine(interpolation, np.concatenate([missing, missing[1:].mT]))
     # The weighted solve can be ill-conditioned; a plain correction removes its rounding error.
     return grid.hermitian(covariance + grid.symbol(band - grid.band(covariance)))
+
+
+def sparsified(form: StandardForm, sparse: Array, covariance: Array, deviation: Array) -> Array:
+    """S with exact zeros, which interior and conic solvers do not leave.
+
+    Zeroing a pair gains its size times its dual slack, and loses about its size squared times the
+    curvature of the log det. It is done where the gain is the greater.
+    """
+    pairs = form.pairs
+    rows, power = pairs.gather(sparse), np.abs(diagonals(covariance))
+    curvature = form.grid.weights @ (power[:, pairs.first] * power[:, pairs.second])
+    slack = form.radii - pairs.dual_norms(pairs.gather(deviation))
+    rows[pairs.norms(rows) * curvature * (1 + form.grid.order) < slack] = 0
+    result = pairs.scatter(rows)
+    diagonals(result)[:] = diagonals(sparse)
+    return result

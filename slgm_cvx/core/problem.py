@@ -28,12 +28,16 @@ class Problem:
         and inf forbids it.
     rank_penalty
         b, above zero. inf gives the sparse-only model, L = 0.
+    exact
+        If true, this is the exact AR problem, which is the limit as the period grows. The period
+        then only sets the frequencies at which a solution's symbols are stored.
     """
 
     lags: Array
     period: int
     sparse_penalty: float | Array
     rank_penalty: float
+    exact: bool = False
 
     def __init__(
         self,
@@ -42,12 +46,16 @@ class Problem:
         *,
         sparse_penalty: ArrayLike,
         rank_penalty: float,
+        exact: bool = False,
     ) -> None:
         assign = partial(object.__setattr__, self)
         assign("lags", checked_lags(lags))
         assign("period", checked_period(period, self.order))
         assign("sparse_penalty", checked_sparse_penalty(sparse_penalty, self.n_channels))
         assign("rank_penalty", checked_rank_penalty(rank_penalty))
+        if not isinstance(exact, bool | np.bool_):
+            raise ValueError(f"exact must be True or False, not {exact!r}")
+        assign("exact", bool(exact))
 
     @classmethod
     def from_paper(
@@ -67,18 +75,16 @@ class Problem:
 
     def __repr__(self) -> str:
         sparse = "matrix" if np.ndim(self.sparse_penalty) else f"{self.sparse_penalty:g}"
+        period = "exact=True" if self.exact else f"period={self.period}"
         return (
-            f"Problem(n_channels={self.n_channels}, order={self.order}, period={self.period}, "
+            f"Problem(n_channels={self.n_channels}, order={self.order}, {period}, "
             f"sparse_penalty={sparse}, rank_penalty={self.rank_penalty:g})"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies go through the constructor, or their arrays would be writable.
-        penalties: dict[str, Any] = {
-            "sparse_penalty": self.sparse_penalty,
-            "rank_penalty": self.rank_penalty,
-        }
-        return partial(type(self), **penalties), (self.lags, self.period)
+        named = {name: getattr(self, name) for name in ("sparse_penalty", "rank_penalty", "exact")}
+        return partial(type(self), **named), (self.lags, self.period)
 
 
 def default_period(order: int) -> int:

@@ -40,11 +40,22 @@ class StandardForm:
         price: Array = np.sqrt(np.outer(self.trace_weights, self.trace_weights))
         return price
 
+    @cached_property
+    def allowed(self) -> Array:
+        """m × m booleans: False where a pair is forbidden."""
+        own = np.eye(self.channels, dtype=bool)
+        allowed: Array = np.isfinite(self.problem.sparse_penalty) | own
+        return allowed
+
     def linear_cost(self, sparse: Array, low_rank: Array) -> float:
         """⟨R, S−L⟩ + a·h(S) + b·tr L_0: the primal objective without its log det."""
+        return inner(self.lags, sparse - low_rank) + self.penalties(sparse, low_rank)
+
+    def penalties(self, sparse: Array, low_rank: Array) -> float:
+        """a·h(S) + b·tr L_0."""
         norms = self.pairs.norms(self.pairs.gather(sparse))
         active = norms > 0  # a forbidden pair at zero costs nothing
-        cost = inner(self.lags, sparse - low_rank) + float(self.radii[active] @ norms[active])
+        cost = float(self.radii[active] @ norms[active])
         if self.has_low_rank:
             cost += float(self.trace_weights @ np.diag(low_rank[0]))
         return cost

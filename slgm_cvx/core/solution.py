@@ -1,7 +1,9 @@
 """What every method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+
+import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.graph import adjacency, edges
@@ -79,6 +81,14 @@ class Solution:
     printed_objective: float | None = None
 
     @property
+    def deviation(self) -> Array:
+        """The dual variable Z = band(Σ) − R, of shape (n+1, m, m). NaN without a dual point."""
+        lags = self.problem.lags
+        band = np.fft.irfft(self.covariance_symbol, self.problem.period, axis=0)[: len(lags)]
+        deviation: Array = band - lags
+        return deviation
+
+    @property
     def adjacency(self) -> Array:
         """m × m booleans: True where two channels have a non-zero entry in some block of S."""
         return adjacency(self.sparse)
@@ -90,6 +100,23 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"Solution(status='{self.status}', objective={self.objective:.8g}, gap={self.gap:.2g}, "
-            f"edges={len(self.edges)}, iterations={self.iterations}, time={self.time:.3g})"
+            f"{type(self).__name__}(status='{self.status}', objective={self.objective:.8g}, "
+            f"gap={self.gap:.2g}, edges={len(self.edges)}, iterations={self.iterations}, "
+            f"time={self.time:.3g})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExactSolution(Solution):
+    """A `Solution` of the exact AR problem, in which S−L ≻ 0 and L ⪰ 0 at every frequency.
+
+    Its dual point is `fitted_lags`, which is R + Z, of shape (n+1, m, m), or NaN if none was found.
+    The two symbols are those of R + Z and b·I + Z, and need not be semidefinite.
+    """
+
+    fitted_lags: Array = field(kw_only=True)
+
+    @property
+    def deviation(self) -> Array:
+        deviation: Array = self.fitted_lags - self.problem.lags
+        return deviation

@@ -1,18 +1,23 @@
 """The kinds of instance. Each is small, so that the generic solvers can reach 1e-6."""
 
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from slgm_cvx import Problem, sample_lags
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.lags import sample_lags
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import ConvergenceWarning
+from slgm_cvx.crosscheck.limit import LONG_PERIOD
 from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
-from validation.crosscheck.limit import LONG_PERIOD
+from slgm_cvx.solvers.dispatch import solve
 
 
 def _series(
@@ -93,6 +98,20 @@ def _badly_scaled(rng: Generator) -> Problem:
     return _scaled_penalties(scaled, unit**2, unit**2)
 
 
+def _nearly_singular(rng: Generator) -> Problem:
+    """One channel is the sum of two others, but for noise of 1e-4 to 1e-2 of their size.
+
+    A penalty on those three pairs would hide that, so they pay little or nothing.
+    """
+    order, noise = int(rng.integers(0, 3)), 10 ** rng.uniform(-4, -2)
+    series = rng.standard_normal((300, 5))
+    series[:, 3] = series[:, 0] + series[:, 1] + noise * series[:, 3]
+    problem = _problem(rng, series, order)
+    weights = np.full((5, 5), float(rng.integers(2)))
+    weights[np.ix_([0, 1, 3], [0, 1, 3])] = rng.choice([0, noise**2, noise])
+    return _scaled_penalties(problem, weights, rng.choice([1, np.inf]))
+
+
 def _real_slice(rng: Generator, name: str) -> Problem:
     values = load_example(name).to_numpy()
     first, order = int(rng.integers(0, 60)), _order(rng)
@@ -123,10 +142,42 @@ FAMILIES: dict[str, Callable[[Generator], Problem]] = {
     "fMRI slice": lambda rng: _real_slice(rng, "fmri"),
     "macrodata slice": lambda rng: _real_slice(rng, "macrodata"),
     "exact AR limit": lambda rng: replace(_plain(rng), period=LONG_PERIOD),
+    "nearly singular": _nearly_singular,
+    "graphical lasso": lambda rng: _scaled_penalties(
+        _problem(rng, _series(rng, 0, 0), 0, 1), rank=np.inf
+    ),
 }
 
 
-def draw(seed: int, index: int) -> tuple[str, Problem]:
+def draw(
+    seed: int, index: int, families: Sequence[str] | None = None, attempt: int = 0
+) -> tuple[str, Problem]:
     """Instance `index` of a campaign, which does not depend on the campaign's size."""
-    family = list(FAMILIES)[index % len(FAMILIES)]
-    return family, FAMILIES[family](np.random.default_rng([seed, index]))
+    chosen = list(FAMILIES) if families is None else _named(families)
+    family = chosen[index % len(chosen)]
+    return family, FAMILIES[family](np.random.default_rng([seed, index, attempt]))
+
+
+def draw_solvable(seed: int, index: int, families: Sequence[str] | None) -> tuple[str, Problem]:
+    """The first attempt that has an optimum."""
+    attempt = 0
+    while True:
+        family, problem = draw(seed, index, families, attempt)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            if solve(problem, tol=1).gap < np.inf:
+                return family, problem
+        attempt += 1
+
+
+def slug(family: str) -> str:
+    """The name as a file or a command line can have it: "L = 0" is "l-0"."""
+    return re.sub(r"[\W_]+", "-", family.strip().lower())
+
+
+def _named(names: Sequence[str]) -> list[str]:
+    known = {slug(family): family for family in FAMILIES}
+    names = [names] if isinstance(names, str) else names
+    for name in names or [""]:
+        if slug(name) not in known:
+            raise ValueError(f"there is no family {name!r}; the families are {', '.join(known)}")
+    return [known[slug(name)] for name in names]

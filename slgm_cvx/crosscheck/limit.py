@@ -2,7 +2,11 @@
 
 from dataclasses import replace
 
-from slgm_cvx import Problem, Status, solve, solve_exact_ar
+from slgm_cvx.checks.audit import audit
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import Status
+from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.exact.driver import solve_exact_ar
 
 # An instance with a period this long is also checked against its limit.
 LONG_PERIOD = 24
@@ -15,7 +19,8 @@ def limit_disagreements(problem: Problem, tol: float) -> list[str]:
     exact, generic = (solve_exact_ar(*stated, tol / 10, method=m) for m in ("admm", "cvxpy"))
     if exact.status is not Status.OPTIMAL:
         return [f"exact: {exact.message}"]
-    allowed, found = tol * problem.n_channels, []
+    allowed = tol * problem.n_channels
+    found = [f"exact: {residual}" for residual in audit(exact, tol=tol / 10).failures]
     # These bounds hold even if CVXPY stopped short.
     if not generic.dual_objective - allowed <= exact.objective <= generic.objective + allowed:
         found.append(f"exact: {exact.objective:.8g}, but {generic.objective:.8g} by CVXPY")

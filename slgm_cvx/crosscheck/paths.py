@@ -1,19 +1,24 @@
-"""The checks on one instance."""
+"""The ADMM against the CVXPY models, on one instance."""
 
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from slgm_cvx import ConvergenceWarning, Problem, Solution, Status, audit, compare, solve
-from slgm_cvx.models import DualModel, PrimalModel
-from validation.crosscheck.limit import LONG_PERIOD, limit_disagreements
+from slgm_cvx.checks.audit import Residual, audit
+from slgm_cvx.checks.compare import compare
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
+from slgm_cvx.crosscheck.limit import LONG_PERIOD, limit_disagreements
+from slgm_cvx.solvers.conic.dual import DualModel
+from slgm_cvx.solvers.conic.primal import PrimalModel
+from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.newton.barrier import is_nearly_singular
 
 OBJECTIVE_TOL = 1e-6
 KKT_TOL = 1e-5
 # Stationarity can be as large as √(2·gap / m), so the ADMM needs a far smaller gap.
 ADMM_TOL = 0.4 * KKT_TOL**2
-GENERIC_TOL = OBJECTIVE_TOL / 2
 # A solver that reports success with a value this far out, per channel, was given a wrong model.
 CLAIM_TOL = 1e-4
 KKT_RESIDUALS = ("stationarity", "complementarity", "subgradient")
@@ -36,6 +41,7 @@ class Outcome:
 
     disagreements: list[str] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
+    nearly_singular: bool = False
     unbounded: bool = False
     has_edges: bool = False
     has_low_rank: bool = False
@@ -47,28 +53,29 @@ class Outcome:
     iterations: int = 0
 
 
-def check_instance(problem: Problem) -> Outcome:
-    outcome = Outcome()
+def check_instance(problem: Problem, tol: float = OBJECTIVE_TOL) -> Outcome:
+    """The objectives must agree within `tol` per channel, so each is solved to half of that."""
+    outcome = Outcome(nearly_singular=is_nearly_singular(problem.lags))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        reference = solve(problem, tol=ADMM_TOL, threads=1)
-        _check_admm(outcome, reference)
+        reference = solve(problem, tol=min(ADMM_TOL, tol / 2), threads=1)
+        _check_admm(outcome, reference, tol)
         for name, (kind, solver) in GENERIC.items():
             model = kind(problem)
-            solution = model.solve(solver, GENERIC_TOL, max_iter=_SCS_ITERATIONS)
+            solution = model.solve(solver, tol / 2, max_iter=_SCS_ITERATIONS)
             claim = model.program.value if model.program.status == "optimal" else None
-            _check_generic(outcome, name, reference, solution, claim)
+            _check_generic(outcome, name, reference, solution, claim, tol)
         if problem.period >= LONG_PERIOD and not outcome.unbounded:
-            outcome.disagreements += limit_disagreements(problem, OBJECTIVE_TOL)
+            outcome.disagreements += limit_disagreements(problem, tol)
     return outcome
 
 
-def _check_admm(outcome: Outcome, solution: Solution) -> None:
+def _check_admm(outcome: Outcome, solution: Solution, tol: float) -> None:
     outcome.iterations = solution.iterations
     outcome.unbounded = solution.status is Status.UNBOUNDED
+    report = audit(solution, tol=tol / 2, kkt_tol=KKT_TOL)
+    outcome.disagreements += [f"admm: {residual}" for residual in _proven(report.failures)]
     if outcome.unbounded:
         return
-    report = audit(solution, tol=GENERIC_TOL, kkt_tol=KKT_TOL)
-    outcome.disagreements += [f"admm: {residual}" for residual in report.failures]
     outcome.kkt_residual = max(report.residuals[name].value for name in KKT_RESIDUALS)
     outcome.has_edges = bool(report.edges)
     variances = np.diag(solution.problem.lags[0])
@@ -76,7 +83,12 @@ def _check_admm(outcome: Outcome, solution: Solution) -> None:
 
 
 def _check_generic(
-    outcome: Outcome, name: str, reference: Solution, solution: Solution, claim: float | None
+    outcome: Outcome,
+    name: str,
+    reference: Solution,
+    solution: Solution,
+    claim: float | None,
+    tol: float,
 ) -> None:
     if outcome.unbounded or solution.status is Status.UNBOUNDED:
         if np.isfinite(max(reference.dual_objective, solution.dual_objective)):
@@ -84,13 +96,13 @@ def _check_generic(
         elif solution.status is not reference.status:
             outcome.failures[name] = solution.message
         return
-    channels, failures = reference.problem.n_channels, audit(solution, tol=GENERIC_TOL).failures
+    channels, failures = reference.problem.n_channels, audit(solution, tol=tol / 2).failures
     if claim is not None and abs(claim - reference.objective) > CLAIM_TOL * channels:
         outcome.disagreements.append(
             f"{name}: FAIL model_value: solved to {claim:.7g}, not {reference.objective:.7g}"
         )
     if solution.status is Status.OPTIMAL:
-        comparison = compare(reference, solution, tol=OBJECTIVE_TOL)
+        comparison = compare(reference, solution, tol=tol)
         failures += comparison.failures
         difference = comparison.residuals["objective"].value
         outcome.objective_difference = max(outcome.objective_difference, difference)
@@ -103,4 +115,8 @@ def _check_generic(
         failures = [
             one for one in failures if one.name not in _OPTIMALITY and np.isfinite(solution.gap)
         ]
-    outcome.disagreements += [f"{name}: {residual}" for residual in failures]
+    outcome.disagreements += [f"{name}: {residual}" for residual in _proven(failures)]
+
+
+def _proven(failures: list[Residual]) -> list[Residual]:
+    return [residual for residual in failures if residual.verdict == "failed"]

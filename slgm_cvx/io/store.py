@@ -6,19 +6,21 @@ import os
 from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from zipfile import BadZipFile
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen, real_array
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Checkpoint, Solution, Status
+from slgm_cvx.core.solution import Checkpoint, ExactSolution, Solution, Status
 from slgm_cvx.io.arrays import read_arrays
 from slgm_cvx.io.atomic import replacing
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_IN_MATLAB = {"sparse": "S", "low_rank": "L"}
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
 _BLOCKS = ("sparse", "low_rank")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
@@ -26,24 +28,53 @@ _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
 
 
 def save(item: "Problem | Solution | LatentGraphicalModel", path: str | os.PathLike[str]) -> None:
-    """Write a .npz archive at exactly `path`. An existing file is replaced whole, or not at all."""
+    """Write a file at exactly `path`. An existing file is replaced whole, or not at all.
+
+    Parameters
+    ----------
+    item
+        A problem, a solution or a fitted model.
+    path
+        A name that ends in .mat gets a MATLAB file, with `S` and `L` as m × m × (n+1). Any other
+        gets a NumPy .npz archive.
+    """
     with replacing(Path(path)) as partial:
-        partial.write_bytes(archived(item))
+        partial.write_bytes(file_contents(item, Path(path).suffix))
+
+
+def file_contents(item: "Problem | Solution | LatentGraphicalModel", suffix: str) -> bytes:
+    if suffix.lower() != ".mat":
+        return archived(item)
+    from slgm_cvx.io.matlab import matlab_file  # loads SciPy
+
+    header, arrays = _contents(item)
+    arrays = {_IN_MATLAB.get(name, name): value for name, value in arrays.items()}
+    if header["kind"] == "model":
+        # MATLAB has no names like those of the model's own entries, so they stay in an archive.
+        arrays = {name: value for name, value in arrays.items() if "/" not in name}
+        arrays["archive"] = np.frombuffer(archived(item), np.uint8)
+    if not isinstance(item, Problem):
+        arrays["Z"] = (item if isinstance(item, Solution) else item.solution_).deviation
+    return matlab_file({"header": _stamped(header, arrays)} | arrays)
 
 
 def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
     header, arrays = _contents(item)
-    # Version 2 changed only models, so earlier releases can still read the other kinds.
-    version = FORMAT_VERSION if header["kind"] == "model" else 1
-    header = {"format": "slgm-cvx", "version": version} | header
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+    np.savez_compressed(buffer, header=_stamped(header, arrays), **arrays)
     return buffer.getvalue()
+
+
+def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
+    """The header with the lowest version that holds it, so that earlier releases read the most."""
+    version = 3 if "exact" in arrays else 2 if header["kind"] == "model" else 1
+    return json.dumps({"format": "slgm-cvx", "version": version} | header)
 
 
 def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if isinstance(item, Problem):
-        return {"kind": "problem"}, {name: getattr(item, name) for name in _PROBLEM}
+        names = (*_PROBLEM, "exact") if item.exact else _PROBLEM
+        return {"kind": "problem"}, {name: getattr(item, name) for name in names}
     if isinstance(item, Solution):
         header: dict[str, Any] = {
             "kind": "solution",
@@ -56,6 +87,8 @@ def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays["history"] = np.reshape([astuple(point) for point in item.history], (-1, 5))
         if item.printed_objective is not None:
             arrays["printed_objective"] = item.printed_objective
+        if isinstance(item, ExactSolution):
+            arrays["fitted_lags"] = item.fitted_lags
         return header, arrays
     from slgm_cvx.io.models import model_contents  # loads scikit-learn
 
@@ -71,6 +104,10 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
     """
     arrays = read_arrays(Path(path))
     try:
+        if "header" in arrays and "archive" in arrays:
+            with np.load(io.BytesIO(arrays["archive"].tobytes()), allow_pickle=False) as archive:
+                arrays = dict(archive)
+        arrays |= {name: arrays[short] for name, short in _IN_MATLAB.items() if short in arrays}
         header = _header(arrays)
         problem = _problem(arrays)
         if header["kind"] == "problem":
@@ -83,7 +120,7 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
         return restored_model(header["model"], arrays, solution, header["version"])
     except KeyError as error:
         raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, BadZipFile, EOFError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
@@ -126,12 +163,17 @@ def _problem(arrays: dict[str, Array]) -> Problem:
     count = period.item()
     if isinstance(count, float) and count.is_integer():  # MATLAB stores every number as a double
         count = int(count)
-    return Problem(lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty.item())
+    exact = bool(arrays["exact"].item()) if "exact" in arrays else False
+    return Problem(
+        lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty.item(), exact=exact
+    )
 
 
 def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]) -> Solution:
     symbol_shape = (problem.period // 2 + 1, *problem.lags.shape[1:])
     shapes = dict.fromkeys(_BLOCKS, problem.lags.shape) | dict.fromkeys(_SYMBOLS, symbol_shape)
+    if problem.exact:
+        shapes["fitted_lags"] = problem.lags.shape
     for name, shape in shapes.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
@@ -139,7 +181,7 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
     fields |= {name: float(arrays[name]) for name in _NUMBERS}
     history = real_array(arrays["history"], "history").tolist()
     printed = arrays.get("printed_objective")
-    return Solution(
+    return (ExactSolution if problem.exact else Solution)(
         problem=problem,
         method=header["method"],
         status=Status(header["status"]),

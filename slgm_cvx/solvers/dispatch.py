@@ -66,7 +66,16 @@ def solve(
     if max_iter is None and method in ("admm", "paper"):
         max_iter = DEFAULT_MAX_ITER
     run = Run(problem, method, tol, max_iter, time_limit, callback)
-    if method == "admm":
+    if problem.exact:
+        if method != "admm" or warm_start or threads:
+            raise ValueError(
+                "solve takes no method, warm_start or threads for the exact problem: "
+                "solve_exact_ar has its other methods"
+            )
+        from slgm_cvx.solvers.exact.driver import solve_exact  # loads SciPy
+
+        solution: Solution = solve_exact(run, None, None)
+    elif method == "admm":
         solution = solve_admm(run, warm_start, threads)
     elif method == "paper":
         solution = solve_paper(run, settings or PaperSettings())

@@ -8,7 +8,13 @@ from typing import TypeAlias
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen, integer, positive
-from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_primal
+from slgm_cvx.core.certificate import (
+    DualPoint,
+    PrimalPoint,
+    feasible_primal,
+    rounding_error,
+    stable_gap,
+)
 from slgm_cvx.core.completion import collinear_point, independent_precision, simple_dual
 from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import Problem
@@ -23,6 +29,10 @@ _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
     "positive definite at this period. Raise the period or the penalties, lower the order, or "
     "leave out channels that are copies or sums of others."
+)
+_EXACT_UNBOUNDED = (
+    "The problem is unbounded: no process has lags within the penalties' reach of these. Raise the "
+    "penalties, lower the order, or leave out channels that are copies or sums of others."
 )
 PRINTED_DUAL_ADVICE = (
     "This method solves the paper's printed dual, a restriction whose optimum can lie below the "
@@ -60,12 +70,18 @@ class Run:
         self.iterations = 0
         self.primal: PrimalPoint | None = None
         self.dual: DualPoint | None = None
+        self.gap, self._rounding = np.inf, 0.0
         self._callback = callback
         self._stopped = False
         self.history: list[Checkpoint] = []
         if (ray := collinear_point(self.form)) and ray.proves_unbounded:
             self.keep(ray)
             self.record()
+
+    def nested(self, problem: Problem, tol: float) -> "Run":
+        """A run on another problem, within what is left of this one's limits."""
+        iterations = None if self.max_iter is None else max(self.max_iter - self.iterations, 1)
+        return Run(problem, self.method, tol, iterations, max(self.time_limit - self.elapsed, 1e-9))
 
     @property
     def elapsed(self) -> float:
@@ -77,11 +93,24 @@ class Run:
         return 0.5 if self.time_limit < np.inf or self._stopped else np.inf
 
     @property
-    def gap(self) -> float:
-        if self.primal is None or self.dual is None:
+    def is_noisy(self) -> bool:
+        """Whether the rounding error of the objectives matters at this tolerance."""
+        return self._rounding > 1e-3 * max(self.tol, 1e-9) * self.form.channels
+
+    @property
+    def is_undecidable(self) -> bool:
+        """Whether the gap that is left may be rounding error alone."""
+        return self.is_noisy and self.gap <= 32 * self._rounding
+
+    def _gap_of(self, primal: PrimalPoint | None, dual: DualPoint | None) -> float:
+        if primal is None or dual is None:
             return np.inf
         # Only rounding makes it negative; a fault that did would show as a large gap.
-        return max(abs(self.primal.objective - self.dual.objective), _ROUNDING * self.form.channels)
+        gap = abs(primal.objective - dual.objective)
+        if self.is_noisy:
+            exact = self.form.problem.exact
+            gap = gap + self._rounding if exact else stable_gap(self.form, primal, dual)
+        return max(gap, _ROUNDING * self.form.channels)
 
     @property
     def status(self) -> Status | None:
@@ -98,12 +127,20 @@ class Run:
             return Status.ITERATION_LIMIT
         return None
 
-    def keep(self, point: PrimalPoint | DualPoint | None) -> None:
+    def keep(self, point: PrimalPoint | DualPoint | None, *, even_if_worse: bool = False) -> None:
         """Keep a feasible point if it is the best of its kind so far."""
+        primal, dual = self.primal, self.dual
+        if point is None:
+            return
         if isinstance(point, PrimalPoint):
-            self.primal = min(self.primal or point, point, key=PrimalPoint.rank)
-        elif point and (not self.dual or point.objective > self.dual.objective):
-            self.dual = point
+            primal, better = point, not primal or point.rank() < primal.rank()
+        else:
+            dual, better = point, not dual or point.objective > dual.objective
+        if self.is_noisy and self.gap < np.inf and not (primal and primal.proves_unbounded):
+            better = self._gap_of(primal, dual) < self.gap
+        if better or even_if_worse:
+            self._rounding = rounding_error(self.form, primal) if primal else 0
+            self.primal, self.dual, self.gap = primal, dual, self._gap_of(primal, dual)
 
     def record(self) -> None:
         """Add the present bounds to the history, and show them to the callback."""
@@ -128,6 +165,11 @@ class Run:
             self.record()
             if self.status in (Status.OPTIMAL, Status.UNBOUNDED):
                 status = self.status
+        return self.solution(status, remedy)
+
+    def solution(self, status: Status, remedy: str | None) -> Solution:
+        """The best two points, as they stand."""
+        form = self.form
         if self.primal is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
         last = self.history[-1]
@@ -156,12 +198,16 @@ class Run:
     def message(self, status: Status, remedy: str | None) -> str:
         """The status in words."""
         if status is Status.UNBOUNDED:
-            return _UNBOUNDED
+            return _EXACT_UNBOUNDED if self.form.problem.exact else _UNBOUNDED
         reached = f"gap / m = {self.gap / self.form.channels:.2g}"
         if status is Status.OPTIMAL:
             return f"Certified optimal: {reached} is within tol = {self.tol:g}."
         advice = [] if remedy and status is Status.INACCURATE else [_REMEDIES[status]]
         advice += [remedy] if remedy else []
+        if self.is_undecidable:
+            advice = [
+                "The problem is so nearly singular that double precision leaves it undecided."
+            ]
         if self.dual is None:
             advice.append("No dual point was found, so the problem may be unbounded.")
         return (

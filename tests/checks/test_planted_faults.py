@@ -8,9 +8,9 @@ import pytest
 from slgm_cvx import ConvergenceWarning, Problem, audit, compare, solve, verify
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.penalty import Pairs
+from slgm_cvx.crosscheck.paths import check_instance
 from slgm_cvx.solvers.conic import model, primal
 from tests.support import small_problem
-from validation.crosscheck.instance import check_instance
 
 PROBLEM = small_problem(2)
 

@@ -8,12 +8,12 @@ import pytest
 
 from slgm_cvx import solve, solve_exact_ar
 from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.crosscheck import limit, paths
+from slgm_cvx.crosscheck.families import FAMILIES, draw
+from slgm_cvx.crosscheck.paths import GENERIC, Outcome
+from slgm_cvx.crosscheck.report import objections
 from tests.support import small_problem
 from validation.__main__ import main
-from validation.crosscheck import instance, limit
-from validation.crosscheck.families import FAMILIES, draw
-from validation.crosscheck.instance import GENERIC, Outcome
-from validation.crosscheck.report import objections
 
 GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
 
@@ -61,7 +61,7 @@ def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch,
         return replace(solve(replace(problem, lags=problem.lags.mT), **options), problem=problem)
 
     with monkeypatch.context() as patch:
-        patch.setattr(instance, "solve", transposing)
+        patch.setattr(paths, "solve", transposing)
         assert main(["crosscheck", "--instances", "1", "--jobs", "1", "--out", str(tmp_path)]) == 1
         printed = capsys.readouterr().out
         assert "DISAGREEMENT admm: FAIL penalty_ball" in printed
@@ -72,14 +72,14 @@ def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch,
 
 def test_an_exact_optimum_that_is_not_the_limit_is_a_disagreement(monkeypatch):
     _, problem = draw(0, list(FAMILIES).index("exact AR limit"))
-    monkeypatch.setattr(instance, "GENERIC", {})
-    assert instance.check_instance(problem).disagreements == []
+    monkeypatch.setattr(paths, "GENERIC", {})
+    assert paths.check_instance(problem).disagreements == []
 
     def with_a_wrong_penalty(lags, sparse_penalty, *rest, **options):
         return solve_exact_ar(lags, 1.01 * sparse_penalty, *rest, **options)
 
     monkeypatch.setattr(limit, "solve_exact_ar", with_a_wrong_penalty)
-    assert "but the limit is" in instance.check_instance(problem).disagreements[0]
+    assert "but the limit is" in paths.check_instance(problem).disagreements[0]
 
 
 def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):
@@ -91,7 +91,7 @@ def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):
         return working(program, solver=solver, **options)
 
     monkeypatch.setattr(cp.Problem, "solve", without_scs)
-    outcome = instance.check_instance(small_problem(3))
+    outcome = paths.check_instance(small_problem(3))
     assert (outcome.disagreements, set(outcome.failures)) == ([], {"primal/SCS", "dual/SCS"})
 
 

@@ -88,7 +88,7 @@ def changed(path, **changes):
         (lambda path: path.write_bytes(b"MATLAB 5.0 MAT-file"), "cannot be read"),
         (lambda path: changed(path, sparse=np.array([{}], dtype=object)), "allow_pickle"),
         (
-            lambda path: changed(path, header=json.dumps({"format": "slgm-cvx", "version": 3})),
+            lambda path: changed(path, header=json.dumps({"format": "slgm-cvx", "version": 99})),
             "upgrade",
         ),
         (lambda path: changed(path, header="{"), "bad.npz"),

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from slgm_cvx import Problem, solve
+from slgm_cvx.crosscheck.families import draw
 from slgm_cvx.models import DualModel, PrimalModel
 from tests.support import SMALL, assert_certificate_holds, dense_objective, small_problem
-from validation.crosscheck.families import draw
 
 
 @pytest.mark.parametrize("kind", [PrimalModel, DualModel])

@@ -15,6 +15,9 @@ from slgm_cvx.solvers.admm.metric import fitted_metric
 from slgm_cvx.solvers.admm.packing import unpack
 from slgm_cvx.solvers.admm.schedule import Schedule
 from slgm_cvx.solvers.admm.splitting import Splitting, Step
+from slgm_cvx.solvers.admm.whitened import solve_whitened
+from slgm_cvx.solvers.newton.barrier import PATIENCE, suits
+from slgm_cvx.solvers.newton.problems import solve_primal
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.static.descent import descend
 from slgm_cvx.solvers.threads import Workers, workers
@@ -36,6 +39,7 @@ def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solutio
     if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
         threads = 1
     with workers(threads) as team:
+        solve_whitened(run, partial(solve_admm, start=None, threads=team.count))
         if not form.grid.order:
             descend(run, team, start)
             start = run.finish() if run.primal and run.dual else None
@@ -83,8 +87,15 @@ class _Driver:
             run.record()
             gap = run.gap / form.channels
             schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
-        first = run.iterations
+        first, patient = run.iterations, True
         while not run.status:
+            if patient and run.iterations >= PATIENCE:
+                patient = False
+                if suits(form, form.problem.period * form.channels**2):
+                    solve_primal(run)
+                    if run.is_undecidable:
+                        return
+                    continue
             under_way = run.iterations > first  # the first stage's movement only reflects the start
             iterate, ratios = self._stage(iterate, schedule, length)
             schedule = schedule.rebalanced(*ratios) if under_way else schedule

@@ -5,16 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import cvxpy as cp
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.certificate import feasible_dual, feasible_primal
+from slgm_cvx.core.arrays import Array, positive
+from slgm_cvx.core.certificate import feasible_dual, feasible_primal, sparsified
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.solvers.conic.extended import ExtendedCertificate, certify_extension
+from slgm_cvx.solvers.conic.extension import Extension
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
 from slgm_cvx.solvers.conic.symbols import Expression, frequencies
 from slgm_cvx.solvers.run import Run, warn_unless_optimal
@@ -40,6 +42,8 @@ class Model(ABC):
     _sense: Any
 
     def __init__(self, problem: Problem, *, memory_limit: float = MEMORY_LIMIT) -> None:
+        if problem.exact:
+            raise ValueError("for the exact problem in CVXPY, use solve_exact_ar(method='cvxpy')")
         check_memory(problem, "SCS", memory_limit)
         self.problem = problem
         self._memory_limit = memory_limit
@@ -75,7 +79,7 @@ class Model(ABC):
     def extended(self, constraints: Iterable[Any] = (), penalty: Expression = 0) -> cp.Problem:
         """A `cvxpy.Problem` with more constraints and a convex penalty; the model is unchanged.
 
-        Solve it with CVXPY, and read the values of the model's expressions.
+        Solve it with CVXPY, read the values of the model's expressions, and pass it to `certify`.
         """
         sign = 1 if self._sense is cp.Minimize else -1
         objective = self._sense(self.objective + sign * penalty)
@@ -93,16 +97,56 @@ class Model(ABC):
         run = Run(self._present_problem(), self._method, tol, max_iter, time_limit)
         return warn_unless_optimal(self._finish(run, self._solve_into(run, solver)))
 
-    def certify(self, tol: float = 1e-5) -> Solution:
-        """The values of the last CVXPY solve, made feasible and measured against the plain problem.
+    @overload
+    def certify(self, tol: float = ..., *, program: None = ...) -> Solution: ...
 
-        After solving an `extended` problem, the gap includes what the extension costs, and the
-        repair knows nothing of the added constraints.
+    @overload
+    def certify(self, tol: float = ..., *, program: cp.Problem) -> ExtendedCertificate: ...
+
+    def certify(
+        self, tol: float = 1e-5, *, program: cp.Problem | None = None
+    ) -> Solution | ExtendedCertificate:
+        """Make the values of the last CVXPY solve feasible, and measure them.
+
+        Parameters
+        ----------
+        tol
+            The gap / m to certify.
+        program
+            An `extended` primal model that has been solved. Without it, the values are measured
+            against the plain problem, so the gap includes what any extension costs.
+
+        Returns
+        -------
+        Solution or ExtendedCertificate
+            The second if `program` is given. Both have `objective`, `dual_objective` and `gap`.
+
+        Raises
+        ------
+        ValueError
+            If nothing was solved, or if the extension is of a kind that cannot be certified: it has
+            variables of its own, a constraint other than ==, <= and >=, or a term with no gradient
+            in CVXPY, or it extends a dual model.
         """
+        if program is not None:
+            if not isinstance(program, cp.Problem):
+                raise TypeError(f"program must be a cvxpy.Problem, not {type(program).__name__}")
+            extension = self._extension(program)
+            if not self._has_values():
+                raise ValueError("the model has no values: solve the program first")
+            form = StandardForm(self._present_problem())
+            return certify_extension(form, extension, self._points(), positive(tol, "tol"))
         run = Run(self._present_problem(), self._method, tol)
         if not self._measure(run):
             raise ValueError("the model has no values: solve its program, or an extension, first")
-        return self._finish(run, "Solve more accurately, unless the model was extended.")
+        return self._finish(run, "Solve more accurately, or give an extended program as program.")
+
+    def _extension(self, program: cp.Problem) -> Extension:
+        raise ValueError("this extension cannot be certified: only those of PrimalModel can")
+
+    def _has_values(self) -> bool:
+        values = [variable.value for variable in self.program.variables()]
+        return all(value is not None and np.isfinite(value).all() for value in values)
 
     def _settings(self, solver: str, run: Run) -> Iterable[dict[str, Any]]:
         return settings(solver, run)
@@ -141,11 +185,10 @@ class Model(ABC):
 
     def _measure(self, run: Run) -> bool:
         """Hand the solver's values to `run`. False if there are none."""
-        values = [variable.value for variable in self.program.variables()]
-        if any(value is None or not np.isfinite(value).all() for value in values):
+        if not self._has_values():
             return False
         sparse, low_rank, covariance, multiplier, deviation = self._points()
-        sparse = _sparsified(run.form, sparse, covariance, deviation)
+        sparse = sparsified(run.form, sparse, covariance, deviation)
         run.keep(feasible_primal(run.form, sparse, low_rank))
         run.keep(feasible_dual(run.form, covariance, multiplier, deviation))
         run.record()
@@ -168,19 +211,3 @@ def run_solver(program: cp.Problem, solver: str, options: dict[str, Any]) -> boo
 def _parameter(name: str, penalty: float | Array) -> cp.Parameter:
     value = np.where(np.isinf(penalty), 0.0, penalty)
     return cp.Parameter(value.shape, name=name, nonneg=True, value=value)
-
-
-def _sparsified(form: StandardForm, sparse: Array, covariance: Array, deviation: Array) -> Array:
-    """S with exact zeros, which conic solvers do not leave.
-
-    Zeroing a pair gains its size times its dual slack, and loses about its size squared times the
-    curvature of the log det. It is done where the gain is the greater.
-    """
-    pairs = form.pairs
-    rows, power = pairs.gather(sparse), np.abs(diagonals(covariance))
-    curvature = form.grid.weights @ (power[:, pairs.first] * power[:, pairs.second])
-    slack = form.radii - pairs.dual_norms(pairs.gather(deviation))
-    rows[pairs.norms(rows) * curvature * (1 + form.grid.order) < slack] = 0
-    result = pairs.scatter(rows)
-    diagonals(result)[:] = diagonals(sparse)
-    return result

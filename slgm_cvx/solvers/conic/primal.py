@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.conic.extension import Extension
 from slgm_cvx.solvers.conic.model import Model, run_solver
 from slgm_cvx.solvers.conic.symbols import (
     Expression,
@@ -74,6 +75,10 @@ class PrimalModel(Model):
             multiplier,
             block_multiplier(self._split),
         )
+
+    def _extension(self, program: cp.Problem) -> Extension:
+        variables = [*self._sparse, *self._low_rank]
+        return Extension(program, self.objective, self.constraints, variables)
 
     def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
         constraints = [symbol(self._precision, at).embedded >> 0 for at in self._grid]

@@ -3,10 +3,13 @@
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.lags import diagonal_sums
 from slgm_cvx.solvers.admm.anderson import Anderson
-from slgm_cvx.solvers.exact.certificate import measure
+from slgm_cvx.solvers.exact.certificate import measure, primal_point
 from slgm_cvx.solvers.exact.splitting import Splitting
+from slgm_cvx.solvers.newton.barrier import suits
+from slgm_cvx.solvers.newton.problems import exact_dual_path
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.threads import Workers
 
@@ -20,6 +23,19 @@ _INNER_STEPS = 20
 
 
 def solve_by_admm(run: Run, start: Array) -> None:
+    form = run.form
+    if suits(form, (len(start) * form.channels) ** 2):
+        for deviation, low_rank in exact_dual_path(run, start):
+            try:
+                precision = precision_blocks(levinson(form.lags + deviation))
+            except np.linalg.LinAlgError:
+                break
+            measure(run, deviation, precision, low_rank)
+            if not run.status:  # zeros in a pair with a tiny penalty can cost more than they save
+                sparse = (precision + low_rank) * form.allowed
+                run.keep(primal_point(form, sparse, low_rank, run.tol))
+        if run.is_undecidable:
+            return
     splitting = Splitting(run.form, start)
     if run.form.has_low_rank:
         _iterate(run, splitting)

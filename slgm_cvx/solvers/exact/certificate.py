@@ -36,21 +36,27 @@ def measure(run: Run, deviation: Array, precision: Array, low_rank: Array) -> No
 def primal_point(
     form: StandardForm, sparse: Array, low_rank: Array, tol: float
 ) -> PrimalPoint | None:
-    """(S + εI, L) at its best multiple, or None unless S−L is nearly some process's.
+    """(S + ε·S_0, L) at its best multiple, or None unless S−L is nearly some process's.
 
-    A spectral factor gives X. ε bounds its error at every θ, so the objective is an upper bound.
+    A spectral factor gives X. ε·S_0 bounds its error at every θ, so the objective is an upper
+    bound. The factor is found in the basis that makes S_0 the identity, where it is well
+    conditioned even if channels are nearly collinear.
     """
-    count, precision = len(sparse), sparse - low_rank
+    count = len(sparse)
     accuracy = max(tol / (100 * count * form.channels), 1e-13)
     try:
+        whitener = np.linalg.inv(np.linalg.cholesky(sparse[0]))
+        precision = whitener @ (sparse - low_rank) @ whitener.T
+        precision[0] = (precision[0] + precision[0].T) / 2
         process, _ = factorise(precision, 4 * count, accuracy)
     except np.linalg.LinAlgError:
         return None
     errors = np.linalg.norm(precision_blocks(process) - precision, 2, axis=(1, 2))
     sparse = sparse.copy()
-    diagonals(sparse)[0] += 2 * errors.sum() - errors[0]
+    sparse[0] *= 1 + 2 * errors.sum() - errors[0]
     cost = form.linear_cost(sparse, low_rank)
     logdet = -float(np.linalg.slogdet(process.noise_covariance)[1])
+    logdet -= 2 * float(np.log(np.diag(whitener)).sum())
     if cost <= 0:
         return PrimalPoint(sparse, low_rank, cost - logdet, proves_unbounded=True)
     factor = form.channels / cost
@@ -67,7 +73,9 @@ def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
         deviation /= 1 - min(np.linalg.eigvalsh(cone)[0], 0)
     if (value := entropy(form.lags + deviation)) == -np.inf:
         return None
-    return DualPoint(form.lags + deviation, form.multiplier_band(deviation), value + form.channels)
+    band = form.multiplier_band(deviation) if form.has_low_rank else 0 * deviation
+    covariance, multiplier = map(form.grid.symbol, (form.lags + deviation, band))
+    return DualPoint(covariance, multiplier, deviation, value + form.channels)
 
 
 def ray(form: StandardForm, lags: Array) -> PrimalPoint | None:

@@ -1,81 +1,34 @@
-"""`solve_exact_ar`, and its result."""
+"""`solve_exact_ar`: the choice of a method, and a feasible start."""
 
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.core import graph
 from slgm_cvx.core.arrays import Array, diagonals, frozen
 from slgm_cvx.core.completion import independent_precision, shrunken_deviation
 from slgm_cvx.core.limits import check_bytes
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Status
+from slgm_cvx.core.solution import ConvergenceWarning, ExactSolution, Status
 from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve
 from slgm_cvx.solvers.exact.admm import solve_by_admm
 from slgm_cvx.solvers.exact.certificate import dual_point, entropy, primal_point, ray
 from slgm_cvx.solvers.exact.recursion import solve_by_recursion
 from slgm_cvx.solvers.paper.settings import PaperSettings
-from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.run import Run, warn_unless_optimal
 from slgm_cvx.solvers.threads import workers
 
 _METHODS = ("admm", "cvxpy", "paper")
 _BYTES_PER_ENTRY = 200
 # Below this size, one BLAS thread is faster than several.
 _THREADED_SIZE = 400
-_UNBOUNDED = (
-    "The problem is unbounded: no process has lags within the penalties' reach of these. Raise the "
-    "penalties, lower the order, or leave out channels that are copies or sums of others."
-)
 _ADVICE = {
     "cvxpy": "The solver could do no better: loosen tol, or use method='admm'.",
     "paper": "The paper's stopping rule ended the run: use method='admm'.",
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ExactSolution:
-    """A feasible primal and dual point of the exact AR problem, with a `Solution`'s attributes.
-
-    Attributes
-    ----------
-    sparse, low_rank
-        The blocks of S and L, of shape (n+1, m, m). S−L ≻ 0 and L ⪰ 0 at every frequency.
-    fitted_lags
-        R + Z, the dual point, of the same shape. It is NaN if none was found.
-    """
-
-    method: str
-    tol: float
-    sparse: Array
-    low_rank: Array
-    fitted_lags: Array
-    objective: float
-    dual_objective: float
-    gap: float
-    status: Status
-    message: str
-    iterations: int
-    time: float
-    history: tuple[Checkpoint, ...]
-
-    @property
-    def adjacency(self) -> Array:
-        return graph.adjacency(self.sparse)
-
-    @property
-    def edges(self) -> list[tuple[int, int]]:
-        return graph.edges(self.sparse)
-
-    def __repr__(self) -> str:
-        return (
-            f"ExactSolution(status='{self.status}', objective={self.objective:.8g}, "
-            f"gap={self.gap:.2g}, edges={len(self.edges)}, iterations={self.iterations}, "
-            f"time={self.time:.3g})"
-        )
 
 
 def solve_exact_ar(
@@ -103,14 +56,20 @@ def solve_exact_ar(
     settings
         Paper: the algorithm's constants.
     """
-    problem = Problem(lags, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty)
+    problem = Problem(lags, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty, exact=True)
     _check_options(method, solver, settings)
+    if max_iter is None and method != "cvxpy":
+        max_iter = DEFAULT_MAX_ITER
+    solution = solve_exact(Run(problem, method, tol, max_iter, time_limit), solver, settings)
+    warn_unless_optimal(solution)
+    return solution
+
+
+def solve_exact(run: Run, solver: str | None, settings: PaperSettings | None) -> ExactSolution:
+    problem, method = run.form.problem, run.method
     size = problem.n_channels * (problem.order + 1)
     what = f"the exact problem, with matrices of size {size},"
     check_bytes(_BYTES_PER_ENTRY * float(size) ** 2, what, "use solve instead")
-    if max_iter is None and method != "cvxpy":
-        max_iter = DEFAULT_MAX_ITER
-    run = Run(problem, method, tol, max_iter, time_limit)
     with workers(1) if size < _THREADED_SIZE else nullcontext():
         start = feasible_start(run)
         if method == "cvxpy" and not run.status:
@@ -122,10 +81,7 @@ def solve_exact_ar(
             solve_by_recursion(run, start, settings or PaperSettings())
         elif start is not None:
             solve_by_admm(run, start)
-        solution = _result(run)
-    if solution.status is not Status.OPTIMAL:
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
-    return solution
+        return _result(run)
 
 
 def _check_options(method: str, solver: str | None, settings: PaperSettings | None) -> None:
@@ -155,7 +111,7 @@ def feasible_start(run: Run) -> Array | None:
 def _from_reciprocal(run: Run) -> Array | None:
     """The band of any dual point of the reciprocal problem will do, and so may its ray."""
     form = run.form
-    fine = replace(form.problem, period=4 * form.problem.period)
+    fine = replace(form.problem, period=4 * form.problem.period, exact=False)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         solution = solve(fine, tol=0.1, max_iter=1000, time_limit=run.time_limit)
     if solution.status is Status.UNBOUNDED:
@@ -178,22 +134,8 @@ def _result(run: Run) -> ExactSolution:
     run.record()
     if run.status in (Status.OPTIMAL, Status.UNBOUNDED):
         status = run.status
-    if run.primal is None:
-        raise FloatingPointError("no finite primal point was found: rescale the lags")
-    last, advice = run.history[-1], _ADVICE.get(run.method) if status is Status.INACCURATE else None
-    fitted = run.dual.covariance if run.dual else np.full_like(form.lags, np.nan)
-    return ExactSolution(
-        method=run.method,
-        tol=run.tol,
-        sparse=frozen(run.primal.sparse / form.units),
-        low_rank=frozen(run.primal.low_rank / form.units),
-        fitted_lags=frozen(fitted * form.units),
-        objective=last.objective,
-        dual_objective=last.dual_objective,
-        gap=last.gap,
-        status=status,
-        message=_UNBOUNDED if status is Status.UNBOUNDED else run.message(status, advice),
-        iterations=run.iterations,
-        time=run.elapsed,
-        history=tuple(run.history),
+    solution = run.solution(
+        status, _ADVICE.get(run.method) if status is Status.INACCURATE else None
     )
+    deviation = run.dual.deviation * form.units if run.dual else np.nan
+    return ExactSolution(**vars(solution), fitted_lags=frozen(form.problem.lags + deviation))

@@ -36,7 +36,7 @@ def solve_paper(run: Run, settings: PaperSettings) -> Solution:
                 printed = max(printed, dual.objective + form.offset) if dual else printed
                 run.keep(dual)
                 # The latest S and L are the algorithm's answer, even if earlier ones scored better.
-                run.primal = feasible_primal(form, *recursion.primal()) or run.primal
+                run.keep(feasible_primal(form, *recursion.primal()), even_if_worse=True)
                 run.record()
         advice = "No feasible start was found." if start is None else PRINTED_DUAL_ADVICE
         return replace(run.finish(advice), printed_objective=printed)

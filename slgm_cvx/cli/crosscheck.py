@@ -1,0 +1,115 @@
+"""`slgm crosscheck`."""
+
+import argparse
+import json
+import os
+import shlex
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
+from slgm_cvx.cli.instances import add_draw_options, chosen_families
+from slgm_cvx.core.arrays import integer, positive
+from slgm_cvx.core.problem import Problem
+from slgm_cvx.io.atomic import check_writable, write_all
+from slgm_cvx.io.json_values import json_ready
+from slgm_cvx.io.store import archived, load_problem
+
+if TYPE_CHECKING:
+    from slgm_cvx.crosscheck.campaign import Campaign
+
+_FOLDER = Path("crosscheck-findings")
+
+
+def add_parser(commands: Any, program: str = "slgm", out: Path | None = None) -> None:
+    """`program` is how the command is called, and `out` where its report goes by default."""
+    parser = commands.add_parser(
+        "crosscheck",
+        help="check a solver on random instances",
+        description="Check a solver of yours, or the ADMM against CVXPY, on random instances.",
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run, program=program)
+    add = parser.add_argument
+    add(
+        "--solver",
+        metavar="MODULE:FUNCTION",
+        help="takes a Problem, and returns (S, L) or a Solution; the module may be in this folder",
+    )
+    add_draw_options(parser, 100)
+    add("--tol", type=float, help="excess per channel (default: 1e-5, or 1e-6 without --solver)")
+    add("--jobs", type=int, default=-1, metavar="COUNT", help="processes (default: one per core)")
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--out",
+        type=Path,
+        default=out,
+        metavar="DIR",
+        help=f"for the findings and the report (default: {out or f'{_FOLDER}, if there are any'})",
+    )
+    add("--replay", type=Path, metavar="FILE", help="check one saved problem instead")
+
+
+def run(options: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    jobs = (os.cpu_count() or 1) if options.jobs == -1 else integer(options.jobs, "--jobs", 1)
+    campaign, folder = _campaign(options), options.out or _FOLDER
+    name = "crosscheck-replay" if options.replay else f"crosscheck-seed{options.seed}"
+    check_writable(folder, [f"{name}.json"], overwrite=True)
+    families, problems = zip(*_instances(options), strict=True)
+    results = campaign.records(problems, min(jobs, len(problems)))
+    records = []
+    for index, (record, finding) in enumerate(
+        tqdm(results, total=len(problems), disable=None, leave=False)
+    ):
+        family, problem = families[index], problems[index]
+        records.append({"index": index, "family": family, "problem": repr(problem), **record})
+        if finding:
+            saved = {f"{name}-{index}.npz": archived(problem)}
+            path = options.replay or write_all(folder, saved, overwrite=True)[0]
+            replay = records[-1]["replay"] = _replay_command(options, path)
+            lines = [f"instance {index} ({family}): {problem}", *finding, f"replay: {replay}"]
+            tqdm.write("\n  ".join(lines), file=sys.stderr if options.json else sys.stdout)
+
+    summary, table = campaign.summary(families)
+    objections = summary["objections"]
+    report = json_ready({"passed": not objections, **summary, "instances": records})
+    lines = [table]
+    if options.out or (not options.replay and any("replay" in record for record in records)):
+        content = (json.dumps(report, indent=1, allow_nan=False) + "\n").encode()
+        lines.append(f"wrote {write_all(folder, {f'{name}.json': content}, overwrite=True)[0]}")
+    lines.append(f"FAILED: {'; '.join(objections)}" if objections else "PASSED")
+    print(json.dumps(report, allow_nan=False) if options.json else "\n".join(lines))
+    return NOT_CERTIFIED if objections else CERTIFIED
+
+
+def _campaign(options: argparse.Namespace) -> "Campaign":
+    from slgm_cvx.crosscheck.campaign import PathsCampaign, SolverCampaign
+    from slgm_cvx.crosscheck.foreign import load_solver
+
+    tol = None if options.tol is None else positive(options.tol, "--tol")
+    if options.solver is None:
+        return PathsCampaign(tol, options.families is None)
+    if str(Path.cwd()) not in sys.path:
+        sys.path.insert(0, str(Path.cwd()))
+    with redirect_stdout(sys.stderr):
+        load_solver(options.solver)  # a wrong name is misuse, not a finding
+    return SolverCampaign(options.solver, tol)
+
+
+def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
+    from slgm_cvx.crosscheck.families import draw
+
+    if options.replay:
+        return [("replay", load_problem(options.replay))]
+    count, seed = integer(options.instances, "--instances", 1), integer(options.seed, "--seed", 0)
+    return [draw(seed, index, chosen_families(options)) for index in range(count)]
+
+
+def _replay_command(options: argparse.Namespace, path: Path) -> str:
+    words = ["--solver", options.solver] if options.solver else []
+    words += ["--tol", repr(options.tol)] if options.tol else []
+    return f"{options.program} crosscheck {shlex.join([*words, '--replay', str(path)])}"

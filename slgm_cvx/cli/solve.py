@@ -1,0 +1,55 @@
+"""`slgm solve`."""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
+from slgm_cvx.core.solution import ConvergenceWarning, Status
+from slgm_cvx.io.atomic import check_writable, write_all
+from slgm_cvx.io.json_values import json_ready
+from slgm_cvx.io.store import file_contents, load_problem
+from slgm_cvx.solvers.dispatch import METHODS, solve
+
+_KEYS = (
+    *("method", "status", "message", "objective", "dual_objective", "gap", "tol", "iterations"),
+    *("time", "edges"),
+)
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "solve",
+        help="solve one problem from a file",
+        description="Solve a problem, and write S and L with the dual point and the gap.",
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("problem", type=Path, help=".npz or .mat with lags, period, sparse_penalty, rank_penalty")
+    add("--out", type=Path, metavar="FILE", help="a name that ends in .mat gets a MATLAB file")
+    add("--overwrite", action="store_true", help="replace FILE")
+    add("--method", choices=METHODS, default="admm", help="default: admm")
+    add("--tol", type=float, default=1e-5, help="gap per channel to certify (default: 1e-5)")
+    add("--max-iter", type=int, metavar="COUNT", help="most iterations")
+    add("--time-limit", type=float, metavar="SECONDS", help="most time")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def run(options: argparse.Namespace) -> int:
+    problem, out = load_problem(options.problem), options.out
+    if out:
+        check_writable(out.parent, [out.name], options.overwrite)
+    limits = {"max_iter": options.max_iter, "time_limit": options.time_limit}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solution = solve(problem, options.method, options.tol, **limits)
+    if out:
+        write_all(out.parent, {out.name: file_contents(solution, out.suffix)}, options.overwrite)
+    if options.json:
+        record = json_ready({name: getattr(solution, name) for name in _KEYS})
+        print(json.dumps(record, allow_nan=False))
+    else:
+        print(f"{problem}\n{solution}\n{solution.message}")
+    return CERTIFIED if solution.status is Status.OPTIMAL else NOT_CERTIFIED

@@ -1,0 +1,1 @@
+"""Campaigns on random instances: the two paths against each other, or any solver."""

@@ -1,0 +1,56 @@
+"""Named arrays in MATLAB's layout, which stacks matrices along the last axis."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat, savemat
+
+from slgm_cvx.core.arrays import Array
+
+_BLOCKS = ("lags", "S", "L", "Z", "sparse", "low_rank", "fitted_lags")
+_SYMBOLS = ("covariance_symbol", "multiplier_symbol")
+
+
+def matlab_file(arrays: Mapping[str, Any]) -> bytes:
+    """A file of version 5, which MATLAB and Octave both read."""
+    variables = {}
+    for name, value in arrays.items():
+        if name in _BLOCKS + _SYMBOLS:
+            value = np.moveaxis(value, 0, -1)
+        # MATLAB would round whatever is computed from an integer.
+        variables[name] = float(value) if type(value) is int else value
+    buffer: Any = io.BytesIO()  # SciPy's stubs know only paths
+    savemat(buffer, variables, do_compression=True)
+    return bytes(buffer.getvalue())
+
+
+def read_matlab(path: Path) -> dict[str, Array]:
+    """The file's variables, with stacks of matrices along their first axis."""
+    variables = loadmat(str(path), appendmat=False)
+    arrays = {}
+    for name, value in variables.items():
+        if name.startswith("__"):
+            continue
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if name in _BLOCKS + _SYMBOLS:
+            array = _stack_first(array, sure="header" in variables)
+        elif array.size == 1:
+            array = array.reshape(())
+        arrays[name] = array
+    return arrays
+
+
+def _stack_first(stack: Array, sure: bool) -> Array:
+    """Unless its layout is `sure`, a stack may also have come from NumPy as it was."""
+    if stack.ndim == 2:  # MATLAB drops a last axis of length 1
+        return stack[None]
+    if stack.ndim != 3 or stack.shape[0] != stack.shape[1]:
+        return stack
+    moved = np.moveaxis(stack, -1, 0)
+    if sure or stack.shape[1] != stack.shape[2] or not np.issubdtype(stack.dtype, np.number):
+        return moved
+    # A cube could be either layout, but block 0 is symmetric only in the right one.
+    return min(moved, stack, key=lambda blocks: np.abs(blocks[0] - blocks[0].T).max())

@@ -1,0 +1,76 @@
+"""The certificate of an extended model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, frozen
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Status
+from slgm_cvx.solvers.conic.extended_bounds import lower_bound, upper_bound
+from slgm_cvx.solvers.conic.extension import Extension
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExtendedCertificate:
+    """Bounds on the optimum of an extended model, computed outside the conic solver.
+
+    Attributes
+    ----------
+    sparse, low_rank
+        The solver's S and L, of shape (n+1, m, m), moved until they meet every constraint.
+    objective
+        The extended objective there, or inf if no such point was found.
+    dual_objective
+        A lower bound on the extended optimum, or −inf if none was found.
+    gap
+        Their difference.
+    status, message
+        `Status.OPTIMAL` if gap / m ≤ `tol`, or else `Status.INACCURATE`; and that in words.
+    """
+
+    sparse: Array
+    low_rank: Array
+    objective: float
+    dual_objective: float
+    gap: float
+    tol: float
+    status: Status
+    message: str
+
+    def __repr__(self) -> str:
+        return (
+            f"ExtendedCertificate(status='{self.status}', objective={self.objective:.8g}, "
+            f"dual_objective={self.dual_objective:.8g}, gap={self.gap:.2g})"
+        )
+
+
+def certify_extension(
+    form: StandardForm, extension: Extension, points: tuple[Array, ...], tol: float
+) -> ExtendedCertificate:
+    """`points` are the solver's S, L, Σ, V and Z, in the standard form's units."""
+    given, allowed = np.stack(points[:2]), tol * form.channels
+    extension.check_tangents(given)
+    upper, feasible = upper_bound(form, extension, given)
+    enough = upper - allowed if upper < np.inf else -np.inf
+    lower = lower_bound(form, extension, given, points[2:], enough)
+    gap = abs(upper - lower)
+    reached = f"gap / m = {gap / form.channels:.2g}"
+    if gap <= allowed:
+        message = f"Certified optimal for the extended problem: {reached} is within tol = {tol:g}."
+    else:
+        message = f"Not certified: {reached} is above tol = {tol:g}. Solve more accurately."
+        if upper == np.inf:
+            message += " No point near the solver's was found that meets every constraint."
+        if lower == -np.inf:
+            message += " No feasible dual point was found near the solver's."
+    return ExtendedCertificate(
+        sparse=frozen(feasible[0] / form.units),
+        low_rank=frozen(feasible[1] / form.units),
+        objective=upper + form.offset,
+        dual_objective=lower + form.offset,
+        gap=gap,
+        tol=tol,
+        status=Status.OPTIMAL if gap <= allowed else Status.INACCURATE,
+        message=message,
+    )

@@ -1,0 +1,139 @@
+"""What a CVXPY program adds to a primal model, as a function of the blocks of S and L."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.conic.symbols import Expression
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """An expression's entries at a point, and their subgradients, with one row for each entry."""
+
+    values: Array
+    slopes: Array
+
+
+class Extension:
+    """The penalties and constraints that `program` has beyond `objective` and `constraints`.
+
+    A point is one array with the blocks of S and then of L, of shape (2, n+1, m, m). `variables`
+    has CVXPY's variables in that order, or constants where the model has no L.
+
+    Attributes
+    ----------
+    penalties
+        The convex terms of the objective.
+    equalities, inequalities
+        Each is an expression that must be zero, or at most zero, with the solver's multiplier.
+    """
+
+    def __init__(
+        self,
+        program: cp.Problem,
+        objective: Expression,
+        constraints: Sequence[Any],
+        variables: Sequence[Expression],
+    ) -> None:
+        self._variables = list(variables)
+        self.penalties = _added_terms(program, objective)
+        own, present = ({one.id for one in group} for group in (constraints, program.constraints))
+        if not own <= present:
+            raise _refusal("it lacks some of the model's own constraints")
+        self.equalities: list[tuple[Expression, Array]] = []
+        self.inequalities: list[tuple[Expression, Array]] = []
+        added = [one for one in program.constraints if one.id not in own]
+        known = {one.id for one in variables if isinstance(one, cp.Variable)}
+        for part in (*self.penalties, *added):
+            if any(variable.id not in known for variable in part.variables()):
+                raise _refusal("it has variables of its own; state it in S and L alone")
+            if not part.is_dcp():
+                raise _refusal("it is not convex by CVXPY's rules")
+        for constraint in added:
+            self._add(constraint)
+
+    def _add(self, constraint: Any) -> None:
+        kinds = cp.constraints
+        if not isinstance(constraint, kinds.Equality | kinds.Inequality):
+            name = type(constraint).__name__
+            raise _refusal(f"it has a {name} constraint, and only ==, <= and >= are understood")
+        if constraint.dual_value is None:
+            raise ValueError("the program has no multipliers: solve it first")
+        multiplier = np.ravel(constraint.dual_value, order="F")
+        if isinstance(constraint, kinds.Equality):
+            self.equalities.append((constraint.expr, multiplier))
+        else:
+            self.inequalities.append((constraint.expr, np.maximum(multiplier, 0)))
+
+    @contextmanager
+    def at(self, point: Array) -> Iterator[None]:
+        """Within the block, CVXPY's expressions have their values at `point`."""
+        pairs = zip(self._variables, point.reshape(-1, *point.shape[2:]), strict=True)
+        blocks = [(one, block, one.value) for one, block in pairs if isinstance(one, cp.Variable)]
+        try:
+            for variable, block, _ in blocks:
+                variable.value = block
+            yield
+        finally:
+            for variable, _, before in blocks:
+                variable.value = before
+
+    def check_tangents(self, point: Array) -> None:
+        """A wrong gradient from CVXPY would give a false bound, so each is tried to both sides."""
+        move = 1e-4 * np.random.default_rng(0).standard_normal(point.shape)
+        move[:, 0] += move[:, 0].mT.copy()
+        for expression in self.penalties + [one for one, _ in self.equalities + self.inequalities]:
+            with self.at(point):
+                tangent = self.tangent(expression)
+            for side in (move, -move):
+                with self.at(point + side), np.errstate(all="ignore"):
+                    values = np.ravel(expression.value, order="F")
+                line = tangent.values + np.tensordot(tangent.slopes, side, 4)
+                if (values < line - 1e-10 * (np.abs(line) + np.abs(line - tangent.values))).any():
+                    raise _refusal(f"CVXPY's gradient of {expression} is no subgradient")
+
+    def tangent(self, expression: Expression) -> Tangent:
+        """At the present values. Slopes are symmetric in S_0 and L_0, as points are."""
+        try:
+            gradients = expression.grad
+        except NotImplementedError:
+            raise _refusal(f"CVXPY has no gradient for {expression}") from None
+        count, side = expression.size, self._variables[0].shape[0]
+        slopes = np.zeros((count, len(self._variables), side, side))
+        for index, variable in enumerate(self._variables):
+            if isinstance(variable, cp.Variable) and variable in gradients:
+                if (gradient := gradients[variable]) is None:
+                    raise _refusal(f"{expression} has no gradient at the solution")
+                dense = gradient.toarray() if hasattr(gradient, "toarray") else gradient
+                # CVXPY flattens matrices column by column.
+                slopes[:, index] = np.reshape(dense, (side**2, count)).T.reshape(-1, side, side).mT
+        slopes = slopes.reshape(count, 2, -1, side, side)
+        slopes[:, :, 0] = (slopes[:, :, 0] + slopes[:, :, 0].mT) / 2
+        return Tangent(np.ravel(expression.value, order="F"), slopes)
+
+
+def _added_terms(program: cp.Problem, objective: Expression) -> list[Expression]:
+    terms, own = _summands(program.objective.expr), _summands(objective)
+    for term in own:
+        place = next((index for index, one in enumerate(terms) if one is term), None)
+        if place is None or not isinstance(program.objective, cp.Minimize):
+            raise _refusal("it does not minimise the model's objective plus a penalty")
+        del terms[place]
+    return terms
+
+
+def _summands(expression: Expression) -> list[Expression]:
+    if not isinstance(expression, AddExpression):
+        return [expression]
+    return [term for part in expression.args for term in _summands(part)]
+
+
+def _refusal(reason: str) -> ValueError:
+    return ValueError(f"this extension cannot be certified: {reason}")

@@ -1,0 +1,1 @@
+"""Newton steps for small, nearly singular problems, on which first-order methods stall."""

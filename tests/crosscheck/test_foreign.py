@@ -1,0 +1,150 @@
+import json
+import shlex
+import sys
+
+import pytest
+
+from slgm_cvx.cli.main import main
+
+SOLVERS = """
+import os
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from slgm_cvx import solve
+
+warnings.simplefilter("ignore")
+print("imported")
+
+
+def right(problem):
+    print("solving")
+    return solve(problem)
+
+
+def blocks(problem):
+    solution = solve(problem, tol=1e-7)
+    return solution.sparse, solution.low_rank
+
+
+def transposed(problem):
+    return blocks(replace(problem, lags=problem.lags.mT))
+
+
+def off(problem):
+    return blocks(replace(problem, sparse_penalty=1.1 * problem.sparse_penalty))
+
+
+def scaled(problem):
+    return blocks(replace(problem, sparse_penalty=problem.sparse_penalty / problem.period))
+
+
+def printed(problem):
+    from slgm_cvx.models import PrintedDualModel
+
+    return PrintedDualModel(problem).solve()
+
+
+def early(problem):
+    return solve(problem, max_iter=6)
+
+
+def indefinite(problem):
+    sparse, low_rank = map(np.array, blocks(problem))
+    sparse[0] -= 0.01 * np.eye(problem.n_channels)
+    low_rank[0] -= 0.01 * np.eye(problem.n_channels)
+    return sparse, low_rank
+
+
+def raises(problem):
+    return 1 / 0
+
+
+def dies(problem):
+    os._exit(3)
+
+
+def nan(problem):
+    return problem.lags * np.nan, problem.lags
+
+
+def shape(problem):
+    return problem.lags.T, problem.lags.T
+
+
+def nothing(problem):
+    pass
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_solvers(tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(SOLVERS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    sys.modules.pop("mine", None)
+
+
+def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
+    assert main(["crosscheck", "--solver", "mine:right", "--instances", "22", "--json"]) == 0
+    report = json.loads(capfd.readouterr().out)
+    assert report["totals"]["passed"] >= 20
+    assert not (tmp_path / "crosscheck-findings").exists()
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        ("transposed", "likely cause: transposed lags"),
+        ("off", "likely cause: the answer is optimal for 1.1 times the sparse penalty"),
+        ("scaled", "likely cause: the paper's scaling"),
+        ("printed", "likely cause: the paper's printed dual"),
+        ("early", "may have stopped early"),
+        ("indefinite", "FAIL low_rank_semidefinite"),
+        ("raises", "raised ZeroDivisionError"),
+        ("dies", "ended its process"),
+        ("nan", "S must be finite"),
+        ("shape", "S must have shape"),
+        ("nothing", "must be (S, L) or a Solution"),
+    ],
+)
+def test_a_wrong_solver_is_a_finding_with_its_cause(capfd, solver, words):
+    assert main(["crosscheck", "--solver", f"mine:{solver}", "--instances=2", "--jobs=1"]) == 1
+    printed = capfd.readouterr().out
+    assert words in printed
+    assert "(even period)" in printed
+    assert "Traceback" not in printed
+
+
+def test_a_finding_is_replayed(capfd):
+    assert main(["crosscheck", "--solver", "mine:off", "--instances=1", "--tol=2e-6"]) == 1
+    replay = shlex.split(capfd.readouterr().out.partition("replay: slgm")[2].splitlines()[0])
+    assert main(replay) == 1
+    assert main([word.replace("mine:off", "mine:blocks") for word in replay]) == 0
+
+
+def test_an_instance_with_no_optimum_is_not_held_against_a_solver(capfd):
+    flags = ["--instances", "3", "--seed", "7", "--json"]
+    assert main(["crosscheck", "--solver", "mine:blocks", *flags]) == 0
+    assert json.loads(capfd.readouterr().out)["totals"]["no optimum"] > 0
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--solver mine",
+        "--solver absent:solve",
+        "--solver mine:absent",
+        "--solver mine:np",
+        "--families unknown",
+        "--instances 0",
+        "--tol -1",
+        "--jobs 0",
+    ],
+)
+def test_misuse_is_no_finding(capfd, flags):
+    assert main(["crosscheck", *flags.split()]) == 2
+    assert "slgm: error:" in capfd.readouterr().err
