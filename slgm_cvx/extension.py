@@ -12,7 +12,7 @@ from slgm_cvx.core.certificate import SINGULAR
 from slgm_cvx.core.limits import check_bytes, check_size
 from slgm_cvx.core.problem import Problem, checked_lags, checked_period
 from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
-from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.dispatch import solve_quietly
 from slgm_cvx.solvers.repair import nearest_lags
 from slgm_cvx.solvers.run import warn_unless_optimal
 
@@ -141,8 +141,7 @@ def burg(lags: ArrayLike, *, repair: bool = False, margin: float = 1e-3) -> Burg
 
 
 def _unpenalised(lags: Array, period: int, tol: float) -> Solution:
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return solve(Problem(lags, period, sparse_penalty=0, rank_penalty=np.inf), tol=tol)
+    return solve_quietly(Problem(lags, period, sparse_penalty=0, rank_penalty=np.inf), tol=tol)
 
 
 def _autoregression(lags: Array) -> Autoregression | None:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from slgm_cvx import Problem, sample_lags
@@ -111,3 +112,22 @@ def assert_certificate_holds(solution, atol=1e-9):
     assert solution.dual_objective == pytest.approx(lower, abs=atol)
     assert solution.gap == pytest.approx(upper - lower, abs=atol)
     assert (solution.status == "optimal") == (solution.gap / channels <= solution.tol)
+
+
+def linked_table(rows=800, seed=0, memory=0.4):
+    """a leads b by one step, c and d move together, d leads e negatively by two, and f is alone."""
+    rng = np.random.default_rng(seed)
+    series = rng.standard_normal((rows + 50, 6))
+    series[:, 3] += 0.6 * series[:, 2]
+    for step in range(2, len(series)):
+        series[step] += memory * series[step - 1]
+        series[step, 1] += 0.5 * series[step - 1, 0]
+        series[step, 4] -= 0.5 * series[step - 2, 3]
+    return pd.DataFrame(series[50:], columns=list("abcdef"))
+
+
+def edge_names(model):
+    return {f"{row.source}{row.target}" for row in model.edges_.itertuples()}
+
+
+LINKED = {"ab", "cd", "de"}

@@ -1,6 +1,5 @@
 """Judging someone else's S and L, against a lower bound that is found and audited here."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from slgm_cvx.checks.compare import compare_answers
 from slgm_cvx.checks.exact import answer_of
 from slgm_cvx.core.arrays import Array, positive
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
+from slgm_cvx.core.solution import Solution, Status
 
 # The reference is solved this much more accurately, so that the bound is the answer's own error.
 _REFERENCE_SHARE = 0.01
@@ -151,11 +150,10 @@ def verify(
 def reference_solution(problem: Problem, tol: float) -> Solution:
     """A solution accurate enough to judge answers at `tol`."""
     # Imported here, so that the checks themselves load no solver.
-    from slgm_cvx.solvers.dispatch import solve
+    from slgm_cvx.solvers.dispatch import solve_quietly
 
     # A looser bound than was asked for is still a bound, and the notes say when it matters.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return solve(problem, tol=max(tol * _REFERENCE_SHARE, 1e-12))
+    return solve_quietly(problem, tol=max(tol * _REFERENCE_SHARE, 1e-12))
 
 
 def _repaired(given: Answer, sparse: Array, low_rank: Array) -> tuple[Array, Array]:

@@ -4,10 +4,16 @@ import argparse
 import json
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from slgm_cvx.cli.covariates import with_covariates
 from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
+from slgm_cvx.cli.known_edges import named_pairs
 from slgm_cvx.cli.model_options import add_model_options, model_parameters
 from slgm_cvx.cli.read_options import add_read_options, read_parameters
 from slgm_cvx.cli.summary import as_json, as_text
@@ -16,7 +22,7 @@ from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import ConvergenceWarning, DataWarning
 from slgm_cvx.io.atomic import check_writable
-from slgm_cvx.io.names import RESULT_FILES
+from slgm_cvx.io.names import RESULT_FILES, STRENGTHS_FILE
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
@@ -37,8 +43,8 @@ def add_parser(commands: Any) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="CSV, TSV, Excel, Parquet, .npy, .npz or .mat, with one row per time step; "
-        "- for standard input. Several files are several trials",
+        help="text, Excel, Parquet, NumPy, MATLAB, EDF, BDF, FIF, Stata or SPSS, with one row per "
+        "time step; - for standard input. Several files are several trials",
     )
     add("--example", choices=("fmri", "macrodata"), help="fit a bundled recording")
     add("--out", type=Path, metavar="DIR", help="write the model, edges, graph and report here")
@@ -51,11 +57,11 @@ def add_parser(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_request(options)
-    series = _read(options)
+    series, covariates = with_covariates(_read(options), options)
     _tell("note", series.notes)
     _tell("warning", series.warnings)
     _check_size(options, len(series.channels))
-    model = _fitted(series, options)
+    model = _fitted(series, covariates, options)
     record = as_json(model) | {"notes": series.notes}
     record["warnings"] = series.warnings + model.warnings_
     try:
@@ -72,9 +78,10 @@ def _check_request(options: argparse.Namespace) -> None:
         raise ValueError("give FILE or --example, and not both; the FILE - is standard input")
     _check_size(options, 2)
     if options.out:
-        check_writable(options.out, RESULT_FILES, options.overwrite)
-        inputs = {Path(file).resolve() for file in options.files}
-        if clashes := [name for name in RESULT_FILES if (options.out / name).resolve() in inputs]:
+        names = (*RESULT_FILES, STRENGTHS_FILE)
+        check_writable(options.out, names, options.overwrite)
+        inputs = {Path(file).resolve() for file in options.files + options.covariates_file}
+        if clashes := [name for name in names if (options.out / name).resolve() in inputs]:
             raise ValueError(f"the results would replace the input {clashes[0]}: change --out")
 
 
@@ -88,19 +95,35 @@ def _read(options: argparse.Namespace) -> "TimeSeries":
     from slgm_cvx.io.reading.series import read_series
 
     source = load_example(options.example) if options.example else options.files
-    return read_series(source, **read_parameters(options), quiet=True)
+    # Covariates are kept even if they look like labels, as a stimulus in blocks does.
+    kept = [] if options.covariates_file else options.covariates
+    return read_series(source, **read_parameters(options), keep=kept, quiet=True)
 
 
-def _fitted(series: "TimeSeries", options: argparse.Namespace) -> "LatentGraphicalModel":
+def _fitted(
+    series: "TimeSeries", covariates: list[str], options: argparse.Namespace
+) -> "LatentGraphicalModel":
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
-    model = LatentGraphicalModel(**model_parameters(options, series.channels))
+    channels = [name for name in series.channels if name not in covariates]
+    model = LatentGraphicalModel(
+        covariates=covariates or None,
+        required_edges=named_pairs(options.require, channels, "--require"),
+        forbidden_edges=named_pairs(options.forbid, channels, "--forbid"),
+        **model_parameters(options, series.channels),
+    )
+    with _warnings_printed():
+        return model.fit(series.trials)
+
+
+@contextmanager
+def _warnings_printed() -> Iterator[None]:
+    """Each is printed as it comes, so that those about the data do not wait for the fit."""
     with warnings.catch_warnings():
-        # Each is printed as it comes, so that those about the data do not wait for the fit.
         for kind in (ConvergenceWarning, DataWarning):
             warnings.simplefilter("always", kind)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", [str(message)])
-        return model.fit(series.trials)
+        yield
 
 
 def _write(
@@ -110,15 +133,21 @@ def _write(
 
     names = [Path(file).name if file != "-" else "Standard input" for file in options.files]
     title = f"{names[0]} and {len(names) - 1} more" if names[3:] else ", ".join(names)
-    *_, report = write_results(
+    strengths = None
+    if len(set(series.recordings)) > 1 and model.converged_:
+        with _warnings_printed():
+            strengths = model.strengths(series.trials, groups=np.array(series.recordings))
+    paths = write_results(
         model,
         options.out,
         overwrite=options.overwrite,
         title=title or f"The {options.example} example",
         notes=series.notes,
         warnings=series.warnings,
+        strengths=strengths,
     )
-    print(f"slgm: wrote {report}, with {', '.join(RESULT_FILES[:-1])} beside it", file=sys.stderr)
+    report, others = paths[3], [path.name for path in paths if path != paths[3]]
+    print(f"slgm: wrote {report}, with {', '.join(others)} beside it", file=sys.stderr)
 
 
 def _tell(kind: str, messages: list[str]) -> None:

@@ -1,17 +1,25 @@
 """The parser, and the one place where errors become messages and exit codes."""
 
 import argparse
-import io
-import os
 import sys
 from collections.abc import Sequence
 
 from slgm_cvx import __version__
 from slgm_cvx.cli import crosscheck, fit, instances, simulate, solve, verify
 from slgm_cvx.cli.exits import BAD_INPUT, INTERRUPTED
+from slgm_cvx.cli.streams import lenient_streams
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    with lenient_streams() as output:
+        code = _run(_parsed(arguments))
+        output.flush()
+        if output.error:
+            print(f"slgm: error: standard output: {output.error.strerror}", file=sys.stderr)
+    return BAD_INPUT if output.error else code
+
+
+def _parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="slgm", description="Sparse plus low-rank graphical models of time series."
     )
@@ -25,16 +33,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command != "fit" or any(word.startswith("-") for word in rest):
             parser.error(f"unrecognized arguments: {' '.join(rest)}")
         options.files += rest
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the encoding
+    return options
+
+
+def _run(options: argparse.Namespace) -> int:
     try:
         code: int = options.run(options)
-        sys.stdout.flush()
         return code
-    except BrokenPipeError:
-        # The reader has had enough, as with `| head`; Python must not flush again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except KeyboardInterrupt:
         print("slgm: interrupted", file=sys.stderr)
         return INTERRUPTED

@@ -16,7 +16,7 @@ _PER_CHANNEL = {
 _PLAIN = (
     *("season", "whiten", "sampling_rate", "order", "max_order", "period", "sparse_penalty"),
     *("rank_penalty", "n_latent", "criterion", "n_bootstrap", "random_state", "method", "tol"),
-    *("max_iter", "time_limit", "n_jobs", "shrink", "fdr"),
+    *("max_iter", "time_limit", "n_jobs", "shrink", "fdr", "correct", "band"),
 )
 
 
@@ -27,7 +27,31 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         add(flag, nargs="?", action="append", const=True, metavar="NAMES", help=words)
     add("--season", type=int, metavar="ROWS", help="take out the means of a cycle this long")
     add("--no-whiten", dest="whiten", action="store_false", help="do not filter each channel first")
+    add(
+        "--no-correct",
+        dest="correct",
+        action="store_false",
+        help="do not correct for filters, shared shocks or an average reference",
+    )
     add("--sampling-rate", type=float, metavar="HZ", help="give frequencies in Hz")
+    add("--band", type=_band, metavar="LOW,HIGH", help="fit only these frequencies")
+
+    add = parser.add_argument_group("what is known").add_argument
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add("--covariates", **several, metavar="NAMES", help="outside signals to condition on")
+    add(
+        "--covariates-file",
+        **several,
+        metavar="FILE",
+        help="take them from this file: all of its columns, or those named",
+    )
+    for flag, verb in (("--require", "must"), ("--forbid", "cannot")):
+        add(
+            flag,
+            **several,
+            metavar="A,B",
+            help=f"a pair that {verb} be an edge, or a file with pairs or an m × m mask",
+        )
 
     add = parser.add_argument_group("model", "What is not given is chosen.").add_argument
     add("--order", type=int, metavar="n", help="number of lags")
@@ -75,3 +99,11 @@ def model_parameters(options: argparse.Namespace, channels: Sequence[str]) -> di
         given = getattr(options, name) or []
         parameters[name] = True in given or split_names(given, channels) or False
     return parameters
+
+
+def _band(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give two numbers, such as 8,12, not {text!r}") from None
+    return low, high

@@ -5,13 +5,14 @@ from typing import Any
 
 _NAMES = (
     *("channels", "exclude", "missing", "table", "transpose", "header", "separator", "decimal"),
-    *("encoding", "time", "date_format", "keep_rows"),
+    *("encoding", "time", "date_format", "keep_rows", "skip", "trial", "long"),
 )
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "reading", "What is not given is guessed, and told."
+        "reading",
+        "Options that you leave out are detected from the file, and each guess is printed.",
     ).add_argument
     several: dict[str, Any] = {"action": "append", "default": []}
     add("--channels", **several, metavar="NAMES", help="fit only these columns")
@@ -20,6 +21,14 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add("--table", **several, metavar="NAME", help="a sheet, array or table; 'all' for trials")
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether rows are channels")
     add("--header", type=int, metavar="LINE", help="the line with the names; 0 for none")
+    add("--skip", type=int, default=0, metavar="LINES", help="ignore this many lines at the top")
+    add(
+        "--trial",
+        **several,
+        metavar="NAMES",
+        help="columns of subjects and days; no lag crosses a change",
+    )
+    add("--long", **several, metavar="NAME,TIME,VALUE", help="the columns of a long table")
     add("--separator", metavar="MARK", help="a character, 'tab' or 'space'")
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--encoding", metavar="NAME", help="such as cp1251")

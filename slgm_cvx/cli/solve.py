@@ -2,16 +2,15 @@
 
 import argparse
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
 from slgm_cvx.cli.exits import CERTIFIED, NOT_CERTIFIED
-from slgm_cvx.core.solution import ConvergenceWarning, Status
+from slgm_cvx.core.solution import Status
 from slgm_cvx.io.atomic import check_writable, write_all
 from slgm_cvx.io.json_values import json_ready
 from slgm_cvx.io.store import file_contents, load_problem
-from slgm_cvx.solvers.dispatch import METHODS, solve
+from slgm_cvx.solvers.dispatch import METHODS, solve_quietly
 
 _KEYS = (
     *("method", "status", "message", "objective", "dual_objective", "gap", "tol", "iterations"),
@@ -43,8 +42,7 @@ def run(options: argparse.Namespace) -> int:
     if out:
         check_writable(out.parent, [out.name], options.overwrite)
     limits = {"max_iter": options.max_iter, "time_limit": options.time_limit}
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solution = solve(problem, options.method, options.tol, **limits)
+    solution = solve_quietly(problem, options.method, options.tol, **limits)
     if out:
         write_all(out.parent, {out.name: file_contents(solution, out.suffix)}, options.overwrite)
     if options.json:

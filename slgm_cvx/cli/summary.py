@@ -6,10 +6,10 @@ import numpy as np
 
 from slgm_cvx.core.solution import Status
 from slgm_cvx.io.json_values import json_ready
+from slgm_cvx.io.wording import delay_text, ordered_ends, percentage, q_value_text
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import percentage, q_value_text
 
 _CHANNELS_PER_DRIVER = 5
 
@@ -20,6 +20,11 @@ def as_text(model: "LatentGraphicalModel", top: int) -> str:
         f"order {model.order_}, period {model.period_}, "
         f"sparse penalty {model.sparse_penalty_:.3g}, rank penalty {model.rank_penalty_:.3g}",
     ]
+    (low, high), rate = model.band_, model.sampling_rate_
+    if high - low < (rate or 1) / 2:
+        heading.append(f"band {low:.3g} to {high:.3g} {'Hz' if rate else 'cycles per step'}")
+    if model.covariates:
+        heading.append(f"given {', '.join(map(str, model.covariates))}")
     sections = [heading]
     if model.solution_.status is not Status.UNBOUNDED:
         sections += [_edge_lines(model, top), _driver_lines(model)]
@@ -32,16 +37,21 @@ def _edge_lines(model: "LatentGraphicalModel", top: int) -> list[str]:
     if not shown:
         return [heading]
     which = f"the {len(shown)} strongest, " if len(shown) < len(edges) else ""
-    left, right = (max(len(str(edge[end])) for edge in shown) for end in ("source", "target"))
+    ends = [ordered_ends(edge) for edge in shown]
+    left, right = (max(len(str(pair[side])) for pair in ends) for side in (0, 1))
+    timings = [delay_text(edge["delay"], model.sampling_rate_) for edge in shown]
     lines = [f"{heading} ({which}by partial coherence)"]
-    for edge in shown:
-        line = (
-            f"  {edge['strength']:.3f}  {edge['source']!s:<{left}} -- {edge['target']!s:<{right}}"
-        )
+    for edge, (first, second), timing in zip(shown, ends, timings, strict=True):
+        link, sign = "--" if edge["leader"] is None else "->", "+" if edge["sign"] > 0 else "-"
+        line = f"  {edge['strength']:.3f}  {first!s:<{left}} {link} {second!s:<{right}}"
+        line += f"  {sign} {timing:<{max(map(len, timings))}}"
         line += f"  q-value {q_value_text(edge['q_value']):>7}"
         if "selection_frequency" in edge:
             line += f"  in {edge['selection_frequency']:.0%} of resamples"
         lines.append(line.rstrip())
+    lines.append(
+        "  a -> b: a moves first, which need not mean that it is a cause. +: they rise together."
+    )
     return lines
 
 
@@ -77,6 +87,9 @@ def as_json(model: "LatentGraphicalModel") -> Any:
     record = {
         "channels": model.channels_,
         "n_samples": model.n_samples_,
+        "covariates": list(model.covariates or ()),
+        "sampling_rate": model.sampling_rate_,
+        "band": model.band_,
         "order": model.order_,
         "period": model.period_,
         "sparse_penalty": model.sparse_penalty_,

@@ -9,6 +9,10 @@ _VARIABLE = "SLGM_MEMORY_LIMIT_GB"
 _DEFAULT_GIGABYTES = 16
 
 
+class TooLarge(ValueError):
+    """A request would exceed the memory limit."""
+
+
 def check_size(channels: int, order: int, period: int) -> None:
     """Refuse a solve that is too large."""
     for name, value, limit in (
@@ -39,12 +43,15 @@ def solve_bytes(channels: int, order: int, period: int) -> float:
     frequencies = period // 2 + 1
     if not order:
         return channels**2 * (284.0 + 16 * frequencies)
-    return channels**2 * (800.0 * frequencies + 500 * order) + 100.0 * frequencies * order
+    # The second part is for the Fourier matrices, which matter at high orders.
+    return channels**2 * (800.0 * frequencies + 500 * order) + order * (
+        200.0 * frequencies + 250 * order
+    )
 
 
 def check_bytes(needed: float, what: str, remedy: str) -> None:
     if needed > (limit := memory_limit()):
-        raise ValueError(
+        raise TooLarge(
             f"{what} would need about {in_gigabytes(needed)} of memory, and the limit is "
             f"{limit / 1e9:g} GB: {remedy}, or raise {_VARIABLE}"
         )

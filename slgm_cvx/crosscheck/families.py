@@ -1,7 +1,6 @@
 """The kinds of instance. Each is small, so that the generic solvers can reach 1e-6."""
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -13,11 +12,10 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import ConvergenceWarning
 from slgm_cvx.crosscheck.limit import LONG_PERIOD
 from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
-from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.dispatch import solve_quietly
 
 
 def _series(
@@ -163,9 +161,8 @@ def draw_solvable(seed: int, index: int, families: Sequence[str] | None) -> tupl
     attempt = 0
     while True:
         family, problem = draw(seed, index, families, attempt)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            if solve(problem, tol=1).gap < np.inf:
-                return family, problem
+        if solve_quietly(problem, tol=1).gap < np.inf:
+            return family, problem
         attempt += 1
 
 

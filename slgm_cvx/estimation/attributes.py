@@ -1,5 +1,8 @@
 """What a fitted estimator shows of its model."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
@@ -10,6 +13,9 @@ from slgm_cvx.estimation.edges import edge_columns
 from slgm_cvx.estimation.model import FittedModel
 from slgm_cvx.estimation.preparation.recording import Label
 from slgm_cvx.estimation.refit.certified import Refit
+
+# The table takes a spectral factorisation, and a report reads it many times.
+_EDGE_COLUMNS: WeakKeyDictionary[FittedModel, dict[str, Any]] = WeakKeyDictionary()
 
 
 class FittedAttributes:
@@ -46,8 +52,25 @@ class FittedAttributes:
 
     @property
     def edges_(self) -> pd.DataFrame:
-        """One row for each edge, strongest first. Edges have no direction."""
-        return pd.DataFrame(edge_columns(self._model)).infer_objects()
+        """One row for each edge, strongest first. `leader` is None where neither channel leads."""
+        model = self._model
+        if model not in _EDGE_COLUMNS:
+            _EDGE_COLUMNS[model] = edge_columns(model)
+        columns = _EDGE_COLUMNS[model]
+        # Inferring its type would turn None into NaN, and numbered channels into floats.
+        leaders = pd.Series(columns["leader"], dtype=object, copy=True)
+        return pd.DataFrame(columns).infer_objects().assign(leader=leaders)
+
+    @property
+    def sampling_rate_(self) -> float | None:
+        """In Hz: the one that was given, or else the one that the data state."""
+        return self._model.sampling_rate
+
+    @property
+    def band_(self) -> tuple[float, float]:
+        """The lowest and highest frequency that was fitted, in Hz if there is a sampling rate."""
+        band, rate = self._model.corrections.band, self.sampling_rate_ or 1
+        return band.low * rate, band.high * rate
 
     @property
     def edge_qvalues_(self) -> Array | None:
@@ -66,7 +89,7 @@ class FittedAttributes:
 
     @property
     def n_latent_(self) -> int:
-        return int(self._model.refit.factor.shape[2])
+        return self._model.refit.n_latent - self._model.corrections.added_drivers
 
     @property
     def driver_strength_(self) -> Array:

@@ -10,6 +10,8 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
+from slgm_cvx.estimation.preparation.corrections import Corrections
+from slgm_cvx.estimation.process import whitened_order
 from slgm_cvx.estimation.refit.structure import Structure
 
 
@@ -28,14 +30,14 @@ class Drivers:
     filters: Array
 
 
-def described_drivers(fit: Structure, filters: Array) -> Drivers:
-    channels, count = fit.factor.shape[1:]
-    if not count:
-        none = np.zeros((channels, 0))
+def described_drivers(fit: Structure, filters: Array, corrections: Corrections) -> Drivers:
+    if fit.n_latent <= corrections.added_drivers:
+        none = np.zeros((len(fit.adjacency), 0))
         return Drivers(np.zeros(0), none, none, none[None])
-    memory = len(fit.sparse) + len(filters) - 2
+    memory = whitened_order(fit.order, corrections.band) + len(filters) - 1
     grid = FrequencyGrid(0, max(512, 32 * memory) if memory else 1)
-    effects, readers, powers = _components(fit, filters, np.arange(len(grid.weights)) / grid.period)
+    frequencies = np.arange(len(grid.weights)) / grid.period
+    effects, readers, powers = _components(fit, filters, corrections, frequencies)
     covariances = np.einsum(
         "k,kpr,kqr->rpq", grid.weights, effects, effects.conj(), optimize=True
     ).real
@@ -50,9 +52,11 @@ def described_drivers(fit: Structure, filters: Array) -> Drivers:
     return Drivers(shares.mean(axis=0), patterns, loadings, np.fft.fftshift(taps, axes=0))
 
 
-def loadings_at(fit: Structure, filters: Array, drivers: Drivers, frequencies: Array) -> Array:
+def loadings_at(
+    fit: Structure, filters: Array, corrections: Corrections, drivers: Drivers, frequencies: Array
+) -> Array:
     """Λ in standard units, with each driver in phase with its pattern."""
-    effects = _components(fit, filters, frequencies)[0]
+    effects = _components(fit, filters, corrections, frequencies)[0]
     along = (effects * drivers.patterns).sum(axis=1, keepdims=True)
     aligned: Array = effects * np.exp(-1j * np.angle(along))
     return aligned
@@ -68,18 +72,23 @@ def time_course(drivers: Drivers, series: Array) -> Array:
     return course
 
 
-def _components(fit: Structure, filters: Array, frequencies: Array) -> tuple[Array, Array, Array]:
+def _components(
+    fit: Structure, filters: Array, corrections: Corrections, frequencies: Array
+) -> tuple[Array, Array, Array]:
     """Λ, Φ⁻¹Λ and the diagonal of Φ, a few frequencies at a time."""
     pieces = max(1, len(frequencies) * fit.sparse[0].size // 2**20)
-    parts = [_components_at(fit, filters, part) for part in np.array_split(frequencies, pieces)]
+    parts = [
+        _components_at(fit, filters, corrections, part)
+        for part in np.array_split(frequencies, pieces)
+    ]
     effects, readers, powers = map(np.concatenate, zip(*parts, strict=True))
     return effects, readers, powers
 
 
 def _components_at(
-    fit: Structure, filters: Array, frequencies: Array
+    fit: Structure, filters: Array, corrections: Corrections, frequencies: Array
 ) -> tuple[Array, Array, Array]:
-    phases = phases_at(frequencies, len(fit.sparse) - 1)
+    phases = phases_at(corrections.band.stretch(frequencies), fit.order)
     own = (phases_at(frequencies, len(filters) - 1) @ filters)[:, :, None]
     response, inverse = (
         combine(phases, fit.factor),
@@ -89,8 +98,10 @@ def _components_at(
     shares, axes = np.linalg.eigh(adjoint(response) @ inverse @ response)
     left = np.sqrt(np.maximum(1 - shares, 1e-6))[:, None, :]
     effects, readers = inverse @ response @ axes / left / own, response @ axes * left * own.conj()
+    # The noise that stands in for a reference is the strongest. No driver is known off the band.
     principal = np.linalg.eigh(adjoint(effects) @ effects)[1][:, :, ::-1]
-    powers = diagonals(inverse).real / np.abs(own[:, :, 0]) ** 2 + (np.abs(effects) ** 2).sum(
-        axis=2
-    )
-    return effects @ principal, readers @ principal, powers
+    inside = corrections.band.contains(frequencies)
+    principal = principal[:, :, corrections.added_drivers :] * inside[:, None, None]
+    effects, readers = effects @ principal, readers @ principal
+    rest = np.where(inside[:, None], diagonals(inverse).real, 1) / np.abs(own[:, :, 0]) ** 2
+    return effects, readers, rest + (np.abs(effects) ** 2).sum(axis=2)

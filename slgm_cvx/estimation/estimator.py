@@ -8,29 +8,37 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
 from slgm_cvx.core.arrays import Array, integer
 from slgm_cvx.core.solution import ConvergenceWarning, DataWarning
 from slgm_cvx.estimation.attributes import FittedAttributes
+from slgm_cvx.estimation.containers import as_tables
 from slgm_cvx.estimation.drivers import loadings_at
-from slgm_cvx.estimation.edges import partial_coherence
+from slgm_cvx.estimation.edges import partial_coherence, ranked_edges
 from slgm_cvx.estimation.fit import fit_recording
 from slgm_cvx.estimation.inputs import (
-    as_recording,
+    checked_covariates,
     checked_options,
     checked_steps,
     cycles_per_step,
     generator,
-    holds_trials,
 )
 from slgm_cvx.estimation.parallel import pool
 from slgm_cvx.estimation.preparation.recording import Label, Recording
+from slgm_cvx.estimation.recordings import as_recording, holds_trials
+from slgm_cvx.estimation.subjects import strengths_by_subject
+from slgm_cvx.solvers.threads import workers
 
 if TYPE_CHECKING:
     import networkx as nx
 
 Channels = bool | Sequence[Label]
+
+
+class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """A fit is not certified. A filter for this package's class or scikit-learn's catches it."""
 
 
 class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[misc]
@@ -67,8 +75,18 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         Whether each channel is first filtered by its own autoregression.
     shrink
         Whether the noise in `refit_` is shrunk by empirical Bayes. The graph is the same.
+    correct
+        Whether to detect and correct for a band-pass or low-pass filter, for large shocks that all
+        channels share, and for an average reference. Each correction is told in a `DataWarning`.
+    band
+        (low, high), in Hz if there is a sampling rate: the graph of these frequencies alone.
     sampling_rate
-        In Hz. Without it, frequencies are in cycles per step.
+        In Hz. Without it, and unless the data state one, frequencies are in cycles per step.
+    required_edges, forbidden_edges
+        Pairs of channels, or an m × m matrix of booleans. The other pairs are chosen.
+    covariates
+        Columns that are measured outside signals. The graph is conditional on their present and
+        past, and they are no part of it.
     n_bootstrap, block_length
         The resamples behind `edge_frequency_`, and the rows in each of their blocks.
     method, tol, max_iter, time_limit
@@ -101,7 +119,12 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         season: int | None = None,
         whiten: bool = True,
         shrink: bool = True,
+        correct: bool = True,
+        band: tuple[float, float] | None = None,
         sampling_rate: float | None = None,
+        required_edges: Any = None,
+        forbidden_edges: Any = None,
+        covariates: Sequence[Label] | None = None,
         n_bootstrap: int = 0,
         block_length: int | None = None,
         method: str = "admm",
@@ -128,7 +151,12 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self.season = season
         self.whiten = whiten
         self.shrink = shrink
+        self.correct = correct
+        self.band = band
         self.sampling_rate = sampling_rate
+        self.required_edges = required_edges
+        self.forbidden_edges = forbidden_edges
+        self.covariates = covariates
         self.n_bootstrap = n_bootstrap
         self.block_length = block_length
         self.method = method
@@ -139,23 +167,79 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """`X` has one row per time step, with NaN where a value is missing. A list holds trials."""
+    def fit(self, X: Any, y: None = None, *, groups: Any = None) -> Self:
+        """Choose the order, the edges and the drivers, and fit them.
+
+        Parameters
+        ----------
+        X
+            An array or a table of shape (time steps, channels), with NaN where a value is missing.
+            A list of them holds trials. MNE's `Raw` and `Epochs`, an xarray `DataArray` with a
+            `time` dimension, and polars and pyarrow tables are taken too.
+        y
+            Ignored.
+        groups
+            For stacked subjects or days: the names of columns, or one or more labels for each row
+            or for each trial. No lag crosses a change in any label. Rows are centred by the first.
+
+        Returns
+        -------
+        LatentGraphicalModel
+            This estimator, fitted.
+        """
         self._forget()
-        recording, parameters = as_recording(self, X, None), self.get_params()
-        steps = checked_steps(parameters, recording)
-        options = checked_options(parameters, len(recording.channels))
+        data, parameters = as_recording(self, X, groups, None), self.get_params()
+        covariates = checked_covariates(self.covariates, data)
+        steps = checked_steps(parameters, data, covariates)
+        recording = data.with_covariates(covariates)
+        options = checked_options(parameters, recording)
         # The levels are `fit_recording`, this method and its caller.
         warn = partial(warnings.warn, category=DataWarning, stacklevel=3)
-        with pool(self.n_jobs, self.progress) as workers:
-            self._fitted = fit_recording(recording, steps, options, workers, warn)
+        with pool(self.n_jobs, self.progress) as tasks:
+            self._fitted = fit_recording(recording, data.channels, steps, options, tasks, warn)
         for message in self._fitted.failures:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, FitConvergenceWarning, stacklevel=2)
         return self
 
-    def score(self, X: Any, y: None = None) -> float:
-        """The mean log-likelihood per time step, in the data's units after any differences."""
-        return self._model.log_likelihood(self._recording(X))
+    def score(self, X: Any, y: None = None, *, groups: Any = None) -> float:
+        """The mean log-likelihood per time step of `X`, given any covariates.
+
+        It is the density of the series after any differences and logarithms: with `log_returns` it
+        is that of the returns, with no Jacobian. The means, trends and seasons are the fitted ones.
+        `X` and `groups` are as in `fit`.
+        """
+        return self._model.log_likelihood(self._new_data(X, groups))
+
+    def strengths(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
+        """Each edge's strength in each recording, refitted on the shared graph.
+
+        Parameters
+        ----------
+        X, groups
+            As in `fit`. A recording is all rows with the same first label, or else one trial.
+
+        Returns
+        -------
+        DataFrame
+            One row for each recording, and one column "source -- target" for each row of `edges_`.
+            It has NaN, with a warning, where a recording is too short or a channel is constant.
+        """
+        model = self._model
+        p, q = ranked_edges(model)
+        with workers(1):
+            rows = strengths_by_subject(model, self._recording(X, groups), p, q)
+        names = [f"{model.channels[i]} -- {model.channels[j]}" for i, j in zip(p, q, strict=True)]
+        index = pd.Index(list(rows), name="recording", tupleize_cols=False)
+        table = pd.DataFrame(np.array(list(rows.values())), index, pd.Index(names))
+        if lacking := index[table.isna().any(axis=1)].tolist():
+            warnings.warn(
+                f"{len(lacking)} of {len(table)} recordings lack some strengths, first "
+                f"{lacking[0]!r}: it is too short, a channel is constant in it, or its refit was "
+                "not certified",
+                DataWarning,
+                stacklevel=2,
+            )
+        return table
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
         """The two-sided spectral density after any differences, of shape (frequencies, m, m).
@@ -172,17 +256,25 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         """Magnitudes from 0 to 1, of shape (frequencies, m, m).
 
         Given the drivers as well as the other channels, it is zero wherever there is no edge.
+        It is zero outside `band_`.
         """
         estimate = self._model.estimate
         blocks = estimate.sparse if given_drivers else estimate.sparse - estimate.low_rank
-        return partial_coherence(blocks, cycles_per_step(frequencies, self._model.sampling_rate))
+        cycles = cycles_per_step(frequencies, self._model.sampling_rate)
+        band = self._model.corrections.band
+        coherence = partial_coherence(blocks, band.stretch(cycles))
+        coherence[~band.contains(cycles)] = np.eye(len(self.channels_))
+        return coherence
 
     def driver_loadings(self, frequencies: ArrayLike) -> Array:
         """Λ, of shape (frequencies, m, drivers). ΛΛ* is the drivers' part of `spectrum`."""
         model = self._model
         steps = cycles_per_step(frequencies, model.sampling_rate)
         units = model.transform.scale[:, None] / np.sqrt(model.sampling_rate or 1)
-        loadings: Array = loadings_at(model.estimate, model.filters, model.drivers, steps) * units
+        loadings: Array = (
+            loadings_at(model.estimate, model.filters, model.corrections, model.drivers, steps)
+            * units
+        )
         return loadings
 
     def driver_series(self, X: Any) -> Array | list[Array]:
@@ -191,37 +283,62 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         A driver is known only up to a filter, so this is the version that the channels show.
         """
         courses = self._model.driver_courses(self._recording(X))
-        return courses if holds_trials(X) else courses[0]
+        return courses if holds_trials(as_tables(X)) else courses[0]
 
     def forecast(self, steps: int, X: Any = None) -> Array:
-        """The next `steps` rows after `X`, or after the fitted data, in the data's own units."""
+        """The next `steps` rows after `X`, or after the fitted data, in the data's own units.
+
+        `X` gets the fitted means, trends and seasons. Covariates are taken to stay at their fitted
+        baseline from the end of the data on, and the result has no column for them.
+        """
         model = self._model
         shocks = np.zeros((integer(steps, "steps", 1), len(model.channels)))
-        return model.following(
-            model.origin if X is None else model.origin_of(self._recording(X)), shocks
-        )
+        origin = model.origin if X is None else model.origin_of(self._new_data(X, None))
+        return model.following(origin, shocks)
 
     def simulate(self, steps: int, random_state: Any = None) -> Array:
-        """A random continuation of the fitted data, of `steps` rows, in the data's own units."""
+        """A random continuation of the fitted data, of `steps` rows, in the data's own units.
+
+        Its shocks are Gaussian. Covariates are as in `forecast`, and so add no variance.
+        """
         model = self._model
         shape = integer(steps, "steps", 1), len(model.channels)
         return model.following(model.origin, generator(random_state).standard_normal(shape))
 
-    def to_networkx(self) -> "nx.Graph[Label]":
-        """The channels and their edges, with the columns of `edges_`. `weight` is the strength."""
+    def to_networkx(self, directed: bool = False) -> "nx.Graph[Label]":
+        """The channels and their edges, with the columns of `edges_`. `weight` is the strength.
+
+        If `directed`, it is a `DiGraph`. An edge then points away from its leader, or both ways if
+        it has none.
+        """
         import networkx as nx  # slow to load, and needed only here
 
-        graph: nx.Graph[Label] = nx.Graph(n_latent=self.n_latent_, order=self.order_)
+        kind = nx.DiGraph if directed else nx.Graph
+        graph: nx.Graph[Label] = kind(n_latent=self.n_latent_, order=self.order_)
         graph.add_nodes_from(self.channels_)
         for row in self.edges_.to_dict("records"):
             values = {str(name): value for name, value in row.items() if not pd.isna(value)}
-            graph.add_edge(
-                values.pop("source"), values.pop("target"), weight=row["strength"], **values
-            )
+            ends = values.pop("source"), values.pop("target")
+            for start, end in (ends, ends[::-1]):
+                if values.get("leader", start) == start:
+                    graph.add_edge(start, end, weight=row["strength"], **values)
         return graph
 
-    def _recording(self, X: Any) -> Recording:
-        return as_recording(self, X, self._model.channels)
+    def _recording(self, X: Any, groups: Any = None) -> Recording:
+        model = self._model
+        covariates = np.array([name not in model.channels for name in model.columns])
+        return as_recording(self, X, groups, model.columns).with_covariates(covariates)
+
+    def _new_data(self, X: Any, groups: Any) -> Recording:
+        transform = self._model.transform
+        if transform.mean is None and transform.history is None:
+            warnings.warn(
+                "this model was saved without its fitted baselines, so the means and trends of X "
+                "are taken from X itself: fit it again",
+                DataWarning,
+                stacklevel=3,
+            )
+        return self._recording(X, groups)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

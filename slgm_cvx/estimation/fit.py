@@ -18,9 +18,10 @@ from slgm_cvx.estimation.parallel import Pool
 from slgm_cvx.estimation.penalised import graph_of, penalised_graph, solve_for_model
 from slgm_cvx.estimation.preparation.diagnostics import order_warnings
 from slgm_cvx.estimation.preparation.pipeline import prepared
-from slgm_cvx.estimation.preparation.recording import Recording
+from slgm_cvx.estimation.preparation.recording import Label, Recording
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import Steps
+from slgm_cvx.estimation.process import whitened_order
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.final import final_refit, polish
 from slgm_cvx.estimation.refit.structure import Structure
@@ -34,7 +35,12 @@ from slgm_cvx.estimation.settings import SETTINGS
 
 
 def fit_recording(
-    recording: Recording, steps: Steps, options: Options, pool: Pool, warn: Callable[[str], None]
+    recording: Recording,
+    columns: list[Label],
+    steps: Steps,
+    options: Options,
+    pool: Pool,
+    warn: Callable[[str], None],
 ) -> FittedModel:
     """Prepare, select, solve, refit and resample.
 
@@ -44,7 +50,10 @@ def fit_recording(
     least = options.order or 0
     check_size(len(recording.channels), least, options.period or default_period(least))
     imputing, resampling = np.random.default_rng(options.seed).spawn(2)
-    data = prepared(recording, steps, options.whiten, imputing)
+    data = prepared(recording, steps, options, imputing)
+    if added := data.corrections.added_drivers:
+        count = None if options.n_latent is None else options.n_latent + added
+        options = replace(options, added_drivers=added, n_latent=count)
     sample, doubts = data.sample, data.warnings + order_warnings(data.sample, options.order)
     for message in doubts:
         warn(message)
@@ -87,20 +96,23 @@ def fit_recording(
     penalty = chosen.sparse_penalty
     if penalty is None:
         penalty = float(np.max(solution.problem.sparse_penalty))
-    memory = model.order + len(data.filters) - 1
+    memory = whitened_order(model.order, data.corrections.band) + len(data.filters) - 1
     return FittedModel(
+        columns=columns,
         channels=recording.channels,
         n_samples=sum(map(len, recording.trials)),
         sampling_rate=options.sampling_rate,
         missing_share=data.missing_share,
         transform=data.transform,
+        covariates=data.covariates,
         filters=data.filters,
+        corrections=data.corrections,
         origin=data.transform.origin(data.last_trial, data.last_complete, memory),
         solution=solution,
         sparse_penalty=penalty,
         refit=refit,
         estimate=refit,
-        candidates=_table(candidates, sample, penalty, solution.problem.rank_penalty),
+        candidates=_table(candidates, sample, penalty, solution.problem.rank_penalty, added),
         dispersion=dispersion(sample, model, level=0.01),
         q_values=chosen.evidence.q_values(),
         edge_frequency=frequency,
@@ -175,7 +187,11 @@ def _failures(solution: Solution, selected: bool, refit: Refit) -> list[str]:
 
 
 def _table(
-    candidates: list[Candidate], sample: Sample, sparse_penalty: float | Array, rank_penalty: float
+    candidates: list[Candidate],
+    sample: Sample,
+    sparse_penalty: float | Array,
+    rank_penalty: float,
+    added: int,
 ) -> dict[str, Array]:
     """The two penalties are the chosen model's. A penalty that is not one number is NaN."""
     rows: list[dict[str, Any]] = []
@@ -190,7 +206,7 @@ def _table(
                 "sparse_penalty": penalty if isinstance(penalty, float) else np.nan,
                 "rank_penalty": rank_penalty if selected else np.nan,
                 "n_edges": float(model.n_edges),
-                "n_latent": float(model.n_latent),
+                "n_latent": float(model.n_latent - added),
                 "loss": model.loss(sample.lags(model.order)),
                 "criterion": candidate.criterion,
                 "converged": model.converged,

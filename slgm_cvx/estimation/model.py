@@ -9,15 +9,16 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import (
     Autoregression,
     continued,
-    factorise,
     innovations,
-    polynomial,
 )
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimation.drivers import Drivers, described_drivers, time_course
+from slgm_cvx.estimation.preparation.corrections import Corrections
+from slgm_cvx.estimation.preparation.covariates import Covariates
 from slgm_cvx.estimation.preparation.missing import conditional
 from slgm_cvx.estimation.preparation.recording import Label, Recording
-from slgm_cvx.estimation.preparation.transform import Origin, Transform
+from slgm_cvx.estimation.preparation.transform import Origin, Standardised, Transform
+from slgm_cvx.estimation.process import channel_process
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.structure import Structure
 
@@ -26,17 +27,21 @@ from slgm_cvx.estimation.refit.structure import Structure
 class FittedModel:
     """`transform` standardises a recording, and `filters` whiten it; `refit` models the result.
 
+    `columns` are the channels and the covariates, in the order of the data.
     `warnings` are about the data, and `failures` say why the fit is not certified. Results are read
     from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
     been shrunk after its refit, and has no `q_values`.
     """
 
+    columns: list[Label]
     channels: list[Label]
     n_samples: int
     sampling_rate: float | None
     missing_share: Array
     transform: Transform
+    covariates: Covariates | None
     filters: Array
+    corrections: Corrections
     origin: Origin
     solution: Solution
     sparse_penalty: float | Array
@@ -52,21 +57,26 @@ class FittedModel:
     @cached_property
     def process(self) -> Autoregression:
         """The autoregression of the standardised channels, with their filters folded in."""
-        white, _ = factorise(self.estimate.sparse - self.estimate.low_rank, self.estimate.period)
-        taps, gain = polynomial(white), self.filters[0]
-        product = np.zeros((len(taps) + len(self.filters) - 1, *taps.shape[1:]))
-        for lag, own in enumerate(self.filters):
-            product[lag : lag + len(taps)] += taps * own / gain[:, None]
-        return Autoregression(-product[1:], white.noise_covariance / np.outer(gain, gain))
+        return channel_process(self.estimate, self.filters, self.corrections)
 
     @cached_property
     def drivers(self) -> Drivers:
-        return described_drivers(self.estimate, self.filters)
+        return described_drivers(self.estimate, self.filters, self.corrections)
+
+    def standardised(
+        self, recording: Recording, *, fitted_baseline: bool = False
+    ) -> list[Standardised]:
+        """The trials in standard units, less what the covariates explain."""
+        trials = self.transform.standardised(recording, fitted_baseline=fitted_baseline)
+        if not (self.covariates and recording.covariates):
+            return trials
+        effects = self.covariates.effects(recording.covariates, fitted_baseline=fitted_baseline)
+        return list(map(Standardised.less, trials, effects))
 
     def driver_courses(self, recording: Recording) -> list[Array]:
         """One array for each trial. A row lost to differences is NaN."""
         lost = ((self.transform.steps.lost_rows, 0), (0, 0))
-        trials = self.transform.standardised(recording)
+        trials = self.standardised(recording)
         complete = [conditional(self.process, trial.values).mean for trial in trials]
         return [
             np.pad(time_course(self.drivers, y), lost, constant_values=np.nan) for y in complete
@@ -77,7 +87,7 @@ class FittedModel:
         process, scale = self.process, self.transform.scale
         root = np.linalg.cholesky(process.noise_covariance)
         total, steps = 0.0, 0.0
-        for trial in self.transform.standardised(recording):
+        for trial in self.standardised(recording, fitted_baseline=True):
             present = ~np.isnan(trial.values[process.order :])
             if not present.any():
                 continue
@@ -95,7 +105,7 @@ class FittedModel:
 
     def origin_of(self, recording: Recording) -> Origin:
         """The end of the last trial."""
-        trial, order = self.transform.standardised(recording)[-1], self.process.order
+        trial, order = self.standardised(recording, fitted_baseline=True)[-1], self.process.order
         if len(trial.values) < order:
             needed = order + self.transform.steps.lost_rows
             raise ValueError(f"too few samples to forecast from: the model needs {needed} rows")

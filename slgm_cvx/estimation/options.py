@@ -1,8 +1,12 @@
 """What the user fixed, and how the rest is to be chosen."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from slgm_cvx.core.arrays import Array
+
+if TYPE_CHECKING:  # the command's help needs CRITERIA, and must not wait for SciPy
+    from slgm_cvx.estimation.preparation.band import Band
 
 CRITERIA = ("ebic", "holdout", "cv")
 
@@ -11,7 +15,9 @@ CRITERIA = ("ebic", "holdout", "cv")
 class Options:
     """The estimator's parameters of the same names, checked. None means chosen from the data.
 
-    `threads` is no parameter: it is the number that a solve may use.
+    `known` has the required and the forbidden edges, as in `Sample`.
+    Two are no parameters. `threads` is the number that a solve may use. `added_drivers` is the
+    number that the corrections put into the series, which a fixed `n_latent` here includes.
     """
 
     order: int | None = None
@@ -26,15 +32,19 @@ class Options:
     n_folds: int = 5
     whiten: bool = True
     shrink: bool = True
+    correct: bool = True
+    band: "Band | None" = None
     sampling_rate: float | None = None
     n_bootstrap: int = 0
     block_length: int | None = None
+    known: Array | None = None
     seed: int = 0
     method: str = "admm"
     tol: float = 1e-5
     max_iter: int | None = None
     time_limit: float | None = None
     threads: int = 1
+    added_drivers: int = 0
 
     @property
     def fixed_latent(self) -> int | None:

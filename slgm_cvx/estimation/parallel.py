@@ -41,7 +41,10 @@ class Pool:
         if len(tasks) < 2 or self.jobs == 1:
             finished = map(_on_one_thread, tasks)
         else:
-            parallel = Parallel(self._n_jobs, return_as="generator")
+            try:
+                parallel = Parallel(self._n_jobs, return_as="generator")
+            except ValueError:  # some backends, such as multiprocessing, return all at the end
+                parallel = Parallel(self._n_jobs)
             finished = parallel(delayed(_on_one_thread)(task) for task in tasks)
         results = []
         for result in finished:

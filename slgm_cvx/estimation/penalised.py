@@ -1,6 +1,5 @@
 """The paper's problem: at a given sparse penalty, and with penalties that give a chosen model."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +8,12 @@ from slgm_cvx.core.arrays import Array, frozen
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
+from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.structure import Structure, periods
 from slgm_cvx.estimation.settings import SETTINGS
-from slgm_cvx.solvers.dispatch import solve, takes
+from slgm_cvx.solvers.dispatch import solve_quietly, takes
 
 
 def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
@@ -30,7 +29,8 @@ def penalised_graph(
     """The support of S at this penalty, with or without `drivers`, and whether it is certified."""
     rank = _rank_penalty(sample, order, sparse_penalty, drivers, options)
     lags = sample.lags(order)
-    problem = Problem(lags, options.period, sparse_penalty=sparse_penalty, rank_penalty=rank)
+    penalty = _with_known_edges(sample, sparse_penalty)
+    problem = Problem(lags, options.period, sparse_penalty=penalty, rank_penalty=rank)
     solution = _solve(problem, replace(options, method="admm"), None)
     return graph_of(solution), solution.status is Status.OPTIMAL
 
@@ -60,6 +60,8 @@ def solve_for_model(
         penalty = np.where(
             edges, bearable.clip(max=SETTINGS.edge_penalty_share * sparse_level), np.inf
         )
+    else:
+        penalty = _with_known_edges(sample, penalty)
     rank_penalty = _rank_penalty(sample, model.order, sparse_penalty, model.n_latent > 0, options)
     lags = sample.lags(model.order)
     problem = Problem(lags, options.period, sparse_penalty=penalty, rank_penalty=rank_penalty)
@@ -80,6 +82,13 @@ def solve_for_model(
     if options.rank_penalty is None and options.n_latent is None and not model.n_latent:
         solution = _with_finite_rank_penalty(solution, rank_level)
     return solution
+
+
+def _with_known_edges(sample: Sample, penalty: float | Array) -> float | Array:
+    """A required edge pays nothing, and a forbidden one cannot pay enough."""
+    if sample.known is None:
+        return penalty
+    return np.where(sample.known, np.where(sample.known > 0, 0, np.inf), penalty)
 
 
 def _rank_penalty(
@@ -106,16 +115,15 @@ def _solve(problem: Problem, options: Options, start: Solution | None) -> Soluti
     method, first = options.method, (start.problem if start else problem).period
     # Sharp spectral peaks can leave the lags with no completion on a coarse grid.
     for period in periods(first, problem.order, options.period is not None):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = solve(
-                replace(problem, period=period),
-                method,
-                options.tol,
-                max_iter=options.max_iter,
-                time_limit=options.time_limit,
-                warm_start=start if period == first and takes(method, "warm_start") else None,
-                threads=options.threads if takes(method, "threads") else None,
-            )
+        solution = solve_quietly(
+            replace(problem, period=period),
+            method,
+            options.tol,
+            max_iter=options.max_iter,
+            time_limit=options.time_limit,
+            warm_start=start if period == first and takes(method, "warm_start") else None,
+            threads=options.threads if takes(method, "threads") else None,
+        )
         if solution.status is not Status.UNBOUNDED:
             break
     return solution

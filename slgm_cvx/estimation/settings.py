@@ -34,6 +34,35 @@ class Settings:
     #: The one that it exceeds once in a hundred after a line is taken from it.
     detrended_walk_statistic: float = 29
 
+    # Corrections
+
+    #: The fewest rows in a trial from which a filter can be recognised.
+    least_rows_for_band: int = 64
+    #: A stop band has less than this share of the whitened power of the pass band,
+    stop_band_level: float = 0.1
+    #: over at least this share of all frequencies.
+    least_stop_band: float = 0.05
+    #: The pass band ends where the whitened power falls below this share.
+    band_edge: float = 0.6
+    #: Rows are reweighted if shared shocks raise the variance of the lags by more than this share.
+    shared_variance: float = 0.2
+    #: The degrees of freedom of the Student t distribution that gives the weights.
+    student_freedom: float = 4
+    #: The highest order of the autoregression whose innovations are weighed.
+    reweighting_order: int = 3
+    #: The times that this autoregression and the weights are fitted in turn.
+    reweighting_rounds: int = 6
+    #: With more outlying rows than this, they are heavy tails and not spikes to name.
+    most_named_spikes: int = 8
+    #: With fewer channels, an average reference cannot be told from edges.
+    least_referenced_channels: int = 4
+    #: Channels have such a reference if their scaled sum has less than this share of their power.
+    referenced_variance: float = 1e-3
+    #: The deviation of the common noise that replaces the reference, relative to the channels'.
+    reference_noise: float = 2
+    #: The highest order of the autoregression that describes the channels' coherence in a band.
+    highest_band_order: int = 48
+
     # The order
 
     #: The highest order that is tried unless `max_order` is given.
@@ -169,6 +198,15 @@ class Settings:
     edge_penalty_share: float = 1 / 3
     #: The most times that penalties are lowered to bring back an edge or a driver.
     most_trials: int = 8
+
+    # Who leads
+
+    #: The chance that noise alone makes one channel's past seem to affect the other.
+    leader_level: float = 0.01
+    #: Two channels lead each other if the weaker direction has this share of the stronger's gain.
+    mutual_share: float = 0.25
+    #: An edge is direct if its channels' effects on each other are this share of its dependence.
+    direct_share: float = 0.25
 
     # Held-out criteria
 

@@ -41,31 +41,66 @@ def check_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
             raise FileExistsError(errno.EEXIST, reason, str(path))
 
 
-def write_all(folder: Path, contents: Mapping[str, bytes], overwrite: bool) -> list[Path]:
-    """No file takes its name until all are written, so old and new results are never mixed."""
+def write_all(folder: Path, contents: Mapping[str, bytes | None], overwrite: bool) -> list[Path]:
+    """Write all files or none, so that old and new results are never mixed. None removes a file.
+
+    No file takes its name until all are written, and the old ones return if a rename fails.
+    """
     check_writable(folder, contents, overwrite)
-    with _interrupt_deferred(), ExitStack() as renames:
+    written = [name for name, content in contents.items() if content is not None]
+    token = secrets.token_hex(4)
+    new, old = (
+        {name: folder / f".{name}.{token}.{kind}" for name in contents}
+        for kind in ("partial", "old")
+    )
+    with _signals_deferred(), ExitStack() as cleanup:
         folder.mkdir(parents=True, exist_ok=True)
-        for name, content in contents.items():
-            with renames.enter_context(replacing(folder / name)).open("xb") as file:
-                file.write(content)
+        for name in written:
+            cleanup.callback(new[name].unlink, missing_ok=True)
+            with _naming(folder / name), new[name].open("xb") as file:
+                file.write(contents[name] or b"")
                 file.flush()
                 os.fsync(file.fileno())
-    return [folder / name for name in contents]
+        with ExitStack() as undo:
+            for name in contents:
+                if os.path.lexists(folder / name):
+                    with _naming(folder / name):
+                        (folder / name).replace(old[name])
+                    undo.callback(old[name].replace, folder / name)
+            for name in written:
+                with _naming(folder / name):
+                    new[name].replace(folder / name)
+                undo.callback((folder / name).unlink)
+            undo.pop_all()
+        for path in old.values():
+            path.unlink(missing_ok=True)
+    return [folder / name for name in written]
 
 
 @contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """Ctrl-C takes effect after the block."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or handler is None:
+def _naming(target: Path) -> Iterator[None]:
+    """An error names the file that the user asked for, and not a temporary one."""
+    try:
         yield
-        return
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Ctrl-C, a request to terminate and a lost terminal take effect after the block."""
+    numbers = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    in_main = threading.current_thread() is threading.main_thread()
+    # A handler that was set outside Python reads as None, and could not be put back.
+    handlers = {number: one for number, one in handlers.items() if in_main and one is not None}
     received: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    for number in handlers:
+        signal.signal(number, lambda number, _: received.append(number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
-        if received:
-            signal.raise_signal(signal.SIGINT)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in dict.fromkeys(received):
+            signal.raise_signal(number)

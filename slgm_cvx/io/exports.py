@@ -16,8 +16,16 @@ def printable(name: object) -> str:
 
 
 def edges_csv(edges: pd.DataFrame) -> bytes:
-    names = {end: edges[end].map(_as_text) for end in ("source", "target")}
-    text = edges.assign(**names).to_csv(index=False, lineterminator="\n")
+    named = [column for column in ("source", "target", "leader") if column in edges]
+    return _csv(edges.assign(**{n: edges[n].map(_as_text, na_action="ignore") for n in named}))
+
+
+def strengths_csv(strengths: pd.DataFrame) -> bytes:
+    return _csv(strengths.rename(index=_as_text, columns=_as_text).reset_index())
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    text = table.to_csv(index=False, lineterminator="\n")
     # Without the mark, Excel reads UTF-8 as a legacy code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
@@ -29,16 +37,17 @@ def _as_text(name: object) -> str:
 
 
 def graphml(graph: "nx.Graph[Any]") -> bytes:
-    buffer = io.BytesIO()
-    nx.write_graphml_xml(nx.relabel_nodes(graph, printable), buffer, named_key_ids=True)
+    """Names that would be the same as text get a number, so that their nodes stay apart."""
+    names: dict[Any, str] = {}
+    taken = {node for node in graph if printable(node) == node}
+    for node in graph:
+        name, count = printable(node), 1
+        while name != node and name in taken:
+            name = f"{printable(node)} ({(count := count + 1)})"
+        taken.add(names.setdefault(node, name))
+    renamed, buffer = nx.relabel_nodes(graph, names), io.BytesIO()
+    for *_, values in renamed.edges(data=True):
+        if "leader" in values:
+            values["leader"] = names[values["leader"]]
+    nx.write_graphml_xml(renamed, buffer, named_key_ids=True)
     return buffer.getvalue()
-
-
-def percentage(share: float) -> str:
-    """A share below 1% keeps a decimal, so that it does not read as none."""
-    return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}"
-
-
-def q_value_text(q_value: float) -> str:
-    """Smaller values than 0.001 claim more than any model of a recording can."""
-    return f"{q_value:.3f}" if q_value >= 0.001 else "< 0.001"

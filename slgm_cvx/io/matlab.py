@@ -1,14 +1,15 @@
 """Named arrays in MATLAB's layout, which stacks matrices along the last axis."""
 
 import io
+import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.io import loadmat, savemat
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.io.sizes import check_loading, matlab_bytes
 
 _BLOCKS = ("lags", "S", "L", "Z", "sparse", "low_rank", "fitted_lags")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
@@ -27,14 +28,22 @@ def matlab_file(arrays: Mapping[str, Any]) -> bytes:
     return bytes(buffer.getvalue())
 
 
-def read_matlab(path: Path) -> dict[str, Array]:
-    """The file's variables, with stacks of matrices along their first axis."""
-    variables = loadmat(str(path), appendmat=False)
+def read_matlab(data: bytes) -> dict[str, Array]:
+    """A file's variables, with stacks of matrices along their first axis."""
+    if data.startswith(b"MATLAB"):
+        check_loading(matlab_bytes(data))
+    stream: Any = io.BytesIO(data)
+    variables = {name: v for name, v in loadmat(stream).items() if not name.startswith("__")}
+    # A sparse matrix that is no part of a problem or an answer is not made full.
+    used = [name for name in variables if name in (*_BLOCKS, "sparse_penalty")]
+    check_loading(sum(8.0 * math.prod(variables[name].shape) for name in used))
     arrays = {}
     for name, value in variables.items():
-        if name.startswith("__"):
-            continue
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if hasattr(value, "toarray"):
+            if name not in used:
+                continue
+            value = value.toarray()
+        array = np.asarray(value)
         if name in _BLOCKS + _SYMBOLS:
             array = _stack_first(array, sure="header" in variables)
         elif array.size == 1:

@@ -3,21 +3,38 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from slgm_cvx.core.arrays import Array, frozen, integer, positive
-from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.arrays import Array, integer, positive
 from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.estimation.model import FittedModel
 from slgm_cvx.estimation.preparation.baseline import Baseline
-from slgm_cvx.estimation.preparation.transform import Origin, Steps, Transform
+from slgm_cvx.estimation.preparation.corrections import Corrections
+from slgm_cvx.estimation.preparation.transform import Origin
+from slgm_cvx.estimation.process import whitened_order
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.io.entries import Entries, damaged
+from slgm_cvx.io.preparation import (
+    correction_arrays,
+    covariate_arrays,
+    restored_corrections,
+    restored_covariates,
+    restored_transform,
+    transform_arrays,
+)
 
-_PLAIN = ("channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
-_OPTIONAL = ("mean", "q_values", "edge_frequency", "shrunken_sparse", "shrunken_factor")
-_FLAGS = ("log", "difference", "detrend", "adjacency")
+_PLAIN = ("columns", "channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
+# The columns of the table of candidates, with NumPy's letters for their types.
+_CANDIDATES = {
+    "stage": "U",
+    **dict.fromkeys(("order", "period"), "i"),
+    **dict.fromkeys(("sparse_penalty", "rank_penalty", "n_edges", "n_latent"), "f"),
+    **dict.fromkeys(("loss", "criterion"), "f"),
+    **dict.fromkeys(("converged", "selected"), "b"),
+}
 
 
 def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -28,19 +45,18 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             f"not {type(estimator).__name__}"
         )
     model, parameters = estimator._model, estimator.get_params()
-    steps, origin, refit = model.transform.steps, model.origin, model.refit
+    origin, refit = model.origin, model.refit
     arrays = {
-        "log": steps.log,
-        "difference": steps.difference,
-        "detrend": steps.detrend,
-        "mean": model.transform.mean,
-        "scale": model.transform.scale,
+        **transform_arrays(model.transform),
+        **covariate_arrays(model.covariates),
+        **correction_arrays(model.corrections),
         "filters": model.filters,
         "missing_share": model.missing_share,
         "recent": origin.recent,
         "last_levels": origin.levels,
         "baseline_levels": origin.baseline.levels,
         "baseline_slope": origin.baseline.slope,
+        "pending": origin.pending,
         "adjacency": refit.adjacency,
         "sparse_penalty": model.sparse_penalty,
         "shrinkage": refit.shrinkage,
@@ -63,106 +79,154 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         parameters["random_state"] = None
     described = {name: getattr(model, name) for name in _PLAIN}
     described |= {"period": refit.period, "named": hasattr(estimator, "feature_names_in_")}
-    described["parameters"] = {name: _plain(value) for name, value in parameters.items()}
+    described["parameters"] = {name: _plain(v, model.channels) for name, v in parameters.items()}
     return described, {
         f"model/{name}": np.asarray(a) for name, a in arrays.items() if a is not None
     }
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+def _plain(value: Any, channels: list[Any]) -> Any:
+    if isinstance(value, pd.DataFrame):  # a matrix of edges loses its names, so it is put in order
+        named = set(value.index) == set(value.columns) == set(channels)
+        value = (value.loc[channels, channels] if named else value).to_numpy()
+    if isinstance(value, list | tuple | range | set | frozenset):
+        return [_plain(item, channels) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def restored_model(
-    described: dict[str, Any], entries: dict[str, Array], solution: Solution, version: int
+    described: dict[str, Any], arrays: dict[str, Array], solution: Solution, version: int
 ) -> LatentGraphicalModel:
-    arrays = _under("model/", entries)
-    if version == 1:
-        # Its refit had no shrinkage, and one penalty served all pairs unless the user gave more.
-        arrays["shrinkage"] = np.zeros(solution.sparse.shape)
-        arrays["sparse_penalty"] = np.asarray(solution.problem.sparse_penalty)
-    period = integer(described["period"], "period", 1)
-    _check(described, arrays, solution, period)
-    steps = Steps(
-        arrays["log"], arrays["difference"], arrays["detrend"], len(arrays["baseline_levels"])
+    lags, count, _ = solution.sparse.shape
+    entries = Entries(arrays).under("model/")
+    described = {"columns": described["channels"]} | described
+    entries = Entries(_earlier_defaults(solution, version) | dict(entries.arrays))
+    _check_description(described, count)
+    refit, estimate = _restored_fits(entries, solution, integer(described["period"], "period", 1))
+    corrections = restored_corrections(entries, count)
+    if corrections.added_drivers > refit.n_latent:
+        raise damaged("it has an average reference, and no driver for it")
+    filters = entries.numbers("filters", None, count)
+    if not filters[0].all():
+        raise damaged("filters has a first tap of 0")
+    baseline = Baseline(
+        entries.numbers("baseline_levels", None, count), entries.numbers("baseline_slope", count)
     )
-    baseline = Baseline(arrays["baseline_levels"], arrays["baseline_slope"])
-    sparse, factor, shrinkage, symbol = (
-        frozen(arrays[name]) for name in ("sparse", "factor", "shrinkage", "covariance_symbol")
+    memory, season = (
+        whitened_order(lags - 1, corrections.band) + len(filters) - 1,
+        len(baseline.levels),
     )
-    graph, (objective, gap) = arrays["adjacency"], arrays["bounds"].tolist()
-    converged = gap <= solution.tol * len(graph)
-    refit = Refit(
-        graph, sparse, factor, period, shrinkage, symbol, objective, gap, converged=converged
+    origin = Origin(
+        entries.numbers("recent", memory, count),
+        entries.numbers("last_levels", count, may_lack=True),
+        baseline,
+        entries.numbers("pending", ..., count),
     )
-    grid = FrequencyGrid(len(sparse) - 1, period)
-    estimate: Structure = refit
-    if "shrunken_sparse" in arrays:
-        estimate = Structure(graph, arrays["shrunken_sparse"], arrays["shrunken_factor"], period)
-    for fit in (refit, estimate):
-        if grid.mean_logdet(grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
-            raise ValueError("the model is damaged: its inverse spectrum is not positive definite")
-    numbers = _under("parameters/", arrays)
-    given: dict[str, Any] = {
-        name: value if value.ndim else value.item() for name, value in numbers.items()
-    }
-    estimator = LatentGraphicalModel(**described["parameters"], **given)
+    outside = [name for name in described["columns"] if name not in described["channels"]]
+    q_values, frequency = (
+        entries.shares(name, count, count, may_lack=name != "q_values") if name in entries else None
+        for name in ("q_values", "edge_frequency")
+    )
+    estimator = _restored_estimator(described, entries.under("parameters/"))
     estimator._fitted = FittedModel(
-        missing_share=arrays["missing_share"],
-        transform=Transform(steps, arrays.get("mean"), arrays["scale"]),
-        filters=arrays["filters"],
-        origin=Origin(arrays["recent"], arrays["last_levels"], baseline),
-        sparse_penalty=checked_sparse_penalty(arrays["sparse_penalty"], len(graph)),
-        q_values=arrays.get("q_values"),
+        missing_share=entries.shares("missing_share", count),
+        transform=restored_transform(entries, count, season),
+        covariates=restored_covariates(entries, outside, count, season),
+        filters=filters,
+        corrections=corrections,
+        origin=origin,
+        sparse_penalty=checked_sparse_penalty(entries.arrays["sparse_penalty"], count),
+        q_values=q_values,
         solution=solution,
         refit=refit,
         estimate=estimate,
-        candidates=_under("candidates/", arrays),
-        edge_frequency=arrays.get("edge_frequency"),
+        candidates=_restored_candidates(entries.under("candidates/")),
+        edge_frequency=frequency,
         **{name: described[name] for name in _PLAIN},
     )
-    estimator.n_features_in_ = len(described["channels"])
-    if described["named"]:
-        estimator.feature_names_in_ = np.array(described["channels"], object)
     return estimator
 
 
-def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+def _earlier_defaults(solution: Solution, version: int) -> dict[str, Any]:
+    """What the entries of later versions would have been."""
+    defaults: dict[str, Any] = {}
+    if version < 3:
+        arrays = correction_arrays(Corrections())
+        defaults |= {name: value for name, value in arrays.items() if value is not None}
+        defaults["pending"] = solution.sparse[0, :0]
+    if version < 2:
+        # Its refit had no shrinkage, and one penalty served all pairs unless the user gave more.
+        defaults["shrinkage"] = np.zeros(solution.sparse.shape)
+        defaults["sparse_penalty"] = np.asarray(solution.problem.sparse_penalty)
+    return defaults
 
 
-def _check(
-    described: dict[str, Any], arrays: dict[str, Array], solution: Solution, period: int
-) -> None:
-    lags, count, _ = solution.sparse.shape
-    if len(described["channels"]) != count:
-        raise ValueError(
-            f"the model is damaged: it names {len(described['channels'])} of {count} channels"
+def _restored_estimator(described: dict[str, Any], numbers: Entries) -> LatentGraphicalModel:
+    given: dict[str, Any] = {
+        name: value if value.ndim else value.item() for name, value in numbers.arrays.items()
+    }
+    given |= described["parameters"]
+    if isinstance(given.get("band"), list):
+        given["band"] = tuple(given["band"])
+    estimator = LatentGraphicalModel(**given)
+    estimator.n_features_in_ = len(described["columns"])
+    if described["named"]:
+        estimator.feature_names_in_ = np.array(described["columns"], object)
+    return estimator
+
+
+def _restored_fits(entries: Entries, solution: Solution, period: int) -> tuple[Refit, Structure]:
+    """The refit, and the estimate that results are read from."""
+    shape = lags, count, _ = solution.sparse.shape
+    graph = entries.flags("adjacency", count, count)
+    if (graph != graph.T).any() or graph.trace():
+        raise damaged("adjacency is not that of a graph")
+    if period <= 2 * (lags - 1):
+        raise damaged(f"its period, {period}, is too short for its order")
+    sparse, factor = entries.numbers("sparse", *shape), entries.numbers("factor", lags, count, ...)
+    objective, gap = entries.of_kind("bounds", "f", 2).tolist()
+    if not gap >= 0 or np.isnan(objective):
+        raise damaged(f"bounds has the values {objective} and {gap}")
+    symbol = entries.of_kind("covariance_symbol", "fc", period // 2 + 1, count, count)
+    if gap < np.inf and not np.isfinite(symbol).all():
+        raise damaged("covariance_symbol is not finite")
+    shrinkage = entries.numbers("shrinkage", *shape, above=-1e-300)
+    converged = gap <= solution.tol * count
+    refit = Refit(
+        graph, sparse, factor, period, shrinkage, symbol, objective, gap, converged=converged
+    )
+    estimate: Structure = refit
+    if "shrunken_sparse" in entries:
+        blocks = entries.numbers("shrunken_sparse", *shape)
+        estimate = Structure(
+            graph, blocks, entries.numbers("shrunken_factor", *factor.shape), period
         )
+    for fit in (refit, estimate):
+        if fit.grid.mean_logdet(fit.grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
+            raise damaged("its inverse spectrum is not positive definite")
+    return refit, estimate
+
+
+def _restored_candidates(entries: Entries) -> dict[str, Array]:
+    count = len(entries.flags("selected", None))
+    table = {name: entries.of_kind(name, kinds, count) for name, kinds in _CANDIDATES.items()}
+    if table["selected"].sum() != 1:
+        raise damaged("it does not have one selected candidate")
+    return table
+
+
+def _check_description(described: dict[str, Any], count: int) -> None:
+    for name in ("columns", "channels", "warnings", "failures"):
+        kinds = (str, int) if name.startswith("c") else (str,)
+        items = described[name]
+        if not (isinstance(items, list) and all(type(item) in kinds for item in items)):
+            raise damaged(f"its {name} are no list of texts")
+    channels, columns = described["channels"], described["columns"]
+    if not len(channels) == len(set(channels)) == count:
+        raise damaged(f"it names {len(set(channels))} of {count} channels")
+    if [name for name in columns if name in channels] != channels:
+        raise damaged("its channels are not among its columns")
+    integer(described["n_samples"], "n_samples", 1)
+    positive(described["dispersion"], "dispersion", allow_infinite=True)
     if described["sampling_rate"] is not None:
         positive(described["sampling_rate"], "sampling_rate")
-    vectors = ("log", "difference", "detrend", "mean", "scale", "missing_share", "last_levels")
-    # None stands for any length.
-    shapes: dict[str, tuple[int | None, ...]] = dict.fromkeys(
-        (*vectors, "baseline_slope"), (count,)
-    )
-    shapes |= dict.fromkeys(("adjacency", "q_values", "edge_frequency"), (count, count))
-    shapes |= dict.fromkeys(("filters", "baseline_levels"), (None, count))
-    shapes |= {"sparse": (lags, count, count), "factor": (lags, count, None), "bounds": (2,)}
-    shapes |= {"shrunken_sparse": arrays["sparse"].shape, "shrunken_factor": arrays["factor"].shape}
-    shapes |= {"shrinkage": solution.sparse.shape}
-    shapes |= {"covariance_symbol": (period // 2 + 1, count, count)}
-    shapes |= {"recent": (lags + len(arrays["filters"]) - 2, count)}
-    for name, shape in shapes.items():
-        if name in _OPTIONAL and name not in arrays:
-            continue
-        array = arrays[name]
-        fits = array.ndim == len(shape) and array.dtype.kind in ("b" if name in _FLAGS else "fc")
-        if not fits or any(
-            size not in (None, found) for size, found in zip(shape, array.shape, strict=True)
-        ):
-            raise ValueError(
-                f"the model is damaged: {name} is {array.dtype} of shape {array.shape}"
-            )

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 RESULT_FILES = ("model.npz", "edges.csv", "graph.graphml", "report.html")
+STRENGTHS_FILE = "strengths.csv"
 
 
 def split_names(given: Iterable[str], known: Collection[str]) -> list[str]:

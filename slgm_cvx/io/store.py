@@ -10,10 +10,10 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, frozen, real_array
+from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Checkpoint, ExactSolution, Solution, Status
-from slgm_cvx.io.arrays import read_arrays
+from slgm_cvx.io.arrays import read_archive, read_arrays
 from slgm_cvx.io.atomic import replacing
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
 
 def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
     """The header with the lowest version that holds it, so that earlier releases read the most."""
-    version = 3 if "exact" in arrays else 2 if header["kind"] == "model" else 1
+    version = 3 if "exact" in arrays or header["kind"] == "model" else 1
     return json.dumps({"format": "slgm-cvx", "version": version} | header)
 
 
@@ -105,8 +105,7 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
     arrays = read_arrays(Path(path))
     try:
         if "header" in arrays and "archive" in arrays:
-            with np.load(io.BytesIO(arrays["archive"].tobytes()), allow_pickle=False) as archive:
-                arrays = dict(archive)
+            arrays = read_archive(io.BytesIO(arrays["archive"].tobytes()))
         arrays |= {name: arrays[short] for name, short in _IN_MATLAB.items() if short in arrays}
         header = _header(arrays)
         problem = _problem(arrays)
@@ -120,7 +119,7 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
         return restored_model(header["model"], arrays, solution, header["version"])
     except KeyError as error:
         raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
-    except (TypeError, ValueError, BadZipFile, EOFError) as error:
+    except (TypeError, ValueError, OverflowError, BadZipFile, EOFError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
@@ -177,17 +176,30 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
     for name, shape in shapes.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
+        if arrays[name].dtype.kind not in ("fc" if name in _SYMBOLS else "f"):
+            raise ValueError(f"{name} is of type {arrays[name].dtype}")
+        # Only a run that found no dual point has NaN, and then its gap is infinite.
+        needed = name in _BLOCKS or float(arrays["gap"]) < np.inf
+        if needed and not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} is not finite")
     fields: dict[str, Any] = {name: frozen(arrays[name]) for name in shapes}
-    fields |= {name: float(arrays[name]) for name in _NUMBERS}
-    history = real_array(arrays["history"], "history").tolist()
+    fields |= {name: float(real_array(arrays[name], name)) for name in _NUMBERS}
+    if undefined := [name for name in _NUMBERS if np.isnan(fields[name])]:
+        raise ValueError(f"{undefined[0]} is NaN")
+    positive(fields["tol"], "tol")
+    if not all(isinstance(header[name], str) for name in ("method", "message")):
+        raise ValueError("its method and its message must be text")
+    history = real_array(arrays["history"], "history")
+    if history.shape[1:] != (5,) or np.isnan(history).any():
+        raise ValueError("history must have five numbers in each row")
     printed = arrays.get("printed_objective")
     return (ExactSolution if problem.exact else Solution)(
         problem=problem,
         method=header["method"],
         status=Status(header["status"]),
         message=header["message"],
-        iterations=header["iterations"],
-        history=tuple(Checkpoint(int(iteration), *rest) for iteration, *rest in history),
+        iterations=integer(header["iterations"], "iterations", 0),
+        history=tuple(Checkpoint(int(iteration), *rest) for iteration, *rest in history.tolist()),
         printed_objective=None if printed is None else float(printed),
         **fields,
     )

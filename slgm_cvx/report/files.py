@@ -4,10 +4,12 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.io.atomic import check_writable, write_all
-from slgm_cvx.io.exports import edges_csv, graphml
-from slgm_cvx.io.names import RESULT_FILES
+from slgm_cvx.io.exports import edges_csv, graphml, strengths_csv
+from slgm_cvx.io.names import RESULT_FILES, STRENGTHS_FILE
 from slgm_cvx.io.store import archived
 from slgm_cvx.report.page import html_report
 
@@ -20,15 +22,29 @@ def write_results(
     title: str = "Graphical model",
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
+    strengths: pd.DataFrame | None = None,
 ) -> list[Path]:
     """Write model.npz, edges.csv, graph.graphml and report.html: all of them, or none.
 
+    With `strengths`, from the model's method of that name, strengths.csv is written too.
     Raises FileExistsError if one is there already, unless `overwrite`. The other options are those
     of `html_report`.
     """
     check_writable(Path(folder), RESULT_FILES, overwrite)
     graph = model.to_networkx()
     graph.graph["certified"] = model.converged_
-    page = html_report(model, title=title, notes=notes, warnings=warnings)
+    page = html_report(model, title=title, notes=notes, warnings=warnings, strengths=strengths)
     contents = archived(model), edges_csv(model.edges_), graphml(graph), page.encode()
-    return write_all(Path(folder), dict(zip(RESULT_FILES, contents, strict=True)), overwrite)
+    files: dict[str, bytes | None] = dict(zip(RESULT_FILES, contents, strict=True))
+    if strengths is not None:
+        files[STRENGTHS_FILE] = strengths_csv(strengths)
+    elif overwrite and _is_ours(Path(folder, STRENGTHS_FILE)):
+        files[STRENGTHS_FILE] = None  # those of an earlier fit would pass for this one's
+    return write_all(Path(folder), files, overwrite)
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(12).removeprefix(b"\xef\xbb\xbf").startswith(b"recording")

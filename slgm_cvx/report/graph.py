@@ -1,15 +1,18 @@
 """The two-layer graph: drivers above a row of channels, and edges as arcs below it."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
 from matplotlib.transforms import offset_copy
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import percentage
+from slgm_cvx.io.wording import ordered_ends, percentage
 from slgm_cvx.report.canvas import (
     EDGE_COLOUR,
     MOST_LABELS,
@@ -20,7 +23,6 @@ from slgm_cvx.report.canvas import (
     font_size,
     neighbourly_order,
     short_names,
-    strength_matrix,
     width_for,
 )
 
@@ -28,6 +30,7 @@ from slgm_cvx.report.canvas import (
 _DRIVER_HEIGHT = 0.75
 _LINKS_PER_CHANNEL = 2
 _FAINT_LOADING = 0.15
+_DASHES: Any = (0, (2.5, 1.5))
 
 
 def graph_size(model: LatentGraphicalModel) -> Size:
@@ -59,7 +62,7 @@ def plot_graph(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
             transform=offset_copy(ax.transData, ax.get_figure(root=True), y=6, units="points"),
         )
     ax.scatter(range(count), np.zeros(count), s=0.6 * size**2, color="0.2", zorder=3)
-    keys = _draw_edges(ax, strength_matrix(model)[np.ix_(order, order)])
+    keys = _draw_edges(ax, model, order)
     if model.n_latent_:
         keys += _draw_drivers(ax, model.loadings_[order], model.driver_strength_, band)
     if keys:
@@ -67,7 +70,7 @@ def plot_graph(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
             handles=keys,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            ncols=5,
+            ncols=4,
             frameon=False,
             fontsize=9,
         )
@@ -76,29 +79,53 @@ def plot_graph(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _draw_edges(ax: Axes, strengths: Array) -> list[Line2D]:
-    p, q = np.nonzero(np.triu(strengths))
-    if not len(p):
-        ax.text((len(strengths) - 1) / 2, -0.3, "no edges", ha="center", color="0.4")
+def _draw_edges(ax: Axes, model: LatentGraphicalModel, order: Array) -> list[Line2D]:
+    """Each arc runs from its leader, if it has one. The weakest are drawn first."""
+    edges = model.edges_.to_dict("records")[::-1]
+    if not edges:
+        ax.text((len(order) - 1) / 2, -0.3, "no edges", ha="center", color="0.4")
         return []
-    ranking = np.argsort(strengths[p, q])
-    p, q, angles = p[ranking], q[ranking], np.linspace(0, np.pi, 41)
-    depths = ((q - p) / max((q - p).max(), 4)) ** 0.65
-    across = ((p + q) / 2)[:, None] + np.outer((q - p) / 2, np.cos(angles))
+    channels = model.channels_
+    place = {channels[channel]: position for position, channel in enumerate(order)}
+    p, q = np.array([[place[end] for end in ordered_ends(edge)] for edge in edges]).T
+    angles, spans = np.linspace(0, np.pi, 41), np.abs(q - p)
+    across = ((p + q) / 2)[:, None] + np.outer((p - q) / 2, np.cos(angles))
+    depths = (spans / max(spans.max(), 4)) ** 0.65
     arcs = np.stack([across, -np.outer(depths, np.sin(angles))], axis=2)
-    strongest, heaviest = strengths.max(), np.clip(28 / np.sqrt(len(p)), 2, 4.5)
+    strongest, heaviest = edges[-1]["strength"], np.clip(28 / np.sqrt(len(p)), 2, 4.5)
 
-    def style(strength: float) -> tuple[tuple[float, ...], float]:
-        share = strength / strongest
-        return to_rgba(EDGE_COLOUR, 0.15 + 0.8 * share), 0.4 + heaviest * share**1.5
+    def style(strength: float) -> dict[str, Any]:
+        share = strength / max(strongest, 1e-300)
+        colour = to_rgba(EDGE_COLOUR, 0.15 + 0.8 * share)
+        return {"color": colour, "linewidth": 0.4 + heaviest * share**1.5}
 
-    colours, widths = zip(*map(style, strengths[p, q]), strict=True)
-    ax.add_collection(LineCollection(list(arcs), colors=colours, linewidths=widths))
-    shown = {f"{value:.2f}": style(value) for value in (strongest, strengths[p[0], q[0]])}
-    return [
-        Line2D([], [], color=colour, linewidth=width, label=f"edge of strength {value}")  # type: ignore[arg-type]
-        for value, (colour, width) in shown.items()
-    ]
+    styles = [style(edge["strength"]) for edge in edges]
+    ax.add_collection(
+        LineCollection(
+            list(arcs),
+            colors=[one["color"] for one in styles],
+            linewidths=[one["linewidth"] for one in styles],
+            linestyles=["solid" if edge["sign"] > 0 else _DASHES for edge in edges],
+        )
+    )
+    for edge, arc, one in zip(edges, arcs, styles, strict=True):
+        if edge["leader"] is not None:
+            # At the lowest point, heads do not pile up as they would at a channel.
+            shape: dict[str, Any] = {
+                "arrowstyle": "-|>",
+                "mutation_scale": 8 + 3.5 * one["linewidth"],
+            }
+            head = FancyArrowPatch(
+                arc[20], arc[21], shrinkA=0, shrinkB=0, linewidth=0, color=one["color"], **shape
+            )
+            ax.add_artist(head)
+    shown = {f"{value:.2f}": style(value) for value in (strongest, edges[0]["strength"])}
+    keys = [Line2D([], [], label=f"edge of strength {text}", **one) for text, one in shown.items()]
+    if any(edge["sign"] < 0 for edge in edges):
+        keys.append(Line2D([], [], color=EDGE_COLOUR, linestyle=_DASHES, label="negative edge"))
+    if any(edge["leader"] is not None for edge in edges):
+        keys.append(Line2D([], [], color=EDGE_COLOUR, marker=">", label="from leader to follower"))
+    return keys
 
 
 def _draw_drivers(ax: Axes, loadings: Array, strengths: Array, floor: float) -> list[Line2D]:

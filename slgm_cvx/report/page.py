@@ -3,11 +3,12 @@
 import base64
 import io
 import re
-import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup, escape
 from matplotlib import style
@@ -15,8 +16,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from slgm_cvx import __version__
+from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import printable, q_value_text
+from slgm_cvx.io.exports import printable
+from slgm_cvx.io.wording import delay_text, ordered_ends, q_value_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
 from slgm_cvx.report.graph import graph_size, plot_graph
@@ -24,7 +27,9 @@ from slgm_cvx.report.structure import (
     loadings_size,
     plot_coherence,
     plot_loadings,
+    plot_spread,
     plot_strengths,
+    spread_size,
     strengths_size,
 )
 
@@ -40,8 +45,12 @@ def html_report(
     title: str = "Graphical model",
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
+    strengths: pd.DataFrame | None = None,
 ) -> str:
-    """The page as text. `notes` and `warnings`, as from `read_series`, join the model's own."""
+    """The page as text. `notes` and `warnings`, as from `read_series`, join the model's own.
+
+    With `strengths`, from the model's method of that name, it shows their spread over recordings.
+    """
     sizes: dict[Plot, Size] = {
         plot_graph: graph_size(model),
         plot_strengths: strengths_size(model),
@@ -50,22 +59,28 @@ def html_report(
         plot_selection: CURVES,
         plot_convergence: (7, 3),
     }
+    images = {plot.__name__: _image(plot, model, size) for plot, size in sizes.items()}
+    if strengths is not None and strengths.size:
+        spread = partial(plot_spread, strengths=strengths)
+        images["plot_spread"] = _image(spread, model, spread_size(strengths))
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"printable": printable, "finite": np.isfinite, "flagged": _flagged}
-    environment.filters["q_value"] = q_value_text
+    environment.filters |= {"q_value": q_value_text, "ends": ordered_ends}
+    environment.filters["delay"] = partial(delay_text, sampling_rate=model.sampling_rate_)
     template = files("slgm_cvx.report").joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         title=title,
         model=model,
         channels=len(model.channels_),
         edges=model.edges_.to_dict("records"),
-        unit="Hz" if model._model.sampling_rate else "cycles per step",
+        unit="Hz" if model.sampling_rate_ else "cycles per step",
         solution=model.solution_,
         notes=notes,
         warnings=[*warnings, *model.warnings_],
-        images={plot.__name__: _image(plot, model, size) for plot, size in sizes.items()},
+        images=images,
+        recordings=0 if strengths is None else len(strengths),
         version=__version__,
     )
 
@@ -77,8 +92,9 @@ def _flagged(text: str) -> Markup:
 
 def _image(plot: Plot, model: LatentGraphicalModel, size: Size) -> str:
     buffer = io.BytesIO()
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    missing_glyphs = "Glyph .* missing|Matplotlib currently does not support"
+    # The style is entered second, so that it too is changed by one thread at a time.
+    with warnings_ignored(missing_glyphs), style.context(["default", _STYLE]):
         figure = Figure(figsize=size, layout="constrained")
         plot(model, figure.subplots())
         figure.savefig(

@@ -1,14 +1,16 @@
 """Plots of what the model says: edge strengths, their frequencies, and the drivers' loadings."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.estimation.edges import squared_coherence_of
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
-from slgm_cvx.io.exports import percentage
+from slgm_cvx.io.wording import percentage
 from slgm_cvx.report.canvas import (
     CURVES,
+    EDGE_COLOUR,
     Size,
     axes_or_new,
     font_size,
@@ -19,6 +21,8 @@ from slgm_cvx.report.canvas import (
     strength_matrix,
     width_for,
 )
+
+_MOST_SPREADS = 20
 
 
 def strengths_size(model: LatentGraphicalModel) -> Size:
@@ -53,19 +57,41 @@ def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: 
     ax, edges = axes_or_new(ax, CURVES), model.edges_.head(integer(top, "top", 1))
     if edges.empty:
         return say(ax, "no edges")
-    channels, names, rate = model.channels_, short_names(model), model._model.sampling_rate
+    channels, names, rate = model.channels_, short_names(model), model.sampling_rate_
     p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
     cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
     curves = np.sqrt(squared_coherence_of(model._model.estimate.sparse, p, q, cycles))
-    lines = ax.plot(cycles * (rate or 1), curves)
+    lines = ax.plot(np.linspace(*model.band_, len(cycles)), curves)
     legend = ax.legend(
         lines, ["edge"] * len(p), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
     # Set afterwards, since a legend hides labels that start with an underscore.
     for text, first, second in zip(legend.get_texts(), p, q, strict=True):
         text.set(text=f"{names[first]} – {names[second]}", parse_math=False, size=9)
-    ax.set(xlim=(0, 0.5 * (rate or 1)), ylim=(0, 1), ylabel="partial coherence")
+    ax.set(xlim=model.band_, ylim=(0, 1), ylabel="partial coherence")
     ax.set_xlabel(f"frequency ({'Hz' if rate else 'cycles per step'})")
+    return ax
+
+
+def spread_size(strengths: pd.DataFrame) -> Size:
+    return 9, 1 + 0.24 * min(strengths.shape[1], _MOST_SPREADS)
+
+
+def plot_spread(model: LatentGraphicalModel, ax: Axes, strengths: pd.DataFrame) -> Axes:
+    """For the strongest edges, each recording's strength beside that of the shared fit."""
+    edges, names = (
+        model.edges_.head(_MOST_SPREADS),
+        dict(zip(model.channels_, short_names(model), strict=True)),
+    )
+    values, rows = strengths.to_numpy()[:, : len(edges)], np.arange(len(edges))
+    offsets = np.linspace(-0.2, 0.2, len(values))[:, None]
+    ax.scatter(values, rows + offsets, s=12, color=EDGE_COLOUR, alpha=0.5, linewidths=0)
+    ax.vlines(edges["strength"], rows - 0.38, rows + 0.38, color="0.1")
+    labels = [
+        f"{names[p]} – {names[q]}" for p, q in zip(edges["source"], edges["target"], strict=True)
+    ]
+    label_channels(ax.yaxis, labels, 9)
+    ax.set(xlim=(0, None), ylim=(len(edges) - 0.4, -0.6), xlabel="edge strength")
     return ax
 
 

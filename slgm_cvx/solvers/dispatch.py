@@ -54,6 +54,35 @@ def solve(
     settings
         Paper: the algorithm's constants.
     """
+    solution = solve_quietly(
+        problem,
+        method,
+        tol,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        warm_start=warm_start,
+        callback=callback,
+        threads=threads,
+        solver=solver,
+        settings=settings,
+    )
+    return warn_unless_optimal(solution)
+
+
+def solve_quietly(
+    problem: Problem,
+    method: str = "admm",
+    tol: float = 1e-5,
+    *,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: Solution | None = None,
+    callback: Callback | None = None,
+    threads: int | None = None,
+    solver: str | None = None,
+    settings: PaperSettings | None = None,
+) -> Solution:
+    """`solve` without its warning, for callers that heed the status themselves."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if method not in _OPTIONS:
@@ -84,7 +113,7 @@ def solve(
         from slgm_cvx.solvers.conic.driver import solve_conic
 
         solution = solve_conic(run, solver)
-    return warn_unless_optimal(solution)
+    return solution
 
 
 def _check_options(

@@ -125,7 +125,6 @@ ROWS = "1,5\n3,2\n2,7\n8,1\n4,4\n"
         (f"a,b\n{ROWS}inf,1\n", [], "column 'a' has an infinite value on line 7"),
         (f"a,b\n{ROWS}1,2,3\n", [], "line 7"),
         (f"a,b,c\n{ROWS}", [], "line 2 has 2 fields, but the header has 3"),
-        (f"a,a\n{ROWS}", [], "more than one column is named 'a'"),
         ("a,b\n1,0.1\n2,0.1\n4,0.1\n", [], "channel 'b' is constant"),
         ("a\n1\n3\n2\n", [], "at least two channels"),
         (f"a,b\n{ROWS}", ["--order", "9"], "too few samples"),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+import scs
 
 from slgm_cvx import solve, solve_exact_ar
 from slgm_cvx.core.circulant import FrequencyGrid
@@ -83,14 +84,10 @@ def test_an_exact_optimum_that_is_not_the_limit_is_a_disagreement(monkeypatch):
 
 
 def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):
-    working = cp.Problem.solve
+    def failing(*_, **__):
+        raise cp.SolverError
 
-    def without_scs(program, solver, **options):
-        if solver == "SCS":
-            raise cp.SolverError
-        return working(program, solver=solver, **options)
-
-    monkeypatch.setattr(cp.Problem, "solve", without_scs)
+    monkeypatch.setattr(scs, "solve", failing)
     outcome = paths.check_instance(small_problem(3))
     assert (outcome.disagreements, set(outcome.failures)) == ([], {"primal/SCS", "dual/SCS"})
 

@@ -155,7 +155,11 @@ def test_the_conditional_and_the_score_are_those_of_the_dense_gaussian():
             {},
             "'b', 'e', 'g' are linearly.*--exclude g",
         ),
-        (FRAME.sub(FRAME.mean(axis=1), axis=0), {}, "'a', 'b', 'c', 'd', 'e', 'f' are linearly"),
+        (
+            FRAME.sub(FRAME.mean(axis=1), axis=0),
+            {"correct": False},
+            "'a', 'b', 'c', 'd', 'e', 'f' are linearly",
+        ),
         (
             load_example("macrodata", raw=True)[["tbilrate", "unemp", "infl", "realint"]][1:],
             {"difference": True},

@@ -1,4 +1,5 @@
 import json
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,10 @@ def test_a_model_comes_back_whole(tmp_path, data, parameters):
             pd.testing.assert_frame_equal(getattr(loaded, name), getattr(model, name))
         elif name[-1] == "_" != name[0] and name not in ("solution_", "refit_"):
             np.testing.assert_equal(getattr(loaded, name), getattr(model, name))
-    np.testing.assert_equal(vars(loaded.refit_), vars(model.refit_))
+    for field in fields(model.refit_):
+        np.testing.assert_equal(
+            getattr(loaded.refit_, field.name), getattr(model.refit_, field.name)
+        )
     np.testing.assert_array_equal(loaded.forecast(4), model.forecast(4))
     assert loaded.score(data) == model.score(data)
     assert audit(loaded.solution_)

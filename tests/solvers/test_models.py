@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scs
 
 from slgm_cvx import Problem, solve
 from slgm_cvx.crosscheck.families import draw
@@ -65,12 +66,12 @@ def test_certify_needs_a_solve():
 
 
 def test_a_solver_that_claims_too_much_is_not_believed(monkeypatch):
-    careful = cp.Problem.solve
+    careful = scs.solve
 
-    def careless(program, **options):
-        return careful(program, solver="SCS", eps_abs=1e-2, eps_rel=1e-2, warm_start=False)
+    def careless(*data, **options):
+        return careful(*data, **options | {"eps_abs": 1e-2, "eps_rel": 1e-2})
 
-    monkeypatch.setattr(cp.Problem, "solve", careless)
+    monkeypatch.setattr(scs, "solve", careless)
     model = PrimalModel(small_problem(2))
     with pytest.warns(UserWarning, match="SCS could do no better"):
         solution = model.solve()

@@ -21,6 +21,7 @@ from validation.benchmark.contenders import (
 )
 from validation.benchmark.instances import synthetic
 from validation.benchmark.measure import Contender, isolated, measure
+from validation.benchmark.memory import memory_rows
 from validation.benchmark.reading import reading_rows
 from validation.benchmark.whole_fit import whole_fit_rows
 
@@ -173,13 +174,18 @@ def reading(setting: Setting) -> Iterator[Row]:
     return reading_rows(100 if setting.quick else 50_000)
 
 
+def memory(setting: Setting) -> Iterator[Row]:
+    """The estimates behind the memory limit"""
+    return memory_rows(setting.quick)
+
+
 def fit(setting: Setting) -> Iterator[Row]:
     """The automatic fit, with default settings"""
     yield from whole_fit_rows(setting.recordings, setting.seed, setting.quick)
 
 
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (fit, rivals, static, path, threads, growth, reading)
+    suite.__name__: suite for suite in (fit, rivals, static, path, threads, growth, reading, memory)
 }
 
 

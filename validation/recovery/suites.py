@@ -17,7 +17,9 @@ from scipy.stats import multivariate_normal
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
 from validation.recovery.cases import Case, families, known_graphs
+from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
+from validation.recovery.troubles import TROUBLES, troubled
 
 Row = dict[str, Any]
 _HIGHEST_VAR_ORDER = 32
@@ -111,6 +113,31 @@ def _discoveries(case: Case) -> list[tuple[float, float]]:
     ]
 
 
+def troubles(setting: Setting) -> Iterator[Row]:
+    """Draws of 12 channels that give exactly the true graph and no driver"""
+    for name in list(TROUBLES)[: 2 if setting.quick else None]:
+        cases = [troubled(name, seed) for seed in setting.seeds]
+        answers = zip(cases, _answers(DEFAULT, cases, setting), strict=True)
+        right = [(graph == case.adjacency).all() and not count for case, (graph, count) in answers]
+        yield {"trouble": name, "runs": len(cases), "right": int(sum(right))}
+
+
+def leaders(setting: Setting) -> Iterator[Row]:
+    """The one-way links that are found, and the simultaneous edges, that get a leader"""
+    for family in ("finance", "var", "lorenz", "netsim", "feedback") if setting.graphs else ():
+        if paths := sorted(Path(setting.graphs or "", family).glob("*.npz")):
+            counts = Parallel(setting.jobs)(delayed(_quietly)(leader_counts, one) for one in paths)
+            found, led, right = np.sum(counts, axis=0).tolist()
+            yield {"data": family, "edges": found, "with a leader": led, "right": right}
+    fits = (delayed(_quietly)(_leaders_of, simultaneous_series(seed)) for seed in setting.seeds)
+    led = np.concatenate(Parallel(setting.jobs)(fits))
+    yield {"data": "simultaneous", "edges": len(led), "with a leader": int(led.sum())}
+
+
+def _leaders_of(series: Array) -> Array:
+    return LatentGraphicalModel(progress=False).fit(series).edges_["leader"].notna().to_numpy()
+
+
 def variants(setting: Setting) -> Iterator[Row]:
     """Mean F1 of the other ways to choose"""
     groups = {"latent AR": [families(setting.quick)["latent AR"](s) for s in setting.seeds[:6]]}
@@ -163,5 +190,6 @@ def _var_score(series: Array, cut: int) -> float:
 
 
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (known, simulated, fdr, variants, prediction)
+    suite.__name__: suite
+    for suite in (known, simulated, fdr, troubles, leaders, variants, prediction)
 }

@@ -69,8 +69,8 @@ def collinearity_warning(recording: Recording, trials: list[Array]) -> str | Non
     if not involved.any():
         return None
     return (
-        f"{recording.listed(involved)} are linearly dependent (duplicates or sums of each other, "
-        "as after an average reference), so the edges among them are artefacts: leave one out "
+        f"{recording.listed(involved)} are linearly dependent (duplicates or sums of each other), "
+        "so the edges among them are artefacts: leave one out "
         f"({recording.flag('exclude', np.arange(count) == last)})"
     )
 

@@ -85,7 +85,7 @@ def completed(trials: list[Array], rng: np.random.Generator) -> list[Array]:
     share = np.concatenate([np.isnan(trial) for trial in trials]).mean(axis=0).max()
     if not share:
         return trials
-    filled, last_logdet = [_interpolated(trial) for trial in trials], np.inf
+    filled, last_logdet = [interpolated(trial) for trial in trials], np.inf
     for count in range(1, SETTINGS.most_imputations + 1):
         model = _working_model(filled)
         filled = [conditional(model, trial).draw(rng) for trial in trials]
@@ -97,7 +97,8 @@ def completed(trials: list[Array], rng: np.random.Generator) -> list[Array]:
     return filled
 
 
-def _interpolated(trial: Array) -> Array:
+def interpolated(trial: Array) -> Array:
+    """With straight lines across the gaps, and zeros for a channel that has no value."""
     filled, steps = np.nan_to_num(trial), np.arange(len(trial))
     for channel, present in enumerate(~np.isnan(trial).T):
         if present.any():

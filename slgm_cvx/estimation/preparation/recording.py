@@ -1,23 +1,63 @@
 """A recording: trials of the same channels, and how messages name those channels."""
 
 import shlex
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.preparation.band import FULL_BAND, Band
 
 Label: TypeAlias = str | int
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Each trial has one row per time step, with NaN where a value is missing."""
+    """Each trial has one row per time step, with NaN where a value is missing.
+
+    Attributes
+    ----------
+    subjects
+        A label for each trial. Trials with the same label are centred together. Without labels,
+        each is centred on its own.
+    sampling_rate, band
+        The rate in Hz and the band that a filter has left, if the source states them.
+    covariates
+        Outside signals at the same time steps.
+    """
 
     trials: list[Array]
     channels: list[Label]
+    subjects: list[Hashable] | None = None
+    sampling_rate: float | None = None
+    band: Band = FULL_BAND
+    covariates: "Recording | None" = None
+
+    def with_covariates(self, chosen: Array) -> "Recording":
+        """With the channels where `chosen` is true set apart as covariates."""
+        if not chosen.any():
+            return self
+        return replace(self._columns(~chosen), covariates=self._columns(chosen))
+
+    def _columns(self, chosen: Array) -> "Recording":
+        channels = list(compress(self.channels, chosen))
+        return replace(self, trials=[trial[:, chosen] for trial in self.trials], channels=channels)
+
+    def without_empty_trials(self, lost_rows: int) -> "Recording":
+        """Unless all are, without the trials that are empty once their first rows are lost."""
+        kept = [not np.isnan(trial[lost_rows:]).all() for trial in self.trials]
+        return self._trials(kept) if any(kept) else self
+
+    def _trials(self, kept: list[bool]) -> "Recording":
+        return replace(
+            self,
+            trials=list(compress(self.trials, kept)),
+            subjects=self.subjects and list(compress(self.subjects, kept)),
+            covariates=self.covariates and self.covariates._trials(kept),
+        )
 
     def listed(self, chosen: Array, most: int = 8) -> str:
         """ "channel 'a'" or "channels 'a', 'b'", for the channels where `chosen` is true."""

@@ -14,11 +14,13 @@ class Sample:
 
     `inflation` says, for each pair, how much missing values raise the variance of its lags.
     `floor` is white noise added to each channel, so that collinear channels can be fitted.
+    `known` is 1 where the user requires an edge and −1 where the user forbids one, if anywhere.
     """
 
     trials: list[Array]
     inflation: Array
     floor: float
+    known: Array | None = None
     _lags: list[Array] = field(default_factory=list, init=False)
 
     @property
@@ -47,4 +49,11 @@ class Sample:
             for trial, start in zip(self.trials, starts, strict=False)
             if max(first, start) < min(last, start + len(trial))
         ]
-        return Sample(pieces, self.inflation, self.floor)
+        return Sample(pieces, self.inflation, self.floor, self.known)
+
+
+def unit_gain(trials: list[Array]) -> Array:
+    """What gives each channel a mean square of 1."""
+    power = sum((trial**2).sum(axis=0) for trial in trials) / sum(map(len, trials))
+    gain: Array = 1 / np.sqrt(np.maximum(power, 1e-20))
+    return gain

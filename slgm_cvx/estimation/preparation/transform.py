@@ -1,27 +1,38 @@
 """The steps that make a recording stationary and standard, and their inverse."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.preparation.baseline import Baseline, fitted_baseline
+from slgm_cvx.estimation.preparation.history import History
 from slgm_cvx.estimation.preparation.recording import Recording
 from slgm_cvx.estimation.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """Logarithms, then differences, then the baseline's removal. Arrays have a flag per channel."""
+    """Logarithms, then differences, then the baseline's removal. Arrays have a flag per channel.
+
+    `aligned` drops each trial's first row even without differences, since other columns lose it.
+    """
 
     log: Array
     difference: Array
     detrend: Array
     season: int
+    aligned: bool = False
 
     @property
     def lost_rows(self) -> int:
-        return int(self.difference.any())
+        return int(self.aligned or self.difference.any())
+
+    def of(self, columns: Array | slice) -> "Steps":
+        flags = (flag[columns] for flag in (self.log, self.difference, self.detrend))
+        log, difference, detrend = flags
+        return Steps(log, difference, detrend, self.season, bool(self.lost_rows))
 
     def levels(self, recording: Recording) -> list[Array]:
         """The trials after logarithms, or a ValueError that names the first impossible value."""
@@ -59,11 +70,15 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where a trial ends: its last standardised rows and levels, and its baseline from there."""
+    """Where a trial ends: its last standardised rows and levels, and its baseline from there.
+
+    `pending` is what the covariates so far will add to the next standardised rows.
+    """
 
     recent: Array
     levels: Array
     baseline: Baseline
+    pending: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,29 +88,55 @@ class Standardised:
     values: Array
     levels: Array
     baseline: Baseline
+    pending: Array
+
+    def less(self, effect: Array) -> "Standardised":
+        """Without the `effect` of covariates, whose further rows become `pending`."""
+        count = len(self.values)
+        return replace(self, values=self.values - effect[:count], pending=effect[count:])
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """`mean` serves for new data too, unless it is None and each trial has its own baseline."""
+    """One `mean` serves all data. Failing that, `history` has the baselines that were fitted."""
 
     steps: Steps
     mean: Array | None
     scale: Array
+    history: History | None = None
 
-    def standardised(self, recording: Recording) -> list[Standardised]:
-        trials = []
-        for levels in self.steps.levels(recording):
-            series = self.steps.differenced(levels)
-            if not len(series):
-                raise ValueError(f"too few samples: a trial has n_samples = {len(levels)}")
-            if self.mean is None:
-                baseline = self.steps.baseline(series)
-            else:
-                baseline = Baseline(self.mean[None], np.zeros_like(self.mean))
-            values = (series - baseline.rows(len(series))) / self.scale
-            trials.append(Standardised(values, levels, baseline))
-        return trials
+    def standardised(
+        self, recording: Recording, *, fitted_baseline: bool = False
+    ) -> list[Standardised]:
+        """With the `fitted_baseline`, no row depends on later ones. Otherwise it is fitted anew."""
+        levels = self.steps.levels(recording)
+        trials = [self.steps.differenced(trial) for trial in levels]
+        if not all(map(len, trials)):
+            raise ValueError(f"too few samples: a trial has n_samples = {min(map(len, levels))}")
+        if self.mean is not None:
+            baselines = [Baseline(self.mean[None], np.zeros_like(self.mean))] * len(trials)
+        elif fitted_baseline and self.history:
+            subjects = recording.subjects or [None] * len(trials)
+            baselines = list(map(self.history.baseline_for, recording.trials, subjects))
+        else:
+            baselines = self._own_baselines(trials, recording.subjects or range(len(trials)))
+        return [
+            Standardised((series - baseline.rows(len(series))) / self.scale, own, baseline, own[:0])
+            for series, own, baseline in zip(trials, levels, baselines, strict=True)
+        ]
+
+    def _own_baselines(self, trials: list[Array], subjects: Sequence[Hashable]) -> list[Baseline]:
+        """One baseline runs through all trials of a subject."""
+        members: dict[Hashable, list[int]] = {}
+        for index, subject in enumerate(subjects):
+            members.setdefault(subject, []).append(index)
+        baselines = {}
+        for indices in members.values():
+            baseline = self.steps.baseline(np.concatenate([trials[index] for index in indices]))
+            for index in indices:
+                baselines[index] = baseline
+                baseline = baseline.advanced(len(trials[index]))
+        return [baselines[index] for index in range(len(trials))]
 
     def origin(self, trial: Standardised, complete: Array, rows: int) -> Origin:
         """The end of `trial`, whose missing values are filled in in `complete`."""
@@ -106,18 +147,20 @@ class Transform:
                 last = known[-1]
                 levels[channel] = trial.levels[last, channel] + changes[last:, channel].sum()
         recent = np.pad(complete[max(len(complete) - rows, 0) :], ((rows, 0), (0, 0)))
-        return Origin(recent[len(recent) - rows :], levels, trial.baseline.advanced(len(complete)))
+        baseline = trial.baseline.advanced(len(complete))
+        return Origin(recent[len(recent) - rows :], levels, baseline, trial.pending)
 
     def restored(self, following: Array, origin: Origin) -> Array:
         """Standardised rows that follow `origin`, in the data's own units."""
-        series = following * self.scale + origin.baseline.rows(len(following))
+        pending = np.pad(origin.pending, ((0, len(following)), (0, 0)))[: len(following)]
+        series = (following + pending) * self.scale + origin.baseline.rows(len(following))
         levels = np.where(self.steps.difference, origin.levels + series.cumsum(axis=0), series)
         restored: Array = np.exp(levels, where=self.steps.log, out=levels)
         return restored
 
 
 def fitted_transform(recording: Recording, steps: Steps) -> Transform:
-    """Each trial is centred on its own, and all share one scale."""
+    """Each subject, or else each trial, is centred on its own. All share one scale."""
     count = sum(map(len, recording.trials))
     if count - len(recording.trials) * steps.lost_rows < SETTINGS.least_rows:
         needed = SETTINGS.least_rows + steps.lost_rows
@@ -145,4 +188,7 @@ def fitted_transform(recording: Recording, steps: Steps) -> Transform:
     # Dividing by the peak first keeps the squares from overflowing or vanishing.
     scale = peak * np.sqrt(np.nansum((centred / peak) ** 2, axis=0) / present)
     plain = len(trials) == 1 and steps.season == 1 and not steps.detrend.any()
-    return Transform(steps, trials[0].baseline.levels[0] if plain else None, scale)
+    if plain:
+        return Transform(steps, trials[0].baseline.levels[0], scale)
+    history = History.of(recording.trials, recording.subjects, [one.baseline for one in trials])
+    return Transform(steps, None, scale, history)

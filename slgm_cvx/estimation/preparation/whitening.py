@@ -9,14 +9,20 @@ from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.estimation.settings import SETTINGS
 
 
-def whitening_filters(trials: list[Array]) -> Array:
-    """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m)."""
+def whitening_filters(trials: list[Array], *, shared: bool = False, always: bool = False) -> Array:
+    """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m).
+
+    If `shared`, all get the filter of their mean spectrum. Unless `always`, filters that would not
+    help the fit are left out.
+    """
     length = sum(map(len, trials))
     highest = min(SETTINGS.highest_filter_order, length // len(trials) // SETTINGS.rows_per_tap)
     sums = np.zeros((highest + 1, trials[0].shape[1]))
     for trial in trials:
         for lag in range(min(highest + 1, len(trial))):
             sums[lag] += np.einsum("tc,tc->c", trial[lag:], trial[: len(trial) - lag])
+    if shared:
+        sums[:] = sums.mean(axis=1, keepdims=True)
     sums[0] *= 1 + 1e-10
     filters, explained = np.zeros_like(sums), np.zeros(sums.shape[1])
     for channel, lags in enumerate(sums.T):
@@ -26,11 +32,11 @@ def whitening_filters(trials: list[Array]) -> Array:
         explained[channel] = 1 - (root[order, order] / root[0, 0]) ** 2
         taps = solve_triangular(root, np.eye(highest + 1), lower=True)[order, order::-1]
         filters[: order + 1, channel] = taps / taps[0]
-    if np.median(explained) < SETTINGS.nearly_white_share:
+    if not always and np.median(explained) < SETTINGS.nearly_white_share:
         filters[1:, explained < SETTINGS.coloured_share] = 0
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
     # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
-    needed = len(filters) == 1 or np.median(explained) >= SETTINGS.coloured_share
+    needed = always or len(filters) == 1 or np.median(explained) >= SETTINGS.coloured_share
     return filters if needed or _simplify(trials, filters) else filters[:1]
 
 

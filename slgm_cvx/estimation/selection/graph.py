@@ -21,7 +21,7 @@ class Evidence:
     Attributes
     ----------
     log_odds
-        The posterior log-odds of an edge.
+        The posterior log-odds of an edge. They are infinite where the user has decided.
     deviances
         What the pair gains as an edge.
     price
@@ -50,9 +50,11 @@ class Evidence:
 
     def q_values(self) -> Array:
         """For each pair, the expected share of false edges among the pairs at least as likely."""
-        against = np.sort(-self.log_odds)
+        values, open_pairs = expit(-self.log_odds), np.isfinite(self.log_odds)
+        against = np.sort(own := -self.log_odds[open_pairs])
         rates = np.cumsum(expit(against)) / np.arange(1, len(against) + 1)
-        matrix: Array = squareform(rates[np.searchsorted(against, -self.log_odds, "right") - 1])
+        values[open_pairs] = rates[np.searchsorted(against, own, "right") - 1]
+        matrix: Array = squareform(values)
         np.fill_diagonal(matrix, 1)
         return matrix
 
@@ -85,11 +87,12 @@ def search_graph(
 
 def _weigh(sample: Sample, scores: Array, graph: Array, prior: Prior | None) -> Evidence:
     factors, width = BayesFactors(scores), scores.shape[1]
-    prior = prior or factors.learn_prior(squareform(graph))
+    known = np.zeros(len(scores)) if sample.known is None else squareform(sample.known)
+    prior = prior or factors.learn_prior(squareform(graph), known >= 0)
     log_odds, deviances = factors.log_odds(prior), (scores**2).sum(axis=1)
     prices, allowance = deviances - 2 * log_odds, 0.0
     # The prior's own cost, less the credit for the graphs that are nearly as likely as this one.
-    shared = 2 * (np.log1p(prior.odds) - np.logaddexp(0, -np.abs(log_odds))).sum()
+    shared = 2 * (np.log1p(prior.odds) - np.logaddexp(0, -np.abs(log_odds)))[known == 0].sum()
     if misfit := misfit_allowance(scores, log_odds > 0, graph, sample.length):
         allowance, leaks = misfit
         # These are the odds against misfit, if its size is exponentially distributed.
@@ -97,7 +100,8 @@ def _weigh(sample: Sample, scores: Array, graph: Array, prior: Prior | None) -> 
         log_odds = np.minimum(log_odds, SETTINGS.misfit_multiple * beyond)
         prices = np.maximum(prices, width + allowance)
     inflation = squareform(sample.inflation, checks=False)
-    price = float(shared + (prices * inflation)[log_odds > 0].sum())
+    price = float(shared + (prices * inflation)[(log_odds > 0) & (known == 0)].sum())
+    log_odds = np.where(known, np.copysign(np.inf, known), log_odds)
     return Evidence(log_odds, deviances * inflation, price, allowance, prior)
 
 

@@ -50,14 +50,16 @@ class BayesFactors:
         """The posterior log-odds of an edge, for each pair."""
         return self._posterior(prior)[0]
 
-    def learn_prior(self, edges: Array) -> Prior:
-        """EM from the guess `edges`. No pair counts toward its own prior."""
+    def learn_prior(self, edges: Array, allowed: Array | bool = True) -> Prior:
+        """EM from the guess `edges`, on the `allowed` pairs. None counts toward its own prior."""
         shape_count, size_count, pairs = self._factors.shape
-        chances = edges.astype(float)
+        chances, count = edges * (1.0 * allowed), max(np.broadcast_to(allowed, pairs).sum(), 1)
         shapes, sizes = np.zeros((shape_count, pairs)), np.zeros((size_count, pairs))
         for _ in range(SETTINGS.prior_rounds):
             other_edges = np.maximum(chances.sum() - chances, 0)
-            other_absent = pairs - 1 - other_edges + SETTINGS.prior_absent_share * pairs
+            other_absent = (
+                np.maximum(count - 1 - other_edges, 0) + SETTINGS.prior_absent_share * count
+            )
             prior = Prior(
                 (other_edges + SETTINGS.prior_edges) / other_absent,
                 _shares_among_others(chances * shapes, self._first_shapes[:, None]),
@@ -65,7 +67,7 @@ class BayesFactors:
                 _shares_among_others(chances * self._signs, 1 / 2),
             )
             log_odds, shapes, sizes = self._posterior(prior)
-            chances = expit(log_odds)
+            chances = expit(log_odds) * allowed
         return prior
 
     def _posterior(self, prior: Prior) -> tuple[Array, Array, Array]:

@@ -67,6 +67,9 @@ class DriverSearch:
         """The models on the way, or only the last if the number of drivers is fixed."""
         blank = independent(self._sample.channels, order, self._options.period)
         tried, free = [self._fit_edges(blank, evidence)], self._options.fixed_latent is None
+        for _ in range(self._options.added_drivers):
+            start = self._fit(blank, evidence)
+            tried = [self._add_driver(tried[0], start)]
         while not free or self._is_promising(tried):
             pool.announce(f"driver {tried[-1].model.n_latent + 1}")
             if not (step := self._next_step(tried[-1])):

@@ -15,7 +15,7 @@ class Kind(Enum):
 
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "missing"}
-    | {"-", "--", "---", "–", "—", "?", ".", "..", "...", "\\n", "nd", "n.d.", "#nv", "#na"}
+    | {"-", "--", "---", "–", "—", "?", ":", ".", "..", "...", "\\n", "nd", "n.d.", "#nv", "#na"}
     | {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 TRUTH = {"true": 1.0, "false": 0.0}
@@ -28,6 +28,14 @@ MEASURE = re.compile(
     re.I,
 )
 
+# Statistical offices mark a value as provisional, estimated and so on.
+_FOOTNOTE = re.compile(
+    r"(?<=[\d:])(?: +[bcdefnprsuz]{1,3}| ?\([a-zA-Z]{1,2}\)| ?\[[a-z]\]| ?[*†‡]+)$"
+)
+
+_TIME_WORDS = {"time", "times", "date", "datetime", "timestamp", "timestamps", "stamp", "epoch"}
+_TIME_WORDS |= {"zeit", "datum"}
+_TIME_NAMES = {"t", "ts", "s", "ms", "sec", "secs", "seconds", "day", "days", "year", "elapsed"}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"\d\d?(?:(?::\d\d){1,2}(?:[.,]\d+)?|\.\d\d(?:\.\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)?"
 _DATES = (
@@ -52,8 +60,12 @@ def plain(cell: str) -> str:
     return cell.strip()
 
 
+def without_footnote(cell: str) -> str:
+    return cell if cell[-1:].isdigit() else _FOOTNOTE.sub("", cell)
+
+
 def kind_of(cell: str) -> Kind:
-    cell = plain(cell)
+    cell = without_footnote(plain(cell))
     if _NUMBER.fullmatch(cell) or cell.lower() in TRUTH:
         return Kind.NUMBER
     if cell.lower() in MISSING_WORDS:
@@ -67,6 +79,21 @@ def clean_name(name: object) -> str:
     """A column's name as a user would type it: composed accents, and single spaces."""
     text = re.sub(r"[\x00-\x1f\x7f\ufeff\u200b]", " ", str(name))
     return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def words_of(name: str) -> list[str]:
+    """In lower case, and without a unit in brackets."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*[)\]]", "", name))
+    return re.findall(r"[^\W_]+", spaced.lower())
+
+
+def has_time_word(name: str) -> bool:
+    return bool(_TIME_WORDS & set(words_of(name)))
+
+
+def is_time_name(name: str) -> bool:
+    """Unlike a word such as "date", a name such as "t" could also be a channel's."""
+    return has_time_word(name) or "".join(words_of(name)) in _TIME_NAMES
 
 
 def unnamed(position: int) -> str:

@@ -1,7 +1,7 @@
 """What every step of the reader shares: the user's options, the messages, and a table."""
 
 import shlex
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The arguments of `read_series`, checked."""
+    """The arguments of `read_series`, checked. `keep_labels` is `keep` for all labels."""
 
     channels: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -23,6 +23,11 @@ class ReadOptions:
     time: str | None = None
     date_format: str | None = None
     keep_rows: bool = False
+    skip: int = 0
+    trial: Sequence[str] = ()
+    long: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    keep_labels: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,15 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Named columns of any type. The index has the `unit`s ("line" or "row") that messages cite."""
+    """Named columns of any type. The index has the `unit`s ("line" or "row") that messages cite.
+
+    `stated` is what the file says of itself, such as its sampling rate. It goes to the trials.
+    """
 
     cells: pd.DataFrame
     unit: str = "row"
     decimal: str = "."
+    stated: Mapping[Hashable, object] = field(default_factory=dict)
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.cells.index[position]}"

@@ -1,13 +1,13 @@
 """Dates and times of day, as seconds."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.io.reading.cells import CLOCK, MISSING_WORDS, Kind, kind_of, plain
 from slgm_cvx.io.reading.context import Log
 
@@ -94,7 +94,7 @@ def date_seconds(column: "pd.Series[Any]", date_format: str | None, log: Log) ->
 
 
 def _seconds(values: Any, form: str | None) -> Array:
-    with warnings.catch_warnings(action="ignore"):
+    with warnings_ignored():
         stamps = pd.Series(pd.to_datetime(values, format=form, errors="coerce", utc=True))
     return (stamps - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds().to_numpy(float)
 

@@ -11,7 +11,8 @@ from slgm_cvx.io.reading.lines import Lines, split
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°^²³$€].*|-|units?|a\.?u\.?|deg\w*|sec\w*|min|h|ppm|ppb|rpm|bpm|knots?|db"
-    r"|[numµμckh]?(?:v|a|w|wh|s|m|g|l|t|n|j|k|pa|hz|bar|ohm|volts?)|usd|eur|counts?|y+-m+-d+.*",
+    r"|[numµμckh]?(?:v|a|w|wh|s|m|g|l|t|n|j|k|pa|hz|bar|ohm|volts?)|usd|eur|counts?|y+-m+-d+.*"
+    r"|yr|mo|dy|hr|mn|ft|nmi|kt|mb",
     re.I,
 )
 
@@ -40,14 +41,17 @@ def find_header(lines: Lines, block: Block, log: Log) -> Header:
             wide.insert(0, index)
         elif wide and not is_comment(lines.texts[index]):
             break
-    wide = [index for index in wide if not is_comment(lines.texts[index])] or wide[-1:]
+    if not (uncommented := [index for index in wide if not is_comment(lines.texts[index])]):
+        while len(wide) > 1 and _are_units(names_on(lines, wide[-1])):
+            wide.pop()
+    wide = uncommented or wide[-1:]
     if wide:
         return _among(wide, [names_on(lines, index) for index in wide])
     first = block.rows[0]
     if _names_by_number(lines, block):
         log.notes.append(
             f"{lines.span(first, first)} is read as the columns' names; if it is data, "
-            "give --header 0"
+            f"give --header 0, and if it is neither, --skip {lines.numbers[first]}"
         )
         return Header(names_on(lines, first), [first])
     log.notes.append(

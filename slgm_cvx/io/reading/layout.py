@@ -57,7 +57,7 @@ def find_blocks(lines: Lines, first: int, missing: Collection[str]) -> list[Bloc
         written.append(index)
         if is_comment(text):
             continue
-        if _has_values(lines.cells(index), missing):
+        if _has_values(lines.cells(index), missing) or _is_empty_row(lines, index, runs[-1]):
             runs[-1].append(index)
         elif runs[-1]:
             runs.append([])
@@ -82,6 +82,23 @@ def _has_values(cells: list[str], missing: Collection[str]) -> bool:
             return True
         has_text |= kind is Kind.TEXT and cell.strip() not in missing
     return not has_text
+
+
+def _is_empty_row(lines: Lines, index: int, run: list[int]) -> bool:
+    """Whether it has a label and nothing else, between two rows that have labels and values."""
+    if not run or run[-1] != index - 1 or index + 1 == len(lines.texts):
+        return False
+    later = index + 1
+    while later < min(len(lines.texts) - 1, index + 20) and _is_label_alone(lines.cells(later)):
+        later += 1
+    above, below = lines.cells(run[-1]), lines.cells(later) or [""]
+    labelled = all(kind_of(row[0]) is Kind.TEXT for row in (above, below))
+    return labelled and _is_label_alone(lines.cells(index)) and _has_values(below, ())
+
+
+def _is_label_alone(cells: list[str]) -> bool:
+    kinds = [kind_of(cell) for cell in cells]
+    return kinds[:1] == [Kind.TEXT] and all(kind is Kind.MISSING for kind in kinds[1:])
 
 
 def _trimmed(lines: Lines, run: list[int]) -> Block:

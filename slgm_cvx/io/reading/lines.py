@@ -55,8 +55,9 @@ def split(text: str, separator: str) -> list[str]:
         return text.split(separator)
 
 
-def from_text(text: str, separator: str | None) -> Lines:
+def from_text(text: str, separator: str | None, skip: int = 0) -> Lines:
     texts = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    texts[:skip] = [""] * len(texts[:skip])
     numbers: Sequence[int] = range(1, len(texts) + 1)
     if '"' in text:
         texts, numbers = _with_quotes_closed(texts)

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator
+import zipfile
 from functools import partial
 from typing import Any
 
@@ -12,14 +12,17 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.io.reading.cells import clean_name, unnamed
 from slgm_cvx.io.reading.context import Log, Part, ReadOptions, Table, listed
-from slgm_cvx.io.reading.extras import check_unpacked, required
+from slgm_cvx.io.reading.extras import check_cells
 from slgm_cvx.io.reading.text import transposed_error
+from slgm_cvx.io.sizes import npy_bytes, npz_bytes
 
 _TIME_NAMES = ("t", "time", "times", "timestamps")
 _VECTORS = "vectors"
 
 
 def numpy_variables(data: bytes) -> dict[str, Any]:
+    packed = data.startswith(b"PK")
+    check_cells((npz_bytes(zipfile.ZipFile(io.BytesIO(data))) if packed else npy_bytes(data)) / 8)
     loaded = np.load(io.BytesIO(data), allow_pickle=False)
     if isinstance(loaded, np.ndarray):
         return {"array": loaded}
@@ -36,51 +39,13 @@ def numpy_variables(data: bytes) -> dict[str, Any]:
     return variables
 
 
-def matlab_variables(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        return _hdf5_variables(data)
-    stream: Any = io.BytesIO(data)  # SciPy's stubs know only paths
-    check_unpacked(sum(8.0 * math.prod(shape) for _, shape, _ in whosmat(stream)))
-    stream.seek(0)
-    loaded = loadmat(stream, simplify_cells=True)
-    return dict(_flattened({name: v for name, v in loaded.items() if not name.startswith("__")}))
-
-
-def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in fields.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
-
-
-def _hdf5_variables(data: bytes) -> dict[str, Any]:
-    h5py, datasets = required("h5py", "MATLAB v7.3", "matlab"), {}
-
-    def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            datasets[name.replace("/", ".")] = item
-
-    def is_numeric(item: Any) -> bool:
-        inside = not (item.external or item.is_virtual)
-        return inside and item.dtype.kind in "iuf" and item.attrs.get("MATLAB_class") != b"char"
-
-    with h5py.File(io.BytesIO(data)) as file:
-        file.visititems(collect)
-        check_unpacked(sum(item.nbytes for item in datasets.values()))
-        # HDF5 has the axes in the opposite order.
-        return {
-            n: item[()].T.squeeze() if is_numeric(item) else None for n, item in datasets.items()
-        }
-
-
 def array_parts(
     variables: dict[str, Any], trial_axis: int, options: ReadOptions, log: Log
 ) -> list[Part]:
     """Each matrix or stack of matrices; failing those, the vectors as the columns of one table."""
     stacks = {n: found for n, v in variables.items() if (found := _matrices(v, trial_axis))}
+    if not stacks:  # a sparse matrix beside a full one is more likely a graph than a series
+        stacks = {name: [v] for name, v in variables.items() if hasattr(v, "toarray")}
     vectors = {n: np.ravel(v) for n, v in variables.items() if _is_vector(v) and n not in stacks}
     if stacks:
         read = partial(_tables, variables, vectors, options, log)
@@ -90,6 +55,7 @@ def array_parts(
         ]
     length = max(map(len, vectors.values()), default=0)
     columns = {name: vector for name, vector in vectors.items() if len(vector) == length}
+    check_cells(length * len(columns))
     if not columns:
         raise ValueError(f"it has no array of 1, 2 or 3 axes of numbers, only {listed(variables)}")
     _note_unused(variables, set(columns), log)
@@ -125,6 +91,8 @@ def _tables(
     name: str,
     stack: list[Array],
 ) -> list[Table]:
+    check_cells(sum(math.prod(matrix.shape) for matrix in stack))
+    stack = [matrix.toarray() if hasattr(matrix, "toarray") else matrix for matrix in stack]
     if stack[0].dtype.names:
         return [Table(pd.DataFrame(stack[0]).rename(columns=clean_name))]
     rows, width = stack[0].shape

@@ -2,20 +2,32 @@
 
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.io.reading.cells import MEASURE, MISSING_WORDS, TRUTH, Kind, kind_of, plain
+from slgm_cvx.io.reading.cells import (
+    MEASURE,
+    MISSING_WORDS,
+    TRUTH,
+    Kind,
+    kind_of,
+    plain,
+    without_footnote,
+)
 from slgm_cvx.io.reading.context import Log
 
+# A column with a smaller share of numbers than this holds labels or remarks.
+_LEAST_NUMERIC = 0.2
 _OTHER = {".": ",", ",": "."}
 _READABLE = {
     mark: re.compile(
-        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[ '’{other}]\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:e[-+]?\d+)?"
+        # One number has one kind of mark for its thousands.
+        rf"[-+]?(?:[1-9]\d{{0,2}}([ '’{other}])\d{{3}}(?:\1\d{{3}})*|\d*)"
+        rf"(?:[{mark}]\d*)?(?:e[-+]?\d+)?"
     )
     for mark, other in _OTHER.items()
 }
@@ -23,12 +35,21 @@ _READABLE = {
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """`values` is NaN where a cell is missing, and also where it is `unreadable`."""
+    """`values` is NaN where a cell is missing, and also where it is `unreadable`.
+
+    `footnoted` is one cell whose footnote mark was dropped, if there is any.
+    """
 
     values: Array
     unreadable: Array
     missing_words: frozenset[str] = frozenset()
     unit: str = ""
+    footnoted: str = ""
+
+
+def is_numeric(column: Numbers) -> bool:
+    count = np.count_nonzero(~np.isnan(column.values))
+    return bool(count >= _LEAST_NUMERIC * (count + column.unreadable.sum()))
 
 
 def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
@@ -57,7 +78,7 @@ def _evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     doubtful: dict[str, str] = {}
     for cell in cells:
         if ("." in cell or "," in cell) and kind_of(cell) in (Kind.NUMBER, Kind.MEASURE):
-            digits = _bare(plain(cell))[0]
+            digits = _bare(without_footnote(plain(cell)))[0]
             marks = [mark for mark, pattern in _READABLE.items() if pattern.fullmatch(digits)]
             if len(marks) == 1:
                 proven.setdefault(marks[0], cell.strip())
@@ -79,12 +100,16 @@ def as_numbers(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
         # A code stored in single precision is not quite the one that is typed.
         with np.errstate(over="ignore"):
             values = np.where((values == code) | (values == np.float32(code)), np.nan, values)
-    return Numbers(values, numbers.unreadable, numbers.missing_words, numbers.unit)
+    return replace(numbers, values=values)
 
 
 def _from_text(column: "pd.Series[Any]", decimal: str, missing: Collection[str]) -> Numbers:
     codes, distinct = pd.factorize(column.astype(str).where(column.notna(), ""))
-    cells = [plain(cell) for cell in distinct]
+    marked = [plain(cell) for cell in distinct]
+    cells = [one if one in missing else without_footnote(one) for one in marked]
+    footnoted = [one for one, cell in zip(marked, cells, strict=True) if one != cell]
+    if 2 * len(footnoted) > len(cells) and len({one.split()[-1] for one in footnoted}) == 1:
+        cells, footnoted = marked, []  # the same letter after most numbers is their unit
     absent = np.array([cell.lower() in MISSING_WORDS or cell in missing for cell in cells])
     proven, _ = _evidence(cells[:: max(len(cells) // 1000, 1)])
     mark = next(iter(proven)) if len(proven) == 1 else decimal
@@ -96,7 +121,8 @@ def _from_text(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
     unit = str(usual.iloc[0]) if len(usual) else ""
     values[absent | ((units != unit) & (units != ""))] = np.nan
     words = {cell for cell, gone in zip(cells, absent, strict=True) if gone} - {"", *missing}
-    return Numbers(values[codes], (np.isnan(values) & ~absent)[codes], frozenset(words), unit)
+    unreadable = (np.isnan(values) & ~absent)[codes]
+    return Numbers(values[codes], unreadable, frozenset(words), unit, next(iter(footnoted), ""))
 
 
 def _bare(cell: str) -> tuple[str, str]:

@@ -5,7 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -32,15 +32,19 @@ class TimeSeries:
     ----------
     trials
         Tables of floats with the same columns. Each row is a time step, and NaN a missing value.
+        Their `attrs` tell the estimator of any `subject`, `sampling_rate` and filtered `band`.
     notes
         Each guess that the reader made, and all that it left out.
     warnings
         What could mislead a fit.
+    recordings
+        For each trial, the file and the subject that it is from.
     """
 
     trials: list[pd.DataFrame]
     notes: list[str]
     warnings: list[str]
+    recordings: list[str] = field(default_factory=list)
 
     @property
     def channels(self) -> list[str]:
@@ -66,6 +70,10 @@ def read_series(
     time: str | None = None,
     date_format: str | None = None,
     keep_rows: bool = False,
+    skip: int = 0,
+    trial: Names = (),
+    long: Names = (),
+    keep: Names = (),
     quiet: bool = False,
 ) -> TimeSeries:
     """Read a path, an open file, a pandas table or "-" for standard input. Several are trials.
@@ -87,27 +95,42 @@ def read_series(
         time=time and clean_name(time),
         date_format=date_format,
         keep_rows=keep_rows,
+        skip=integer(skip, "skip", 0),
+        trial=_texts(trial),
+        long=_texts(long),
+        keep=_texts(keep),
     )
     _check(options)
     sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
-    if not sources:
-        raise ValueError("there is no file to read")
-    log, named = Log(), []
-    for one in sources:
-        name = "the table" if isinstance(one, pd.DataFrame) else source_name(one)
-        trials, own = _trials(one, name, options)
-        prefix = f"{name}: " if len(sources) > 1 else ""
-        log.notes.extend(prefix + note for note in dict.fromkeys(own.notes))
-        log.warnings.extend(prefix + warning for warning in dict.fromkeys(own.warnings))
-        named += [(name, trial) for trial in trials]
-    trials = _with_same_channels(named, log)
-    series = TimeSeries(trials, log.notes, log.warnings + sentinel_warnings(trials))
+    series = read_sources(sources, options)
     if not quiet:
         for note in series.notes:
             logging.getLogger("slgm_cvx").warning("note: %s", note)
         for warning in series.warnings:
             warnings.warn(warning, DataWarning, stacklevel=2)
     return series
+
+
+def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -> TimeSeries:
+    """The trials of all sources, which must have `least` channels or more."""
+    if not sources:
+        raise ValueError("there is no file to read")
+    log, named, recordings = Log(), [], []
+    names = ["the table" if isinstance(one, pd.DataFrame) else source_name(one) for one in sources]
+    for number, (source, name) in enumerate(zip(sources, names, strict=True), start=1):
+        trials, own = _trials(source, name, options)
+        prefix = f"{name}: " if len(sources) > 1 else ""
+        log.notes.extend(prefix + note for note in dict.fromkeys(own.notes))
+        log.warnings.extend(prefix + warning for warning in dict.fromkeys(own.warnings))
+        named += [(name, trial) for trial in trials]
+        file = f"{name} ({number})" if names.count(name) > 1 else name
+        for trial in trials:
+            parts = [file * bool(prefix), trial.attrs.get("subject", "")]
+            recordings.append(": ".join(filter(None, parts)) or file)
+            if "subject" in trial.attrs:  # subject 1 of one file need not be subject 1 of the next
+                trial.attrs["subject"] = recordings[-1]
+    trials = _with_same_channels(named, least, log)
+    return TimeSeries(trials, log.notes, log.warnings + sentinel_warnings(trials), recordings)
 
 
 def _texts(given: Any) -> list[str]:
@@ -143,7 +166,9 @@ def _trials(source: Any, name: str, options: ReadOptions) -> tuple[list[pd.DataF
         raise ValueError(f"{name}: {error}") from None
 
 
-def _with_same_channels(named: list[tuple[str, pd.DataFrame]], log: Log) -> list[pd.DataFrame]:
+def _with_same_channels(
+    named: list[tuple[str, pd.DataFrame]], least: int, log: Log
+) -> list[pd.DataFrame]:
     (first_name, first), *others = named
     for name, trial in others:
         if differing := trial.columns.symmetric_difference(first.columns).tolist():
@@ -155,7 +180,7 @@ def _with_same_channels(named: list[tuple[str, pd.DataFrame]], log: Log) -> list
     if empty:
         log.notes.append(f"columns with no values are left out: {listed(empty)}")
     kept = first.columns.difference(empty, sort=False)
-    if len(kept) < 2:
+    if len(kept) < least:
         hint = "; ".join(log.notes) or "check --separator, --channels and --exclude"
         raise ValueError(
             f"{first_name}: a graph needs at least two channels, not {len(kept)}: {hint}"

@@ -7,10 +7,7 @@ import io
 import lzma
 import os
 import sys
-import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias, cast
 
@@ -19,15 +16,21 @@ import pandas as pd
 from slgm_cvx.io.reading.cells import clean_name, unnamed
 from slgm_cvx.io.reading.context import Log, Part, ReadOptions, Table, chosen_tables, listed
 from slgm_cvx.io.reading.decoding import decoded
-from slgm_cvx.io.reading.extras import check_unpacked, required
+from slgm_cvx.io.reading.extras import check_cells, check_text, check_unpacked, reading, required
 from slgm_cvx.io.reading.lines import from_rows, from_text
-from slgm_cvx.io.reading.matrices import array_parts, matlab_variables, numpy_variables
+from slgm_cvx.io.reading.matlab import is_matlab, matlab_variables
+from slgm_cvx.io.reading.matrices import array_parts, numpy_variables
+from slgm_cvx.io.reading.science import science_tables
 from slgm_cvx.io.reading.text import as_part, blocks_in
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 _CHUNK = 2**24
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip,
+    b"\xfd7zXZ": lzma,
+    **{b"BZh%d1AY&SY" % level: bz2 for level in range(1, 10)},
+}
 
 
 def source_name(source: Source) -> str:
@@ -60,21 +63,6 @@ def _all_of(stream: Any) -> bytes | str:
     return whole
 
 
-@contextmanager
-def _reading(format_name: str) -> Iterator[None]:
-    """The libraries raise errors of many kinds on damaged files."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        reason = " ".join(str(error).split())[:300] or type(error).__name__
-        if "allow_pickle" in reason:
-            reason = "it holds Python objects, which are never unpickled: save plain numbers"
-        raise ValueError(f"it cannot be read as {format_name}: {reason}") from None
-
-
 def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
     if isinstance(data, str):
         return _text_parts(data.replace("\ufeff", ""), options, log)
@@ -87,17 +75,19 @@ def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
         return [Part("1", "the only one", lambda: [_parquet_table(data, options)])]
     if data.startswith(b"\x93NUMPY"):
         return _numpy_parts(data, options, log)
-    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
-        with _reading("a MATLAB file"):
+    if is_matlab(data):
+        with reading("a MATLAB file"):
             variables = matlab_variables(data)
         return array_parts(variables, -1, options, log)
+    if (frames := science_tables(data)) is not None:
+        return [Part("1", "the only one", lambda: [frame_table(one, options) for one in frames])]
     return _text_parts(decoded(data, options.encoding, log), options, log)
 
 
 def _uncompressed(data: bytes) -> bytes:
     for magic, module in _COMPRESSED.items():
         if data.startswith(magic):
-            with _reading("a compressed file"), module.open(io.BytesIO(data)) as file:
+            with reading("a compressed file"), module.open(io.BytesIO(data)) as file:
                 return cast(bytes, _all_of(file))
     return data
 
@@ -105,20 +95,21 @@ def _uncompressed(data: bytes) -> bytes:
 def _text_parts(text: str, options: ReadOptions, log: Log) -> list[Part]:
     if not text or text.isspace():
         raise ValueError("it is empty")
-    lines = from_text(text, options.separator)
+    check_text(text)
+    lines = from_text(text, options.separator, options.skip)
     if not (blocks := blocks_in(lines, options)):
         raise ValueError("too few samples: no line has numbers")
     return [as_part(str(n), lines, block, options, log) for n, block in enumerate(blocks, start=1)]
 
 
 def _numpy_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
-    with _reading("a series in NumPy's format"):
+    with reading("a series in NumPy's format"):
         variables = numpy_variables(data)
     return array_parts(variables, 0, options, log)
 
 
 def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
-    with _reading("a zip, Excel or .npz file"):
+    with reading("a zip, Excel or .npz file"):
         archive = zipfile.ZipFile(io.BytesIO(data))
     check_unpacked(sum(member.file_size for member in archive.infolist()))
     names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
@@ -131,14 +122,14 @@ def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
             f"it is an archive of {listed(files, most=4)}: unpack it, or if it is a spreadsheet, "
             "save it as .xlsx or CSV"
         )
-    with _reading("a zip file"):
+    with reading("a zip file"):
         content = archive.read(files[0])
     return _text_parts(decoded(content, options.encoding, log), options, log)
 
 
 def _sheet_parts(data: bytes, engine: Any, options: ReadOptions, log: Log) -> list[Part]:
     required(engine, "Excel", "excel")
-    with _reading("an Excel file"):
+    with reading("an Excel file"):
         sheets = pd.read_excel(
             io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine=engine
         )
@@ -165,19 +156,19 @@ def _cell_text(value: Any) -> str:
 
 def _parquet_table(data: bytes, options: ReadOptions) -> Table:
     parquet = required("pyarrow.parquet", "Parquet", "parquet")
-    with _reading("a Parquet file"):
+    with reading("a Parquet file"):
         file = parquet.ParquetFile(io.BytesIO(data))
-        check_unpacked(8 * file.metadata.num_rows * file.metadata.num_columns)
+        check_cells(1.5 * file.metadata.num_rows * file.metadata.num_columns)
         frame = file.read().to_pandas()
     return frame_table(frame, options)
 
 
 def frame_table(frame: pd.DataFrame, options: ReadOptions) -> Table:
     """An index other than 0, 1, 2 becomes a column, since it may hold the times."""
-    frame = frame.T if options.transpose else frame
+    stated, frame = frame.attrs, frame.T if options.transpose else frame
     flat = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame]
     frame = frame.set_axis(flat, axis=1)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.reset_index(allow_duplicates=True)
     names = [clean_name(name) or unnamed(column) for column, name in enumerate(frame.columns)]
-    return Table(frame.set_axis(names, axis=1))
+    return Table(frame.set_axis(names, axis=1), stated=stated)

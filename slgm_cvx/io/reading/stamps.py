@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.io.reading.cells import is_unnamed
+from slgm_cvx.io.reading.cells import has_time_word, is_time_name, is_unnamed, words_of
 from slgm_cvx.io.reading.context import Log, ReadOptions, Table, listed
 from slgm_cvx.io.reading.dates import (
     DAY,
@@ -17,8 +17,6 @@ from slgm_cvx.io.reading.dates import (
     is_clock,
 )
 
-_TIME_WORDS = {"time", "times", "date", "datetime", "timestamp", "stamp", "epoch", "zeit", "datum"}
-_TIME_NAMES = {"t", "ts", "s", "ms", "sec", "secs", "seconds", "day", "days", "year", "elapsed"}
 _COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
 _COUNTERS |= {"rownames", "period", "scan", "tr", "volume", ""}
 # For each part of a date: its range, and abbreviations that could also be a channel's name.
@@ -31,7 +29,7 @@ _CALENDAR = {
     "doy": (1, 366, ()),
     "weekday": (0, 7, ("dow",)),
     "hour": (0, 24, ("hr", "hh")),
-    "minute": (0, 59, ("min", "mn")),
+    "minute": (0, 59, ("min", "mn", "mm")),
     "second": (0, 60, ("sec", "ss")),
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
@@ -62,7 +60,11 @@ def find_stamps(
     clocks = [
         name for name in texts if is_clock(cells[name]) and not _formatted(name, texts, options)
     ]
-    parts = {part: name for name in numbers if (part := _calendar_part(name, numbers[name]))}
+    parts: dict[str, str] = {}
+    for name, column in numbers.items():
+        if fitting := _calendar_parts(name, column):
+            # MM is the month, and mm after it the minute.
+            parts[next((part for part in fitting if part not in parts), fitting[0])] = name
     counting = {
         name: stamps
         for position, name in enumerate(cells)
@@ -104,22 +106,17 @@ def _formatted(name: str, texts: list[str], options: ReadOptions) -> bool:
     return name == texts[0] and bool(re.search("%[dmYy]", options.date_format or ""))
 
 
-def _words(name: str) -> list[str]:
-    """Without a unit in brackets."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*[)\]]", "", name))
-    return re.findall(r"[^\W_]+", spaced.lower())
-
-
-def _calendar_part(name: str, values: Array) -> str | None:
-    word, known = "".join(_words(name)), values[~np.isnan(values)]
+def _calendar_parts(name: str, values: Array) -> list[str]:
+    """The parts of a date that the column could be."""
+    word, known, found = "".join(words_of(name)), values[~np.isnan(values)], []
     for part, (low, high, abbreviations) in _CALENDAR.items():
         if word not in (part, *abbreviations) or not len(known) or (known % 1).any():
             continue
         counts = np.sort(np.unique(np.diff(known), return_counts=True)[1])
         regular = counts[-3:].sum() >= 0.95 * counts.sum()
         if low <= known.min() and known.max() <= high and (word == part or regular):
-            return part
-    return None
+            found.append(part)
+    return found
 
 
 def _calendar_days(parts: dict[str, Array]) -> Array | None:
@@ -151,28 +148,71 @@ def _unwrapped(clock: Array) -> Array:
 
 
 def _numeric_stamps(name: str, values: Array, first: bool, declared: bool) -> Stamps | None:
-    known, words = values[np.isfinite(values)], _words(name)
-    word, timely = "".join(words), bool(_TIME_WORDS & set(words))
+    known, words = values[np.isfinite(values)], words_of(name)
+    word, timely = "".join(words), has_time_word(name)
     whole = not (known % 1).any()
     if declared or word in ("date", "datetime", "timestamp"):
         return _dated_or_plain(name, values)
     if len(known) < 3 or 2 * len(known) < len(values):
         return None
+    if _epoch_unit(known) and (is_time_name(name) or _follows_a_line(known)):
+        return _dated_or_plain(name, values)
     steps = np.diff(known)
     one_way = max(np.mean(steps >= 0), np.mean(steps <= 0)) if steps.any() else 0
     shuffled = len(known) >= 5 and _is_even(np.sort(known))
-    if (timely or word in _TIME_NAMES) and (shuffled or one_way >= (0.9 if timely else 0.99)):
+    if is_time_name(name) and (shuffled or one_way >= (0.9 if timely else 0.99)):
         return _dated_or_plain(name, values)
     labelled = is_unnamed(name) and first and len(known) >= 20
     counts = whole and (word in _COUNTERS or bool({"index", "id"} & set(words)))
     if (labelled or counts) and (shuffled or (one_way >= 0.99 and np.mean(steps != 0) > 0.9)):
         stamps = _dated_or_plain(name, values)
-        return stamps if stamps.dated else Stamps(name, values, counter=whole)
+        return stamps if stamps.dated else Stamps(name, _unwound(values), counter=whole)
     usual = np.median(steps)
     regular = len(known) >= 20 and usual and np.mean(np.abs(steps / usual - 1) < 1e-3) >= 0.9
     if regular or (len(known) >= 5 and _is_even(known)):
-        return Stamps(name, values, counter=True)
+        return Stamps(name, _unwound(values), counter=True)
     return None
+
+
+def _epoch_unit(values: Array) -> float | None:
+    """The units in a second, if these could be times since 1970 in s, ms, µs or ns."""
+    known = values[np.isfinite(values)]
+    units = (
+        u
+        for u in (1.0, 1e3, 1e6, 1e9)
+        if len(known) and 9e8 < known.min() / u <= known.max() / u < 4e9
+    )
+    return next(units, None)
+
+
+def _follows_a_line(values: Array) -> bool:
+    """A clock does so, over a range that is small beside its value. A growing total does not."""
+    if len(values) < 20 or not 0 < np.ptp(values) < 0.05 * values.min():
+        return False
+    return bool(abs(np.corrcoef(values - values[0], np.arange(len(values)))[0, 1]) > 0.999)
+
+
+def _unwound(counter: Array) -> Array:
+    """A counter that wraps, counted on. One that starts again for each trial is left as it is.
+
+    It wraps if it always falls from its top to 0 or 1, and either its range is a power of two or
+    its first or last round is incomplete.
+    """
+    falls = np.flatnonzero(np.diff(counter) < 0)
+    if (
+        not len(falls)
+        or np.isnan(counter).any()
+        or (counter % 1).any()
+        or counter.min() not in (0, 1)
+    ):
+        return counter
+    size = int(np.ptp(counter)) + 1
+    # A few lost rows may hide the very top or bottom.
+    if (counter[falls] - counter[falls + 1] < 0.9 * (size - 1)).any():
+        return counter
+    complete = counter[0] == counter.min() and counter[-1] == counter.max()
+    binary = size >= 128 and not size & (size - 1)
+    return np.unwrap(counter, period=size) if binary or not complete else counter
 
 
 def _is_even(values: Array) -> bool:
@@ -183,7 +223,9 @@ def _is_even(values: Array) -> bool:
 
 
 def _dated_or_plain(name: str, values: Array) -> Stamps:
-    """Whole numbers such as 20240131 and 202401 are dates."""
+    """Whole numbers such as 20240131 and 202401 are dates, and so are seconds since 1970."""
+    if unit := _epoch_unit(values):
+        return Stamps(name, values / unit, dated=True)
     for digits in (values, 100 * values + 1):
         if ((digits % 1 == 0) & (digits > 1.5e7) & (digits < 2.2e7)).all():
             seconds = from_calendar(digits // 10_000, digits // 100 % 100, digits % 100)

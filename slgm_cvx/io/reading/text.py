@@ -1,6 +1,7 @@
 """Tables from lines of cells."""
 
 import io
+from bisect import bisect_right
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -35,6 +36,7 @@ def transposed_error(rows: int, columns: int) -> ValueError:
 
 def blocks_in(lines: Lines, options: ReadOptions) -> list[Block]:
     first = _header_index(lines, options) + 1 if options.header else 0
+    first = max(first, bisect_right(lines.numbers, options.skip))
     return find_blocks(lines, first, options.missing)
 
 
@@ -52,8 +54,13 @@ def _header_index(lines: Lines, options: ReadOptions) -> int:
 def _tables(lines: Lines, block: Block, options: ReadOptions, log: Log) -> list[Table]:
     if options.transpose:
         return _transposed(lines, block, options, log)
-    header = _header(lines, block, options, log)
+    guesses = Log()
+    header = _header(lines, block, options, guesses)
     rows = [index for index in block.rows if index not in header.lines]
+    if options.transpose is None and _has_times_across(header, block, len(rows)):
+        log.notes.append("each row is read as a channel; if it is a time step, give --no-transpose")
+        return _transposed(lines, block, options, log)
+    log.notes.extend(guesses.notes)
     _check_shape(header, block, len(rows), options)
     _note_margins(lines, block, header, log)
     widths = np.array([len(lines.cells(index)) for index in rows])
@@ -71,8 +78,22 @@ def _header(lines: Lines, block: Block, options: ReadOptions, log: Log) -> Heade
     if not options.header:
         return Header([], [])
     index = _header_index(lines, options)
-    block.above[:0] = [i for i in range(index) if not is_blank(lines.texts[i], lines.separator)]
+    above = [i for i in range(index) if not is_blank(lines.texts[i], lines.separator)]
+    block.above[:0] = [i for i in above if i not in block.above]
     return Header(names_on(lines, index), [index])
+
+
+def _has_times_across(header: Header, block: Block, length: int) -> bool:
+    """Whether a few rows have names, under a long header of dates or of evenly rising numbers."""
+    names = [
+        name for name, kind in zip(header.names, block.kinds, strict=False) if kind is Kind.NUMBER
+    ]
+    if block.kinds[0] is not Kind.TEXT or len(names) < max(3 * length, 20):
+        return False
+    if all(kind_of(name) is Kind.TIME for name in names):
+        return True
+    steps = np.diff(pd.to_numeric(pd.Series(names), errors="coerce").to_numpy(float))
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01))
 
 
 def _check_shape(header: Header, block: Block, length: int, options: ReadOptions) -> None:
@@ -94,7 +115,7 @@ def _transposed(lines: Lines, block: Block, options: ReadOptions, log: Log) -> l
         rows[0].insert(0, "")
     decimal = options.decimal or decimal_mark(rows[-1], lines.separator, log)
     turned = from_rows(list(zip_longest(*rows, fillvalue="")), "column")
-    options = replace(options, transpose=False, header=None, decimal=decimal)
+    options = replace(options, transpose=False, header=None, decimal=decimal, skip=0)
     parts = find_blocks(turned, 0, options.missing)
     return [table for part in parts for table in _tables(turned, part, options, log)]
 

@@ -57,10 +57,12 @@ def check_memory(problem: Problem, solver: str, limit: float) -> None:
 
 
 def estimated_memory(problem: Problem, solver: str) -> float:
-    """Peak bytes, fitted to measurements of both models at 10 to 200 channels."""
+    """Peak bytes, fitted to measurements of both models at 2 to 200 channels."""
     m, n = problem.n_channels, problem.order
     count = problem.period // 2 + 1 if n else 1
     needed = count * m**2 * (5000 + 1700 * (2 * n + 1) + 100 * count)
+    # CVXPY keeps an expression for each lag at each frequency, however small the matrices are.
+    needed += count * (150_000 + 60_000 * (2 * n + 1))
     if solver == "CLARABEL":
         # It factors one dense block for each cone. Complex entries and log_det each double a side.
         side = 2 * m if n else m

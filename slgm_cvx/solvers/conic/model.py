@@ -1,8 +1,10 @@
 """What the primal and the dual model share: parameters, extension, solving and certifying."""
 
-import warnings
+import sys
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, overload
@@ -12,6 +14,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, positive
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal, sparsified
+from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution, Status
@@ -20,6 +23,8 @@ from slgm_cvx.solvers.conic.extension import Extension
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
 from slgm_cvx.solvers.conic.symbols import Expression, frequencies
 from slgm_cvx.solvers.run import Run, warn_unless_optimal
+
+_SCS_INTERRUPTED = -5
 
 
 class Model(ABC):
@@ -196,13 +201,23 @@ class Model(ABC):
 
 
 def run_solver(program: cp.Problem, solver: str, options: dict[str, Any]) -> bool:
-    """Whether the solver ran to an end. Its opinion of its accuracy is not needed."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-        warnings.filterwarnings("ignore", message=".*too many subexpressions")
-        warnings.filterwarnings("ignore", message="Your problem has too many parameters")
+    """Whether the solver ran to an end. Its opinion of its accuracy is not needed.
+
+    These are the three steps of `program.solve`, which would take Ctrl-C in SCS for a failure.
+    """
+    options = dict(options)
+    warm_start = options.pop("warm_start")
+    # SCS reports its failures on standard output, which is the caller's and may hold JSON.
+    in_main = threading.current_thread() is threading.main_thread()
+    with np.errstate(all="ignore"), redirect_stdout(sys.stderr) if in_main else nullcontext():
         try:
-            program.solve(solver=solver, **options)
+            with warnings_ignored(".*too many (subexpressions|parameters)"):
+                data, chain, inverse = program.get_problem_data(solver, solver_opts=options)
+            raw = chain.solve_via_data(program, data, warm_start, False, options)
+            if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt
+            with warnings_ignored(r"\s*Solution may be inaccurate"):
+                program.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             return False
     return True

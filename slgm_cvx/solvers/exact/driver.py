@@ -1,6 +1,5 @@
 """`solve_exact_ar`: the choice of a method, and a feasible start."""
 
-import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -12,8 +11,8 @@ from slgm_cvx.core.completion import independent_precision, shrunken_deviation
 from slgm_cvx.core.limits import check_bytes
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.core.solution import ConvergenceWarning, ExactSolution, Status
-from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve
+from slgm_cvx.core.solution import ExactSolution, Status
+from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve_quietly
 from slgm_cvx.solvers.exact.admm import solve_by_admm
 from slgm_cvx.solvers.exact.certificate import dual_point, entropy, primal_point, ray
 from slgm_cvx.solvers.exact.recursion import solve_by_recursion
@@ -112,8 +111,7 @@ def _from_reciprocal(run: Run) -> Array | None:
     """The band of any dual point of the reciprocal problem will do, and so may its ray."""
     form = run.form
     fine = replace(form.problem, period=4 * form.problem.period, exact=False)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solution = solve(fine, tol=0.1, max_iter=1000, time_limit=run.time_limit)
+    solution = solve_quietly(fine, tol=0.1, max_iter=1000, time_limit=run.time_limit)
     if solution.status is Status.UNBOUNDED:
         # Its ray is positive on the grid only, and a little more on the diagonal fills the rest.
         direction = (solution.sparse - solution.low_rank) * form.units

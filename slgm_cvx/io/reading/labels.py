@@ -1,0 +1,157 @@
+"""Columns that label rows: subjects, days, prompts and conditions. None of them is a channel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.io.reading.cells import words_of
+from slgm_cvx.io.reading.context import Log, ReadOptions, Table, listed
+
+_SUBJECTS = {"subject", "subj", "sub", "participant", "person", "patient", "user", "id", "pid"}
+_SUBJECTS |= {"ppt", "animal", "respondent", "subjno", "subjid", "subjectid", "userid"}
+_SESSIONS = {"session", "run", "trial", "epoch", "visit", "wave", "sweep"}
+_DAYS = {"day", "dayno", "daynr", "night"}
+_PROMPTS = {"beep", "beepno", "beepnr", "prompt", "ping", "notification", "occasion"}
+_CONDITIONS = {"condition", "cond", "group", "block", "task", "label", "class", "stage"}
+# Whole numbers that hold still for this many rows, every time, are labels under any name.
+_LEAST_BLOCK = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Stacking:
+    """How trials are stacked in a table.
+
+    Attributes
+    ----------
+    keys
+        The columns at whose every change a trial ends.
+    subject
+        The one of them by which rows are centred, if any.
+    prompt
+        The column that counts the rows within each day, if any.
+    """
+
+    keys: list[str]
+    subject: str | None
+    prompt: str | None
+
+    def starts(self, table: Table) -> Array:
+        """The first row of each trial."""
+        changes = [_changes(table.cells[name]) for name in self.keys]
+        return np.flatnonzero(np.r_[True, np.any(changes, axis=0)] if changes else [True])
+
+
+def find_stacking(
+    table: Table, numbers: dict[str, Array], given: list[str], options: ReadOptions, log: Log
+) -> Stacking:
+    """The `given` columns, or else those that plainly hold subjects, sessions and days.
+
+    `numbers` has the numeric columns that may be taken for labels.
+    """
+    cells = table.cells
+    whole = [name for name, values in numbers.items() if _is_whole(values)]
+    prompts = [name for name in whole if _is_named(name, _PROMPTS) and counts_up(numbers[name])]
+    prompt = prompts[0] if prompts else None
+    if given or options.keep_rows:
+        return Stacking(given, given[0] if given else None, prompt)
+    texts = [str(name) for name in cells if cells[name].dtype.kind not in "biufcmM"]
+    labels = [name for name in cells if name in whole or (name in texts and name not in numbers)]
+    labels = [name for name in labels if 1 < cells[name].nunique() <= len(cells) / 2]
+    subjects = [name for name in labels if _is_named(name, _SUBJECTS) and _stacks(cells[name])]
+    subjects = [name for name in subjects if not _is_named(name, _DAYS | _PROMPTS | _SESSIONS)]
+    blocks = [name for name in labels if _changes(cells[name]).mean() <= 1 / 2]
+    sessions = [name for name in blocks if _is_named(name, _SESSIONS) and name not in subjects]
+    sessions = [name for name in sessions if name not in numbers or _never_turns(numbers[name])]
+    # Days follow each other without a break, unless this is a diary.
+    dated = any(_is_named(name, {"year", "yr", "yy"}) for name in map(str, cells))
+    days = [
+        name for name in blocks if _is_named(name, _DAYS) and (subjects or prompt) and not dated
+    ]
+    keys = list(dict.fromkeys(subjects[:1] + sessions + days))
+    if keys:
+        log.notes.append(
+            f"a trial ends wherever {listed(keys)} changes; --trial names other columns, and "
+            "--keep-rows takes the rows as one trial"
+        )
+    return Stacking(keys, next(iter(subjects + sessions), None), prompt)
+
+
+def grouped_by_subject(table: Table, stacking: Stacking) -> Array | None:
+    """The rows in another order, if the subjects take turns as in a table sorted by date."""
+    if (
+        stacking.subject is None
+        or _changes(column := table.cells[stacking.subject]).mean() <= 1 / 2
+    ):
+        return None
+    return np.argsort(pd.factorize(column)[0], kind="stable")
+
+
+def label_columns(table: Table, numbers: dict[str, Array], stacking: Stacking) -> list[str]:
+    """Those of the numeric columns that label or count the rows."""
+    words = _SUBJECTS | _SESSIONS | _DAYS | _PROMPTS | _CONDITIONS
+    subject = table.cells[stacking.subject] if stacking.subject else None
+
+    def is_label(name: str, values: Array) -> bool:
+        known = values[~np.isnan(values)]
+        if len(known) < 2 * _LEAST_BLOCK:
+            return False
+        if subject is not None and np.ptp(known) and len(known) >= 3 * subject.nunique():
+            levels = pd.Series(values).groupby(pd.factorize(subject)[0]).nunique()
+            if levels.max() == 1:
+                return True
+        if not _is_whole(values):
+            return False
+        changes = np.flatnonzero(np.diff(known))
+        if _is_named(name, words):
+            return len(changes) <= len(known) / 2 or len(np.unique(known)) <= 4 or counts_up(known)
+        runs = np.diff(np.r_[-1, changes, len(known) - 1])
+        in_blocks = (
+            len(changes) > 0 and np.min(runs[1:-1] if len(runs) > 2 else runs) >= _LEAST_BLOCK
+        )
+        return bool(in_blocks) or counts_up(known)
+
+    return [name for name, values in numbers.items() if is_label(name, values)]
+
+
+def counts_up(values: Array) -> bool:
+    """Whether whole numbers mostly rise by one, and otherwise skip ahead or start again."""
+    steps = np.diff(values[~np.isnan(values)])
+    return (
+        len(steps) >= 20
+        and np.mean(steps == 1) >= 1 / 2
+        and np.mean(steps == 0) < 0.02
+        and np.mean(steps == -1) < 0.05
+    )
+
+
+def _is_named(name: str, vocabulary: set[str]) -> bool:
+    """Whether it is one of these words, alone or with a word such as "number"."""
+    words = [word for word in words_of(name) if word not in ("no", "nr", "num", "number", "of")]
+    words = words[:-1] if words[1:] and words[-1] in ("id", "index", "code", "name") else words
+    return "".join(words) in vocabulary
+
+
+def _is_whole(values: Array) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known) and not (known % 1).any())
+
+
+def _changes(column: "pd.Series[Any]") -> Array:
+    """An empty cell repeats the label above it, as in a spreadsheet with merged cells."""
+    changes: Array = np.diff(pd.factorize(column.ffill())[0]) != 0
+    return changes
+
+
+def _stacks(column: "pd.Series[Any]") -> bool:
+    """Whether each value has one stretch of rows, or the values take turns."""
+    changes = _changes(column)
+    return bool(changes.sum() + 1 == column.nunique() or changes.mean() > 0.9)
+
+
+def _never_turns(values: Array) -> bool:
+    """Whether it falls only to start again, unlike a channel."""
+    steps = np.diff(values[~np.isnan(values)])
+    return bool((steps < 0).sum() <= (steps > 0).sum() and np.mean(steps != 0) <= 1 / 3)

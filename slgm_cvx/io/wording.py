@@ -1,0 +1,27 @@
+"""How the summary and the report put numbers and edges into words."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+
+def percentage(share: float) -> str:
+    """A share below 1% keeps a decimal, so that it does not read as none."""
+    return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}"
+
+
+def q_value_text(q_value: float) -> str:
+    """Smaller values than 0.001 claim more than any model of a recording can."""
+    return f"{q_value:.3f}" if q_value >= 0.001 else "< 0.001"
+
+
+def ordered_ends(edge: Mapping[Hashable, Any]) -> tuple[Any, Any]:
+    """The two channels of a row of the edge table, with any leader first."""
+    source, target = edge["source"], edge["target"]
+    return (target, source) if edge["leader"] == target else (source, target)
+
+
+def delay_text(steps: int, sampling_rate: float | None) -> str:
+    if not steps:
+        return "simultaneous"
+    seconds = f" ({steps / sampling_rate:.3g} s)" if sampling_rate else ""
+    return f"{steps} step{'s' * (steps > 1)} later{seconds}"
