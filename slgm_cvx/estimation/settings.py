@@ -44,8 +44,8 @@ class Settings:
     least_stop_band: float = 0.05
     #: The pass band ends where the whitened power falls below this share.
     band_edge: float = 0.6
-    #: Rows are reweighted if shared shocks raise the variance of the lags by more than this share.
-    shared_variance: float = 0.2
+    #: Rows are reweighted if shared shocks raise the variance of the lags more than this many times.
+    tolerated_inflation: float = 1.2
     #: The degrees of freedom of the Student t distribution that gives the weights.
     student_freedom: float = 4
     #: The highest order of the autoregression whose innovations are weighed.
@@ -201,9 +201,11 @@ class Settings:
 
     # Who leads
 
-    #: The chance that noise alone makes one channel's past seem to affect the other.
-    leader_level: float = 0.01
-    #: Two channels lead each other if the weaker direction has this share of the stronger's gain.
+    #: The deviance by which a direction must beat the others. It stands for odds of 20 to 1.
+    leader_margin: float = 6
+    #: Two channels lead each other if the weaker direction is significant at this level,
+    mutual_level: float = 0.01
+    #: and has this share of the stronger one's gain.
     mutual_share: float = 0.25
     #: An edge is direct if its channels' effects on each other are this share of its dependence.
     direct_share: float = 0.25

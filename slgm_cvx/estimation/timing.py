@@ -43,13 +43,14 @@ def edge_timing(model: FittedModel, p: Array, q: Array, strength: Array) -> Timi
     ahead, behind = np.maximum(forward, backward), np.minimum(forward, backward)
     present = 1 - model.missing_share
     rows = model.n_samples * band.share * present[p] * present[q]
-    lagged = (ahead > together) & (rows * ahead > chdtri(white.order, SETTINGS.leader_level))
+    lagged = ahead > together
     # The parents of a common child have an edge, though neither affects the other.
     direct = np.maximum(ahead, together) > SETTINGS.direct_share * strength**2
-    mutual = rows * behind > np.maximum(
-        chdtri(white.order, SETTINGS.leader_level), rows * ahead * SETTINGS.mutual_share
-    )
-    lead = np.where(forward > backward, 1, -1) * (lagged & direct & ~mutual & (ahead > 2 * behind))
+    # The edge is known to be there, so its direction need only beat the other explanations.
+    clear = rows * (ahead - np.maximum(behind, together)) > SETTINGS.leader_margin
+    by_chance = chdtri(white.order, SETTINGS.mutual_level)
+    mutual = (rows * behind > by_chance) & (behind > SETTINGS.mutual_share * ahead)
+    lead = np.where(forward > backward, 1, -1) * (direct & clear & ~mutual)
     if band.share < 1:  # the autoregression's steps are not the recording's
         return Timing(lead * (lead == np.sign(lag)), np.abs(lag), sign)
 
@@ -58,7 +59,6 @@ def edge_timing(model: FittedModel, p: Array, q: Array, strength: Array) -> Timi
     largest = np.abs(effects).argmax(axis=0)
     delay = np.where(lagged, largest + 1, 0)
     effect = np.where(lagged, effects[largest, np.arange(len(p))], -noise_precision[p, q])
-    direct &= lagged | (together >= ahead)
     return Timing(lead, np.where(direct, delay, np.abs(lag)), np.where(direct, _sign(effect), sign))
 
 

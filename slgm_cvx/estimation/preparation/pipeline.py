@@ -24,7 +24,7 @@ from slgm_cvx.estimation.preparation.diagnostics import (
 from slgm_cvx.estimation.preparation.missing import completed, variance_inflation
 from slgm_cvx.estimation.preparation.recording import Recording
 from slgm_cvx.estimation.preparation.reference import common_reference
-from slgm_cvx.estimation.preparation.robust import reweighted, shares_its_shocks
+from slgm_cvx.estimation.preparation.robust import reweighted, shock_inflation
 from slgm_cvx.estimation.preparation.sample import Sample, unit_gain
 from slgm_cvx.estimation.preparation.transform import (
     Standardised,
@@ -85,11 +85,12 @@ def prepared(
 
     band = _chosen_band(recording, white if len(filters) > 1 else [], options, warnings)
     corrected, restored = in_band(white, band), 1.0
-    if shocks := options.correct and shares_its_shocks(corrected):
+    if shocks := options.correct and shock_inflation(corrected) > SETTINGS.tolerated_inflation:
         result = reweighted(corrected)
         # The model describes the recording, so it keeps the power that reweighting takes away.
         restored = float(np.mean(unit_gain(corrected) / unit_gain(result.trials)))
         corrected, lost = result.trials, len(filters) - 1 + steps.lost_rows
+        inflation = inflation * result.inflation
         kept = [index for index, trial in enumerate(white) if len(trial)]
         rows = [(kept[trial], lost + row) for trial, row in result.spikes if band.share == 1]
         warnings.append(shocks_note(recording, rows))

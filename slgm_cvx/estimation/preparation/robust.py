@@ -15,14 +15,21 @@ from slgm_cvx.estimation.settings import SETTINGS
 
 @dataclass(frozen=True, eq=False)
 class Reweighted:
-    """`spikes` has the trial and the row of each shock that is far beyond the rest, if few are."""
+    """`spikes` has the trial and the row of each shock far beyond the rest, if there are few.
+
+    `inflation` is the factor on the variance of the lags that calm spells still leave.
+    """
 
     trials: list[Array]
+    inflation: float
     spikes: list[tuple[int, int]]
 
 
-def shares_its_shocks(trials: list[Array]) -> bool:
-    """Whether large innovations come together in channels that are otherwise uncorrelated."""
+def shock_inflation(trials: list[Array]) -> float:
+    """At least how many times noisier a pair's covariance is than with Gaussian shocks.
+
+    It is above 1 if large innovations come together in channels that are otherwise uncorrelated.
+    """
     weights = [np.ones(len(trial)) for trial in trials]
     errors = np.concatenate(_innovations(_sparse_autoregression(trials, weights), trials))
     length, channels = errors.shape
@@ -30,9 +37,8 @@ def shares_its_shocks(trials: list[Array]) -> bool:
     squares = _decorrelated(errors, np.ones(length)) ** 2
     squares /= np.maximum(squares.mean(axis=0), 1e-300)
     products = (squares.sum(axis=1) ** 2 - (squares**2).sum(axis=1)) / (channels * (channels - 1))
-    # This is the factor on the variance of a pair's covariance. It is 1 for Gaussian shocks.
     error = 2 / np.sqrt(length * channels * (channels - 1) / 2)
-    return bool(products.mean() > 1 + SETTINGS.shared_variance + 6 * error)
+    return float(products.mean() - 6 * error)
 
 
 def reweighted(trials: list[Array]) -> Reweighted:
@@ -54,7 +60,9 @@ def reweighted(trials: list[Array]) -> Reweighted:
     spikes = [
         (index, row) for index, part in enumerate(firsts) for row in np.flatnonzero(part).tolist()
     ]
-    return Reweighted(rebuilt, spikes if len(spikes) <= SETTINGS.most_named_spikes else [])
+    powers = distances * weights**2
+    inflation = max(np.mean(powers[1:] * powers[:-1]) / powers.mean() ** 2, 1)
+    return Reweighted(rebuilt, float(inflation), spikes if len(spikes) <= SETTINGS.most_named_spikes else [])
 
 
 def _innovations(model: Autoregression, trials: list[Array]) -> list[Array]:
