@@ -136,15 +136,10 @@ def assert_reads_or_refuses(content, given_options):
     try:
         series = read_series(content, quiet=True, **given_options)
     except ValueError as error:
-        cause = error
-        while cause.__context__:
-            cause = cause.__context__
+        cause = error.__context__ or error  # the outer one only adds the file's name
         # A ValueError that NumPy or pandas raised by accident names no cause.
         place = traceback.extract_tb(cause.__traceback__)[-1]
-        if not (
-            "cannot be read as" in str(error)
-            or ("slgm_cvx" in place.filename and "raise" in place.line)
-        ):
+        if not ("slgm_cvx" in place.filename and "raise" in place.line):
             raise cause from None
     else:
         assert not np.isinf(pd.concat(series.trials).to_numpy()).any()

@@ -20,7 +20,8 @@ def sentinel_warnings(trials: Sequence[pd.DataFrame]) -> list[str]:
     warnings = []
     for code in sorted(codes):
         counts = (table == code).sum()
-        text = f"{code:.7g}" if np.float32(code) == code else f"{code:.15g}"
+        with np.errstate(over="ignore"):
+            text = f"{code:.7g}" if np.float32(code) == code else f"{code:.15g}"
         warnings.append(
             f"{text} lies far from the other values, and occurs {counts.sum()} times, in "
             f"{listed(counts.index[counts > 0], most=3)}: if it stands for a missing value, give "
@@ -29,6 +30,7 @@ def sentinel_warnings(trials: Sequence[pd.DataFrame]) -> list[str]:
     return warnings
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _codes(column: Array) -> list[float]:
     """Repeated values at either end that a wide gap parts from the rest."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import integer
@@ -161,7 +162,9 @@ def _trials(source: Any, name: str, options: ReadOptions) -> tuple[list[pd.DataF
             tables = [frame_table(source, options)]
         else:
             tables = tables_in(source, options, log)
-        return [trial for table in tables for trial in trials_of(table, options, log)], log
+        # Guesses are tried on columns that may hold anything, even numbers that overflow.
+        with np.errstate(all="ignore"):
+            return [trial for table in tables for trial in trials_of(table, options, log)], log
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
