@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
     from slgm_cvx.io.reading.series import TimeSeries, read_series
     from slgm_cvx.solvers.dispatch import solve
-    from slgm_cvx.solvers.exact.driver import solve_exact_ar
+    from slgm_cvx.solvers.exact.method import solve_exact_ar
     from slgm_cvx.solvers.paper.settings import PaperSettings
 else:
     # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
@@ -60,7 +60,7 @@ else:
         "TimeSeries": "io.reading.series",
         "read_series": "io.reading.series",
         "solve": "solvers.dispatch",
-        "solve_exact_ar": "solvers.exact.driver",
+        "solve_exact_ar": "solvers.exact.method",
     }
 
     def __getattr__(name: str) -> object:

@@ -12,13 +12,22 @@ _LEVELS = ["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi", "m1",
 
 
 def load_example(name: str, *, raw: bool = False) -> pd.DataFrame:
-    """A table with one row per time step and one column per channel.
+    """Load one of two real recordings.
 
-    "fmri" has 250 scans of 28 brain regions and three nuisance signals (WM, Vent, Brain).
+    Parameters
+    ----------
+    name
+        "fmri" has 250 scans of 28 brain regions and three nuisance signals (WM, Vent, Brain).
+        "macrodata" has 202 quarters of ten US economic series, made stationary: levels become
+        log-differences, and rates differences. The dates are left out, and so are `realint` and
+        `infl`, which follow from other columns.
+    raw
+        Whether "macrodata" is instead the published table of 203 × 14.
 
-    "macrodata" has 202 quarters of ten US economic series, made stationary: levels become
-    log-differences, and rates differences. The dates are left out, and so are `realint` and `infl`,
-    which follow from other columns. With `raw`, it is the published table of 203 × 14.
+    Returns
+    -------
+    DataFrame
+        One row per time step, and one column per channel.
     """
     if name not in _FILES:
         raise ValueError(f"the examples are {' and '.join(_FILES)}, not {name!r}")

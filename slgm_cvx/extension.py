@@ -70,7 +70,18 @@ class BurgExtension:
     _first_lags: Array
 
     def lags(self, count: int) -> Array:
-        """R_0..R_{count−1}, which start with the given lags, or their repair."""
+        """The process's lags, which start with the given ones, or their repair.
+
+        Parameters
+        ----------
+        count
+            How many.
+
+        Returns
+        -------
+        ndarray
+            R_0..R_{count−1}, of shape (count, m, m).
+        """
         count, order = integer(count, "count", 1), len(self.coefficients)
         check_bytes(8.0 * count * self.noise_covariance.size, f"{count} lags", "ask for fewer")
         lags = np.pad(self._first_lags[:count], ((0, max(count - order - 1, 0)), (0, 0), (0, 0)))
@@ -79,7 +90,18 @@ class BurgExtension:
         return lags
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
-        """Σ_j R_j e^{−ijθ} at these frequencies, in cycles per step."""
+        """The process's spectrum, Σ_j R_j e^{−ijθ}.
+
+        Parameters
+        ----------
+        frequencies
+            In cycles per step.
+
+        Returns
+        -------
+        ndarray
+            Of shape (frequencies, m, m).
+        """
         cycles = real_array(frequencies, "frequencies").ravel()
         return Autoregression(self.coefficients, self.noise_covariance).spectrum(cycles)
 
@@ -92,11 +114,31 @@ def maximum_entropy(
     repair: bool = False,
     margin: float = 1e-3,
 ) -> Completion:
-    """Complete R_0..R_n to a positive definite block-circulant matrix of `period` blocks.
+    """Complete some lags to the block-circulant covariance of greatest entropy.
 
-    Lags that have no completion raise a ValueError. With `repair`, they give way to the nearest
-    whose spectrum can be at least `margin` times the channels' variances. The distance is
-    √⟨Δ, Δ⟩, for the change Δ in the lags of channels of unit variance.
+    Parameters
+    ----------
+    lags
+        R_0..R_n, of shape (n+1, m, m).
+    period
+        The number of blocks, N, as in `Problem`.
+    tol
+        The duality gap per channel to certify.
+    repair
+        Whether lags that have no completion give way to the nearest that have one. The distance is
+        √⟨Δ, Δ⟩, for the change Δ in the lags of channels of unit variance.
+    margin
+        The least that the repaired spectrum can be, relative to the channels' variances.
+
+    Returns
+    -------
+    Completion
+        All N lags, their banded inverse and the certificate.
+
+    Raises
+    ------
+    ValueError
+        If the lags have no positive definite completion, unless `repair`.
     """
     given, margin = checked_lags(lags), positive(margin, "margin")
     period, distance = checked_period(period, len(given) - 1), 0.0
@@ -118,7 +160,30 @@ def maximum_entropy(
 
 
 def burg(lags: ArrayLike, *, repair: bool = False, margin: float = 1e-3) -> BurgExtension:
-    """Extend R_0..R_n for ever, by the Levinson recursion. `repair` is as in `maximum_entropy`."""
+    """Extend some lags to the process of greatest entropy, by the Levinson recursion.
+
+    Parameters
+    ----------
+    lags
+        R_0..R_n, of shape (n+1, m, m).
+    repair, margin
+        As in `maximum_entropy`.
+
+    Returns
+    -------
+    BurgExtension
+        The AR process that has these lags.
+
+    Raises
+    ------
+    ValueError
+        If no process has them, unless `repair`.
+
+    Examples
+    --------
+    >>> burg([[[1.0]], [[0.5]]]).lags(4).ravel().tolist()
+    [1.0, 0.5, 0.25, 0.125]
+    """
     used, margin, distance = checked_lags(lags), positive(margin, "margin"), 0.0
     check_size(used.shape[1], len(used) - 1, 1)
     process = _autoregression(used)

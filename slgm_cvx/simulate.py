@@ -21,7 +21,12 @@ _LAG_DECAY = 0.8
 class TrueModel:
     """The Gaussian AR process whose inverse spectrum is (S−L)(θ) at every θ.
 
-    `sparse` and `low_rank` have shape (n+1, m, m), and L(θ) has rank `n_latent`.
+    Attributes
+    ----------
+    sparse, low_rank
+        The blocks of S and L, of shape (n+1, m, m).
+    n_latent
+        The number of hidden drivers, which is the rank of L(θ).
     """
 
     sparse: Array
@@ -30,14 +35,29 @@ class TrueModel:
 
     @property
     def adjacency(self) -> Array:
+        """m × m booleans: True where two channels have an edge."""
         return graph.adjacency(self.sparse)
 
     @property
     def edges(self) -> list[tuple[int, int]]:
+        """The linked pairs (p, q) with p < q, in order."""
         return graph.edges(self.sparse)
 
     def sample(self, length: int, seed: Seed = None) -> Array:
-        """A stationary series of shape (length, m)."""
+        """Draw a stationary series.
+
+        Parameters
+        ----------
+        length
+            The number of time steps.
+        seed
+            A number or a NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            Of shape (length, m).
+        """
         length = integer(length, "length", minimum=1)
         precision = self.sparse - self.low_rank
         # Filtering by FFT wraps around, so the ends are kept far apart.
@@ -66,12 +86,37 @@ def random_model(
     own_dynamics: float = 0.4,
     seed: Seed = None,
 ) -> TrueModel:
-    """A model with `n_edges` edges chosen uniformly, and `n_latent` drivers of all channels.
+    """Draw a model with a known graph and known hidden drivers.
 
-    Coefficients are Gaussian and decay by 0.8 a lag. Off its diagonal, S(θ) has a spectral norm
-    that peaks at `edge_strength`; its diagonal is at least 1. The largest eigenvalue of S⁻¹L peaks
-    at `latent_strength`. Both lie between 0 and 1; near 1, the process is nearly singular.
-    Each diagonal entry of S(θ) rises by up to twice `own_dynamics`, which makes edges fainter.
+    Coefficients are Gaussian, and decay by 0.8 a lag. The diagonal of S(θ) is at least 1.
+
+    Parameters
+    ----------
+    n_channels, order
+        m and n.
+    n_edges
+        The number of edges, which are chosen uniformly.
+    n_latent
+        The number of hidden drivers. Each moves all channels.
+    edge_strength
+        The peak spectral norm of S(θ) off its diagonal, between 0 and 1.
+    latent_strength
+        The peak of the largest eigenvalue of S⁻¹L, between 0 and 1. With either strength near 1,
+        the process is nearly singular.
+    own_dynamics
+        Each diagonal entry of S(θ) rises by up to twice this, which makes edges fainter.
+    seed
+        A number or a NumPy generator.
+
+    Returns
+    -------
+    TrueModel
+        Its `sample` draws a series.
+
+    Examples
+    --------
+    >>> random_model(5, order=2, n_edges=3, n_latent=1, seed=0).sample(100, seed=0).shape
+    (100, 5)
     """
     channels, order = integer(n_channels, "n_channels", 1), integer(order, "order", 0)
     check_size(channels, order, 2 * order + 1)

@@ -57,7 +57,31 @@ def assert_optimal(
     feasibility_tol: float = 1e-6,
     reference: Solution | None = None,
 ) -> Verification:
-    """S and L are feasible, and within `tol` per channel of the optimum. See `verify`."""
+    """Assert that S and L are feasible and optimal. A failure shows what failed.
+
+    Parameters
+    ----------
+    problem, sparse, low_rank, tol, feasibility_tol, reference
+        As in `slgm_cvx.verify`. S and L have the shape (n+1, m, m), and `tol` is how far above the
+        optimum the objective may be, per channel.
+
+    Returns
+    -------
+    Verification
+        The report, if it passed.
+
+    Raises
+    ------
+    AssertionError
+        If it did not.
+
+    Examples
+    --------
+    >>> from slgm_cvx import solve
+    >>> for name, problem in instances(2):
+    ...     answer = solve(problem, tol=1e-6)  # your solver goes here
+    ...     report = assert_optimal(problem, answer.sparse, answer.low_rank)
+    """
     __tracebackhide__ = True
     report = verify(
         problem, sparse, low_rank, tol=tol, feasibility_tol=feasibility_tol, reference=reference
@@ -68,7 +92,27 @@ def assert_optimal(
 def assert_certified(
     solution: Solution, *, tol: float | None = None, kkt_tol: float | None = None
 ) -> Audit:
-    """The solution's own arrays prove gap / m ≤ `tol`, by default its own. See `audit`."""
+    """Assert that a solution's own arrays prove it optimal.
+
+    Parameters
+    ----------
+    solution
+        What to audit.
+    tol
+        The limit on the gap per channel. The default is the solution's own.
+    kkt_tol
+        As in `slgm_cvx.audit`.
+
+    Returns
+    -------
+    Audit
+        The report, if it passed.
+
+    Raises
+    ------
+    AssertionError
+        If it did not, or if the status is "unbounded".
+    """
     __tracebackhide__ = True
     if not isinstance(solution, Solution):
         raise TypeError(f"expected a Solution, not {type(solution).__name__}")
@@ -81,7 +125,25 @@ def assert_certified(
 def assert_agree(
     first: Solution, second: Solution, *, tol: float = 1e-5, max_undecided: int | None = None
 ) -> Comparison:
-    """The solutions agree, with at most `max_undecided` pairs undecided. See `compare`."""
+    """Assert that two solutions of one problem agree.
+
+    Parameters
+    ----------
+    first, second, tol
+        As in `slgm_cvx.compare`.
+    max_undecided
+        The most pairs that may be neither clear edges nor proven non-edges. By default any number.
+
+    Returns
+    -------
+    Comparison
+        The report, if it passed.
+
+    Raises
+    ------
+    AssertionError
+        If it did not.
+    """
     __tracebackhide__ = True
     report = _passed(compare(first, second, tol=tol), "the solutions disagree")
     if max_undecided is not None and len(report.undecided) > max_undecided:

@@ -1,8 +1,11 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import slgm_cvx
 from slgm_cvx.datasets import load_example
 from tests.support import DATA
 
@@ -35,3 +38,23 @@ def test_auditing_loads_no_solver():
     modules = loaded_by(f"from slgm_cvx import audit, load; assert audit(load({sample!r}))")
     assert not [name for name in modules if name.startswith("slgm_cvx.solvers")]
     assert not modules & {"slgm_cvx.core.circulant", "slgm_cvx.core.penalty"}
+
+
+@pytest.mark.parametrize("command", ["--help", "verify", "solve"])
+def test_the_quick_commands_load_nothing_heavy(command):
+    arguments = [command, str(DATA / "solution-v1.npz")]
+    statement = (
+        "import contextlib; from slgm_cvx.cli.main import main\n"
+        f"with contextlib.suppress(SystemExit): assert main({arguments!r}) == 0\npass"
+    )
+    assert not loaded_by(statement) & {"cvxpy", "matplotlib", "networkx", "pandas", "sklearn"}
+
+
+LAYERS = ["core", "solvers", "estimation", "io", "report", "cli"]
+
+
+@pytest.mark.parametrize("level", range(len(LAYERS)))
+def test_a_layer_imports_none_above_it(level):
+    above, layer = set(LAYERS[level + 1 :]), LAYERS[level]
+    for path in (Path(slgm_cvx.__file__).parent / layer).rglob("*.py"):
+        assert not set(re.findall(r"from slgm_cvx\.(\w+)", path.read_text("utf-8"))) & above, path

@@ -23,7 +23,14 @@ RAY_TOL = 1.1e-11
 class Residual:
     """One condition: how far it is from holding, and how far it may be.
 
-    `uncertainty` is how much too large `value` may be, through no fault of the answer.
+    Attributes
+    ----------
+    name, condition
+        Its key in a report, and the condition in words.
+    value, limit
+        It holds if `value` ≤ `limit`.
+    uncertainty
+        How much too large `value` may be, through no fault of the answer.
     """
 
     name: str
@@ -34,11 +41,12 @@ class Residual:
 
     @property
     def passed(self) -> bool:
+        """Whether the value is within its limit."""
         return self.value <= self.limit
 
     @property
     def verdict(self) -> str:
-        """ "passed", "failed", or "undecided" if the value is over its limit but may not be."""
+        """One of "passed", "failed" and "undecided", which is within the uncertainty."""
         if self.passed:
             return "passed"
         return "undecided" if self.value - self.uncertainty <= self.limit else "failed"
@@ -52,21 +60,29 @@ class Residual:
 
 @dataclass(frozen=True)
 class Report:
-    """Residuals by name. `str` gives them as a table."""
+    """The result of a check. It is true if it passed, and `str` gives it as a table.
+
+    Attributes
+    ----------
+    residuals
+        Each `Residual`, by its name.
+    """
 
     residuals: Mapping[str, Residual]
 
     @property
     def failures(self) -> list[Residual]:
+        """The residuals that are over their limits."""
         return [residual for residual in self.residuals.values() if not residual.passed]
 
     @property
     def passed(self) -> bool:
+        """Whether every residual is within its limit."""
         return not self.failures
 
     @property
     def verdict(self) -> str:
-        """ "passed"; "failed"; or "undecided" if it is neither proven right nor proven wrong."""
+        """One of "passed", "failed" and "undecided", which is not proven either way."""
         verdicts = {residual.verdict for residual in self.failures}
         return "failed" if "failed" in verdicts else "undecided" if verdicts else "passed"
 
@@ -80,9 +96,20 @@ class Report:
 
 @dataclass(frozen=True)
 class Audit(Report):
-    """The recomputed bounds, and each pair as an edge, a proven non-edge, or undecided.
+    """The result of `audit`. It is true if it passed, and `str` gives it as a table.
 
-    If `unbounded` is true, what was audited is the ray that proves that there is no optimum.
+    Attributes
+    ----------
+    residuals
+        Each `Residual`, by its name.
+    objective, dual_objective, gap
+        The bounds and their difference, computed anew from the arrays.
+    primal_feasible, dual_feasible
+        Whether (S, L) and (Σ, V) meet their constraints.
+    edges, non_edges, undecided
+        The pairs (p, q) that are clearly edges, that are proven to be none, and the rest.
+    unbounded
+        Whether what was audited is the ray that proves that there is no optimum.
     """
 
     objective: float
@@ -114,10 +141,35 @@ def audit(
 ) -> Audit:
     """Check feasibility, the gap and the KKT conditions of a solution, trusting no solver.
 
-    Call it as `audit(solution)`, or as `audit(problem, S, L, Σ, V)` with the four arrays.
-    `tol` bounds gap / m. `kkt_tol` bounds the three KKT residuals; by default they have the limits
-    that `tol` implies, which is 2√tol for stationarity and `tol` for the other two.
-    A solution with the status `unbounded` passes if its ray proves that.
+    A solution with the status "unbounded" passes if its ray proves that.
+
+    Parameters
+    ----------
+    subject
+        A `Solution`, or a `Problem` if the four arrays follow.
+    sparse, low_rank
+        S and L, of shape (n+1, m, m).
+    covariance_symbol, multiplier_symbol
+        Σ and V, of shape (N//2+1, m, m).
+    tol
+        The limit on the gap per channel.
+    kkt_tol
+        One limit for the three KKT residuals. By default they have those that `tol` implies: 2√tol
+        for stationarity, and `tol` for the other two.
+    feasibility_tol
+        The limit on each violation of a constraint, on standardised channels.
+
+    Returns
+    -------
+    Audit
+        True if every residual is within its limit.
+
+    Examples
+    --------
+    >>> from slgm_cvx import Problem, solve
+    >>> problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=1)
+    >>> audit(solve(problem)).verdict
+    'passed'
     """
     arrays = [
         array

@@ -14,10 +14,16 @@ from slgm_cvx.core.solution import Solution
 
 @dataclass(frozen=True)
 class Comparison(Report):
-    """The residuals are `feasibility`, `objective`, `precision` (S−L), `support` and `rank`.
+    """The result of `compare`. It is true if it passed, and `str` gives it as a table.
 
-    Each pair is in one of `edges`, `non_edges`, `undecided` and `conflicts`. `ranks` has, for each
-    solution, the least and the most that the rank of L can be said to be at this accuracy.
+    Attributes
+    ----------
+    residuals
+        Those of `feasibility`, `objective`, `precision` (S−L), `support` and `rank`.
+    edges, non_edges, undecided, conflicts
+        Each pair (p, q) is in one of these.
+    ranks
+        For each solution, the least and the most that the rank of L can be at this accuracy.
     """
 
     edges: tuple[tuple[int, int], ...]
@@ -33,10 +39,22 @@ class Comparison(Report):
 
 
 def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparison:
-    """Whether two solutions differ by more than two answers with gap / m ≤ `tol` can.
+    """Check that two solutions differ no more than two accurate answers can.
 
     Both are measured on the first one's problem, from their arrays alone. Agreement does not make
     them optimal: `audit` checks that.
+
+    Parameters
+    ----------
+    first, second
+        Solutions with the same channels and order.
+    tol
+        The gap per channel that each is allowed.
+
+    Returns
+    -------
+    Comparison
+        True if they agree.
     """
     one = answer_of(first)
     return compare_answers(one, answer_of(second, first.problem, one.period), tol)

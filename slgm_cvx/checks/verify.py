@@ -24,6 +24,12 @@ class Verification(Report):
 
     Attributes
     ----------
+    residuals
+        Each `Residual`, by its name.
+    feasible, objective, lower_bound
+        Whether the answer meets the constraints, its objective, and a bound on the optimum.
+    edges, non_edges, undecided, conflicts
+        Each pair (p, q) is in one of these, as in `Comparison`.
     suboptimality
         An upper bound on `objective` minus the optimum. If the answer is feasible only to a
         tolerance, it also holds for the exactly feasible one that zeroes forbidden entries and adds
@@ -71,11 +77,40 @@ def verify(
     feasibility_tol: float = 1e-6,
     reference: Solution | None = None,
 ) -> Verification:
-    """Check the blocks S and L (zero if omitted), each of shape (n+1, m, m), from any solver.
+    """Check that S and L from any solver are feasible and optimal.
 
-    They pass if they are feasible to `feasibility_tol` and proven to be within `tol` per channel of
-    the optimum. The proof needs a dual point: that of `reference` if given, or else the ADMM's.
-    It is audited first, so the bound trusts no solver.
+    Parameters
+    ----------
+    problem
+        The problem that was solved.
+    sparse, low_rank
+        S and L, of shape (n+1, m, m). L is zero if it is left out.
+    tol
+        How far above the optimum the objective may be, per channel.
+    feasibility_tol
+        The limit on each violation of a constraint, on standardised channels.
+    reference
+        A solution whose dual point gives the lower bound. By default the ADMM finds one. It is
+        audited first, so the bound trusts no solver.
+
+    Returns
+    -------
+    Verification
+        True if they are proven to be. Its `verdict` tells "failed" from "undecided".
+
+    Raises
+    ------
+    ValueError
+        If an array has the wrong shape or is not finite, or if the problem has no optimum.
+
+    Examples
+    --------
+    >>> from slgm_cvx import Problem
+    >>> problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=1)
+    >>> verify(problem, np.linalg.inv([[1, 0.4], [0.4, 1]])).verdict
+    'passed'
+    >>> verify(problem, np.eye(2)).verdict
+    'failed'
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")

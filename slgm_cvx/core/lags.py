@@ -10,10 +10,30 @@ from slgm_cvx.core.limits import check_bytes
 
 
 def sample_lags(series: ArrayLike, order: int) -> Array:
-    """R_j = (1/T) Σ_t y(t) y(t−j)ᵀ for j = 0..order, of shape (order+1, m, m).
+    """The covariance lags R_j = (1/T) Σ_t y(t) y(t−j)ᵀ of a series, for j = 0..order.
 
-    `series` has shape (T, m), one row per time step. It is used as it is: subtract each
-    channel's mean first, and standardise if one penalty is to suit all channels.
+    Parameters
+    ----------
+    series
+        Of shape (T, m), with one row per time step. It is used as it is: subtract each channel's
+        mean first, and standardise if one penalty is to suit all channels.
+    order
+        The highest lag, n.
+
+    Returns
+    -------
+    ndarray
+        The lags, of shape (n+1, m, m).
+
+    Raises
+    ------
+    ValueError
+        If the series has too few rows, or a value that is not finite.
+
+    Examples
+    --------
+    >>> sample_lags([[1.0], [-1.0], [1.0], [-1.0]], order=1).ravel().tolist()
+    [1.0, -0.75]
     """
     order = integer(order, "order", minimum=0)
     values = real_array(series, "series")

@@ -31,6 +31,17 @@ class Problem:
     exact
         If true, this is the exact AR problem, which is the limit as the period grows. The period
         then only sets the frequencies at which a solution's symbols are stored.
+
+    Raises
+    ------
+    ValueError
+        If an argument has the wrong shape or is out of range. The message names it.
+
+    Examples
+    --------
+    >>> problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=1)
+    >>> problem.n_channels, problem.order, problem.period
+    (2, 0, 1)
     """
 
     lags: Array
@@ -61,16 +72,33 @@ class Problem:
     def from_paper(
         cls, lags: ArrayLike, period: int, *, lambda_s: ArrayLike, lambda_l: float
     ) -> "Problem":
-        """The problem with the paper's λ_S = N·a and λ_L = b. Its objective is N times ours."""
+        """State a problem with the paper's penalties. The paper's objective is N times ours.
+
+        Parameters
+        ----------
+        lags, period
+            As in `Problem`.
+        lambda_s
+            The paper's λ_S, which is N times `sparse_penalty`.
+        lambda_l
+            The paper's λ_L, which equals `rank_penalty`.
+
+        Returns
+        -------
+        Problem
+            The same problem in our scaling.
+        """
         sparse_penalty = real_array(lambda_s, "lambda_s") / integer(period, "period", minimum=1)
         return cls(lags, period, sparse_penalty=sparse_penalty, rank_penalty=lambda_l)
 
     @property
     def order(self) -> int:
+        """The highest lag, n."""
         return len(self.lags) - 1
 
     @property
     def n_channels(self) -> int:
+        """The number of channels, m."""
         return int(self.lags.shape[1])
 
     def __repr__(self) -> str:

@@ -11,7 +11,21 @@ from slgm_cvx.core.problem import Problem
 
 
 class Status(StrEnum):
-    """Why a run ended. Members equal their strings."""
+    """Why a run ended. Members equal their names in lower case, such as "optimal".
+
+    Attributes
+    ----------
+    OPTIMAL
+        The gap per channel is within the tolerance.
+    ITERATION_LIMIT, TIME_LIMIT
+        A limit was reached first.
+    STOPPED
+        The callback ended the run.
+    INACCURATE
+        The method could do no better, and the gap is above the tolerance.
+    UNBOUNDED
+        The problem is proven to have no optimum.
+    """
 
     OPTIMAL = "optimal"
     ITERATION_LIMIT = "iteration_limit"
@@ -31,7 +45,17 @@ class DataWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The best certified bounds after `iteration` iterations and `time` seconds."""
+    """The best certified bounds at one moment of a run.
+
+    Attributes
+    ----------
+    iteration, time
+        The iterations and the seconds so far.
+    objective, dual_objective
+        The upper and the lower bound on the optimum.
+    gap
+        Their difference.
+    """
 
     iteration: int
     time: float
@@ -46,19 +70,25 @@ class Solution:
 
     Attributes
     ----------
+    problem, method, tol
+        What was asked.
     sparse, low_rank
         The blocks of S and L, of shape (n+1, m, m), in the data's units.
     covariance_symbol, multiplier_symbol
         Σ and V, of shape (N//2+1, m, m). V is zero when `rank_penalty` is inf. If no dual point
         was found both are NaN, `dual_objective` is −inf and `gap` is inf.
+    objective, dual_objective
+        The upper and the lower bound on the optimum.
     gap
         `objective` − `dual_objective`, which bounds the distance of each from the optimum.
     status
         `Status.OPTIMAL` exactly when gap / m ≤ `tol`.
     message
         The status in words, with what to do about it.
-    time
-        Seconds, with the certificate and any model building.
+    iterations, time
+        The work done. The seconds include the certificate and any model building.
+    history
+        A `Checkpoint` for each time that the bounds were measured.
     printed_objective
         The value reached on the paper's printed dual, for the methods that solve it.
     """
@@ -110,13 +140,18 @@ class Solution:
 class ExactSolution(Solution):
     """A `Solution` of the exact AR problem, in which S−L ≻ 0 and L ⪰ 0 at every frequency.
 
-    Its dual point is `fitted_lags`, which is R + Z, of shape (n+1, m, m), or NaN if none was found.
-    The two symbols are those of R + Z and b·I + Z, and need not be semidefinite.
+    Its two symbols are those of R + Z and b·I + Z, and need not be semidefinite.
+
+    Attributes
+    ----------
+    fitted_lags
+        The dual point R + Z, of shape (n+1, m, m), or NaN if none was found.
     """
 
     fitted_lags: Array = field(kw_only=True)
 
     @property
     def deviation(self) -> Array:
+        """The dual variable Z, which is `fitted_lags` less the problem's lags."""
         deviation: Array = self.fitted_lags - self.problem.lags
         return deviation

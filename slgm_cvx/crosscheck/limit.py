@@ -6,7 +6,7 @@ from slgm_cvx.checks.audit import audit
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Status
 from slgm_cvx.solvers.dispatch import solve
-from slgm_cvx.solvers.exact.driver import solve_exact_ar
+from slgm_cvx.solvers.exact.method import solve_exact_ar
 
 # An instance with a period this long is also checked against its limit.
 LONG_PERIOD = 24

@@ -43,6 +43,7 @@ class FittedAttributes:
 
     @property
     def n_samples_(self) -> int:
+        """The number of rows in all trials."""
         return self._model.n_samples
 
     @property
@@ -89,6 +90,7 @@ class FittedAttributes:
 
     @property
     def n_latent_(self) -> int:
+        """The number of hidden drivers."""
         return self._model.refit.n_latent - self._model.corrections.added_drivers
 
     @property
@@ -103,10 +105,12 @@ class FittedAttributes:
 
     @property
     def order_(self) -> int:
+        """The number of lags of the prepared channels."""
         return len(self._model.refit.sparse) - 1
 
     @property
     def period_(self) -> int:
+        """The number of frequencies in `refit_`."""
         return self._model.refit.period
 
     @property
@@ -116,6 +120,7 @@ class FittedAttributes:
 
     @property
     def rank_penalty_(self) -> float:
+        """The weight of the trace of L in `solution_`."""
         return self._model.solution.problem.rank_penalty
 
     @property
@@ -145,6 +150,7 @@ class FittedAttributes:
 
     @property
     def warnings_(self) -> list[str]:
+        """Every warning of the fit, as text."""
         return self._model.warnings + self._model.failures
 
     @property
@@ -161,6 +167,17 @@ class FittedAttributes:
 
     @property
     def noise_covariance_(self) -> Array:
+        """m × m: the covariance of the shocks of that VAR."""
         scale = self._model.transform.scale
         covariance: Array = self._model.process.noise_covariance * np.outer(scale, scale)
         return covariance
+
+
+def fitted_model(estimator: FittedAttributes) -> FittedModel:
+    """The model behind an estimator, for the layers that save and plot it."""
+    return estimator._model
+
+
+def restore_fit(estimator: FittedAttributes, model: FittedModel) -> None:
+    """Make `estimator` fitted, with a model that was loaded."""
+    estimator._fitted = model

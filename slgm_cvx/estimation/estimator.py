@@ -44,8 +44,7 @@ class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning): 
 class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[misc]
     """Finds which channels depend directly on each other, and how many hidden drivers move them.
 
-    Whatever is left as None is chosen from the data. docs/estimator.md lists the fitted
-    attributes, and docs/selection.md states the rule.
+    Whatever is left as None is chosen from the data. There are m channels, and n is the order.
 
     Parameters
     ----------
@@ -98,6 +97,57 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         over ten seconds writes a line to standard error now and then.
     random_state
         Seeds the bootstrap and the draws of missing values.
+
+    Attributes
+    ----------
+    edges_
+        A table with one row for each edge, strongest first. `source` and `target` are its two
+        channels, in no direction. `strength` is their partial coherence, from 0 to 1, as a root
+        mean square over frequencies, and `peak_frequency` and `peak_coherence` say where it is
+        largest. `q_value` is the least false discovery rate at which the edge would be reported.
+        `leader` is the channel that moves first, or None; `delay` is the dominant lag in steps; and
+        `sign` is +1 if the two rise together at that lag, or else −1.
+    adjacency_
+        The graph, as m × m booleans.
+    edge_qvalues_
+        m × m: the q-value of every pair, reported or not.
+    edge_frequency_
+        m × m: the share of resamples in which each pair is an edge, or None without `n_bootstrap`.
+    n_latent_
+        The number of hidden drivers.
+    driver_strength_
+        For each driver, the mean share of a channel's variance that it carries.
+    loadings_
+        m × drivers: the standard deviation that a driver gives a standardised channel.
+    order_, period_, sparse_penalty_, rank_penalty_
+        The values that were chosen or given.
+    candidates_
+        A table of the models that the search tried.
+    dispersion_
+        How many times more the model leaves unexplained than chance would; 1 for a good fit.
+    var_coefficients_, noise_covariance_
+        A stable VAR in the data's units, of shapes (lags, m, m) and (m, m).
+    solution_, refit_
+        The two certified fits on the prepared channels: the paper's problem, and the model behind
+        strengths, spectra and forecasts.
+    converged_
+        Whether both are certified to `tol`.
+    channels_, n_samples_, missing_share_
+        The channels' names, the number of rows, and each channel's share of missing values.
+    sampling_rate_, band_
+        The rate in Hz or None, and the lowest and highest frequency that was fitted.
+    warnings_
+        Every warning of the fit, as text.
+    n_features_in_, feature_names_in_
+        The number and the names of the columns, covariates included, as in scikit-learn.
+
+    Examples
+    --------
+    >>> from slgm_cvx.simulate import random_model
+    >>> truth = random_model(8, order=2, n_edges=3, n_latent=1, seed=1)
+    >>> model = LatentGraphicalModel().fit(truth.sample(3000, seed=0))
+    >>> bool((model.adjacency_ == truth.adjacency).all()), model.n_latent_
+    (True, 1)
     """
 
     def __init__(
@@ -186,6 +236,11 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         -------
         LatentGraphicalModel
             This estimator, fitted.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range, or a channel is constant, infinite or not numeric.
         """
         self._forget()
         data, parameters = as_recording(self, X, groups, None), self.get_params()
@@ -202,11 +257,20 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return self
 
     def score(self, X: Any, y: None = None, *, groups: Any = None) -> float:
-        """The mean log-likelihood per time step of `X`, given any covariates.
+        """The mean log-likelihood per time step, given any covariates.
 
         It is the density of the series after any differences and logarithms: with `log_returns` it
         is that of the returns, with no Jacobian. The means, trends and seasons are the fitted ones.
-        `X` and `groups` are as in `fit`.
+
+        Parameters
+        ----------
+        X, y, groups
+            As in `fit`, with the same columns.
+
+        Returns
+        -------
+        float
+            Higher is better.
         """
         return self._model.log_likelihood(self._new_data(X, groups))
 
@@ -242,9 +306,18 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return table
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
-        """The two-sided spectral density after any differences, of shape (frequencies, m, m).
+        """The two-sided spectral density, after any differences and given any covariates.
 
-        Its integral over all frequencies, negative ones included, is the covariance.
+        Parameters
+        ----------
+        frequencies
+            In Hz if there is a sampling rate, or else in cycles per step.
+
+        Returns
+        -------
+        ndarray
+            Of shape (frequencies, m, m), in the data's units. Its integral over all frequencies,
+            negative ones included, is the covariance.
         """
         model = self._model
         standard = model.process.spectrum(cycles_per_step(frequencies, model.sampling_rate))
@@ -253,10 +326,20 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return spectrum
 
     def partial_coherence(self, frequencies: ArrayLike, *, given_drivers: bool = True) -> Array:
-        """Magnitudes from 0 to 1, of shape (frequencies, m, m).
+        """How closely each pair moves together at each frequency, given the other channels.
 
-        Given the drivers as well as the other channels, it is zero wherever there is no edge.
-        It is zero outside `band_`.
+        Parameters
+        ----------
+        frequencies
+            In Hz if there is a sampling rate, or else in cycles per step.
+        given_drivers
+            Whether it is given the hidden drivers too. It is then zero wherever there is no edge.
+
+        Returns
+        -------
+        ndarray
+            Magnitudes from 0 to 1, of shape (frequencies, m, m). Between channels, they are zero
+            outside `band_`.
         """
         estimate = self._model.estimate
         blocks = estimate.sparse if given_drivers else estimate.sparse - estimate.low_rank
@@ -267,7 +350,18 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return coherence
 
     def driver_loadings(self, frequencies: ArrayLike) -> Array:
-        """Λ, of shape (frequencies, m, drivers). ΛΛ* is the drivers' part of `spectrum`."""
+        """How each hidden driver moves each channel, by frequency.
+
+        Parameters
+        ----------
+        frequencies
+            In Hz if there is a sampling rate, or else in cycles per step.
+
+        Returns
+        -------
+        ndarray
+            Λ, of shape (frequencies, m, drivers). ΛΛ* is the drivers' part of `spectrum`.
+        """
         model = self._model
         steps = cycles_per_step(frequencies, model.sampling_rate)
         units = model.transform.scale[:, None] / np.sqrt(model.sampling_rate or 1)
@@ -278,18 +372,40 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return loadings
 
     def driver_series(self, X: Any) -> Array | list[Array]:
-        """Each driver's estimated time course, of shape (rows, drivers); a list for trials.
+        """Estimate each hidden driver's time course.
 
         A driver is known only up to a filter, so this is the version that the channels show.
+
+        Parameters
+        ----------
+        X
+            As in `fit`, with the same columns.
+
+        Returns
+        -------
+        ndarray or list of ndarray
+            Of shape (rows, drivers), or one such array for each trial.
         """
         courses = self._model.driver_courses(self._recording(X))
         return courses if holds_trials(as_tables(X)) else courses[0]
 
     def forecast(self, steps: int, X: Any = None) -> Array:
-        """The next `steps` rows after `X`, or after the fitted data, in the data's own units.
+        """Predict the next rows.
 
-        `X` gets the fitted means, trends and seasons. Covariates are taken to stay at their fitted
-        baseline from the end of the data on, and the result has no column for them.
+        Covariates are taken to stay at their fitted baseline from the end of the data on.
+
+        Parameters
+        ----------
+        steps
+            How many rows.
+        X
+            The rows to go on from, with the columns of `fit`. The default is the fitted data. They
+            get the fitted means, trends and seasons.
+
+        Returns
+        -------
+        ndarray
+            Of shape (steps, m), in the data's own units.
         """
         model = self._model
         shocks = np.zeros((integer(steps, "steps", 1), len(model.channels)))
@@ -297,19 +413,38 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return model.following(origin, shocks)
 
     def simulate(self, steps: int, random_state: Any = None) -> Array:
-        """A random continuation of the fitted data, of `steps` rows, in the data's own units.
+        """Draw a random continuation of the fitted data.
 
         Its shocks are Gaussian. Covariates are as in `forecast`, and so add no variance.
+
+        Parameters
+        ----------
+        steps
+            How many rows.
+        random_state
+            A number or a NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            Of shape (steps, m), in the data's own units.
         """
         model = self._model
         shape = integer(steps, "steps", 1), len(model.channels)
         return model.following(model.origin, generator(random_state).standard_normal(shape))
 
     def to_networkx(self, directed: bool = False) -> "nx.Graph[Label]":
-        """The channels and their edges, with the columns of `edges_`. `weight` is the strength.
+        """The channels and their edges as a NetworkX graph.
 
-        If `directed`, it is a `DiGraph`. An edge then points away from its leader, or both ways if
-        it has none.
+        Parameters
+        ----------
+        directed
+            If true, an edge points away from its leader, or both ways if it has none.
+
+        Returns
+        -------
+        Graph or DiGraph
+            Its edges have the columns of `edges_`, and the strength as `weight`.
         """
         import networkx as nx  # slow to load, and needed only here
 

@@ -44,7 +44,7 @@ class Settings:
     least_stop_band: float = 0.05
     #: The pass band ends where the whitened power falls below this share.
     band_edge: float = 0.6
-    #: Rows are reweighted if shared shocks raise the variance of the lags more than this many times.
+    #: Rows are reweighted if shared shocks multiply the variance of the lags by more than this.
     tolerated_inflation: float = 1.2
     #: The degrees of freedom of the Student t distribution that gives the weights.
     student_freedom: float = 4

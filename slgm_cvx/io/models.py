@@ -8,6 +8,7 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array, integer, positive
 from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.solution import Solution
+from slgm_cvx.estimation.attributes import fitted_model, restore_fit
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.estimation.model import FittedModel
 from slgm_cvx.estimation.preparation.baseline import Baseline
@@ -44,7 +45,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
             f"not {type(estimator).__name__}"
         )
-    model, parameters = estimator._model, estimator.get_params()
+    model, parameters = fitted_model(estimator), estimator.get_params()
     origin, refit = model.origin, model.refit
     arrays = {
         **transform_arrays(model.transform),
@@ -128,7 +129,7 @@ def restored_model(
         for name in ("q_values", "edge_frequency")
     )
     estimator = _restored_estimator(described, entries.under("parameters/"))
-    estimator._fitted = FittedModel(
+    model = FittedModel(
         missing_share=entries.shares("missing_share", count),
         transform=restored_transform(entries, count, season),
         covariates=restored_covariates(entries, outside, count, season),
@@ -144,6 +145,7 @@ def restored_model(
         edge_frequency=frequency,
         **{name: described[name] for name in _PLAIN},
     )
+    restore_fit(estimator, model)
     return estimator
 
 

@@ -98,9 +98,23 @@ def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalModel":
-    """What `save` wrote, or the Problem in a plain .npz or .mat file that has its four fields.
+    """Read a file that `save` wrote, or a problem from another program.
 
-    A solution's figures are as they were saved; `audit` recomputes them.
+    Parameters
+    ----------
+    path
+        A .npz or .mat file. One from another program needs `lags`, `period`, `sparse_penalty` and
+        `rank_penalty`.
+
+    Returns
+    -------
+    Problem, Solution or LatentGraphicalModel
+        Whichever was saved. A solution's figures are as they were saved; `audit` recomputes them.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large, or of a newer format.
     """
     arrays = read_arrays(Path(path))
     try:
@@ -132,7 +146,23 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
-    """S and L from a .npz or .mat file, named `S` and `L` or `sparse` and `low_rank`."""
+    """Read another solver's S and L, for `verify`.
+
+    Parameters
+    ----------
+    path
+        A .npz or .mat file with `S` and `L`, or `sparse` and `low_rank`.
+
+    Returns
+    -------
+    tuple
+        S and L, of shape (n+1, m, m). L is None if the file has none.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or has no S.
+    """
     arrays = read_arrays(Path(path))
     sparse = arrays.get("S", arrays.get("sparse"))
     if sparse is None:

@@ -22,7 +22,20 @@ _STAGES = {
 
 
 def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """Each candidate's criterion above that of the chosen one, by what was varied to reach it."""
+    """Each candidate's criterion above that of the chosen one, by what was varied to reach it.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax, table = axes_or_new(ax, CURVES), model.candidates_
     chosen, converged = table["selected"].to_numpy(), table["converged"].to_numpy()
     with np.errstate(invalid="ignore"):
@@ -68,7 +81,20 @@ def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The certified gap per channel during the solve of the chosen problem."""
+    """The certified gap per channel during the solve of the chosen problem.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax, solution = axes_or_new(ax, CURVES), model.solution_
     points = [(point.iteration, point.gap) for point in solution.history if np.isfinite(point.gap)]
     if not points:

@@ -26,9 +26,26 @@ def write_results(
 ) -> list[Path]:
     """Write model.npz, edges.csv, graph.graphml and report.html: all of them, or none.
 
-    With `strengths`, from the model's method of that name, strengths.csv is written too.
-    Raises FileExistsError if one is there already, unless `overwrite`. The other options are those
-    of `html_report`.
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    folder
+        Where to write. It is made if need be.
+    overwrite
+        Whether to replace earlier results.
+    title, notes, warnings, strengths
+        As in `html_report`. With `strengths`, strengths.csv is written too.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Raises
+    ------
+    FileExistsError
+        If one is there already, unless `overwrite`.
     """
     check_writable(Path(folder), RESULT_FILES, overwrite)
     graph = model.to_networkx()

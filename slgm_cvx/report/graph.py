@@ -39,7 +39,20 @@ def graph_size(model: LatentGraphicalModel) -> Size:
 
 
 def plot_graph(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The channels in a row, with their edges below and the hidden drivers above."""
+    """The channels in a row, with their edges below and the hidden drivers above.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax = axes_or_new(ax, graph_size(model))
     order = neighbourly_order(model)
     names, count = [short_names(model)[channel] for channel in order], len(order)

@@ -47,9 +47,23 @@ def html_report(
     warnings: Sequence[str] = (),
     strengths: pd.DataFrame | None = None,
 ) -> str:
-    """The page as text. `notes` and `warnings`, as from `read_series`, join the model's own.
+    """The plots, the edges and the certificate as one page that needs no network.
 
-    With `strengths`, from the model's method of that name, it shows their spread over recordings.
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    title
+        The page's heading.
+    notes, warnings
+        Texts to show beside the model's own warnings, such as those of `read_series`.
+    strengths
+        The table from the model's `strengths`, whose spread over recordings is then shown.
+
+    Returns
+    -------
+    str
+        The HTML.
     """
     sizes: dict[Plot, Size] = {
         plot_graph: graph_size(model),

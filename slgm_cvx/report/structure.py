@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from slgm_cvx.core.arrays import integer
+from slgm_cvx.estimation.attributes import fitted_model
 from slgm_cvx.estimation.edges import squared_coherence_of
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.io.wording import percentage
@@ -31,7 +32,20 @@ def strengths_size(model: LatentGraphicalModel) -> Size:
 
 
 def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The matrix of edge strengths, with the channels in the order of `plot_graph`."""
+    """The matrix of edge strengths, with the channels in the order of `plot_graph`.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax, order = axes_or_new(ax, strengths_size(model)), neighbourly_order(model)
     strengths, names = strength_matrix(model)[np.ix_(order, order)], short_names(model)
     largest = strengths.max() or 1
@@ -53,14 +67,29 @@ def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 
 def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: int = 8) -> Axes:
-    """Partial coherence by frequency, given the drivers too, for the `top` strongest edges."""
+    """Partial coherence by frequency, given the drivers too, for the strongest edges.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+    top
+        How many edges to show.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax, edges = axes_or_new(ax, CURVES), model.edges_.head(integer(top, "top", 1))
     if edges.empty:
         return say(ax, "no edges")
     channels, names, rate = model.channels_, short_names(model), model.sampling_rate_
     p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
     cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
-    curves = np.sqrt(squared_coherence_of(model._model.estimate.sparse, p, q, cycles))
+    curves = np.sqrt(squared_coherence_of(fitted_model(model).estimate.sparse, p, q, cycles))
     lines = ax.plot(np.linspace(*model.band_, len(cycles)), curves)
     legend = ax.legend(
         lines, ["edge"] * len(p), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
@@ -101,7 +130,20 @@ def loadings_size(model: LatentGraphicalModel) -> Size:
 
 
 def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """One row for each driver, with the standard deviation that it gives each channel."""
+    """One row for each driver, with the standard deviation that it gives each channel.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     ax = axes_or_new(ax, loadings_size(model))
     if not model.n_latent_:
         return say(ax, "no hidden drivers")

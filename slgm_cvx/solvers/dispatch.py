@@ -3,8 +3,8 @@
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution
-from slgm_cvx.solvers.admm.driver import solve_admm
-from slgm_cvx.solvers.paper.driver import solve_paper
+from slgm_cvx.solvers.admm.method import solve_admm
+from slgm_cvx.solvers.paper.method import solve_paper
 from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.run import Callback, Run, warn_unless_optimal
 
@@ -39,8 +39,12 @@ def solve(
 
     Parameters
     ----------
+    problem
+        What to solve.
     method
         "admm", "cvxpy-primal", "cvxpy-dual", or "paper" for the paper's algorithm as printed.
+    tol
+        The duality gap per channel to certify.
     max_iter, time_limit
         Limits on iterations (10 000 for "admm" and "paper") and on seconds.
     warm_start
@@ -53,6 +57,25 @@ def solve(
         CVXPY: "SCS" (the default) or "CLARABEL".
     settings
         Paper: the algorithm's constants.
+
+    Returns
+    -------
+    Solution
+        The best feasible primal and dual points. Unless its status is "optimal", a
+        `ConvergenceWarning` is given.
+
+    Raises
+    ------
+    ValueError
+        If the method does not take an option, or the problem is too large for it.
+
+    Examples
+    --------
+    >>> from slgm_cvx import Problem
+    >>> problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=1)
+    >>> solution = solve(problem)
+    >>> print(solution.status, solution.edges)
+    optimal [(0, 1)]
     """
     solution = solve_quietly(
         problem,
@@ -101,7 +124,7 @@ def solve_quietly(
                 "solve takes no method, warm_start or threads for the exact problem: "
                 "solve_exact_ar has its other methods"
             )
-        from slgm_cvx.solvers.exact.driver import solve_exact  # loads SciPy
+        from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
 
         solution: Solution = solve_exact(run, None, None)
     elif method == "admm":
@@ -110,7 +133,7 @@ def solve_quietly(
         solution = solve_paper(run, settings or PaperSettings())
     else:
         # Imported here, because CVXPY takes about a second to load.
-        from slgm_cvx.solvers.conic.driver import solve_conic
+        from slgm_cvx.solvers.conic.method import solve_conic
 
         solution = solve_conic(run, solver)
     return solution

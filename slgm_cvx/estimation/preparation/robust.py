@@ -62,7 +62,9 @@ def reweighted(trials: list[Array]) -> Reweighted:
     ]
     powers = distances * weights**2
     inflation = max(np.mean(powers[1:] * powers[:-1]) / powers.mean() ** 2, 1)
-    return Reweighted(rebuilt, float(inflation), spikes if len(spikes) <= SETTINGS.most_named_spikes else [])
+    return Reweighted(
+        rebuilt, float(inflation), spikes if len(spikes) <= SETTINGS.most_named_spikes else []
+    )
 
 
 def _innovations(model: Autoregression, trials: list[Array]) -> list[Array]:

@@ -27,7 +27,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeSeries:
-    """What was read. `LatentGraphicalModel.fit` takes `trials`.
+    """What was read. `LatentGraphicalModel.fit` takes it, or its `trials`.
 
     Attributes
     ----------
@@ -49,6 +49,7 @@ class TimeSeries:
 
     @property
     def channels(self) -> list[str]:
+        """The names of the trials' columns."""
         return list(self.trials[0].columns)
 
     def __repr__(self) -> str:
@@ -77,11 +78,61 @@ def read_series(
     keep: Names = (),
     quiet: bool = False,
 ) -> TimeSeries:
-    """Read a path, an open file, a pandas table or "-" for standard input. Several are trials.
+    """Read a recording from a file, as `slgm fit` does.
 
-    The options are those of `slgm fit`, which docs/reading.md describes. What is ambiguous raises
-    a ValueError that names the option that settles it. Unless `quiet`, each note is logged, which
-    by default prints one line on standard error, and each warning is a `DataWarning`.
+    Options that you leave out are detected from the file, and each guess is printed. Columns that
+    count, clock or label the rows are no channels. Stacked subjects and days become trials.
+
+    Parameters
+    ----------
+    source
+        A path, an open file, a pandas table, or "-" for standard input. Several are trials.
+    channels, exclude
+        The columns to read, or to leave out.
+    missing
+        Codes that stand for missing values, such as -200.
+    table
+        The sheets, arrays or tables to read, by name or number. "all" makes each a trial.
+    transpose
+        Whether each row is a channel.
+    header
+        The line with the names, counted from 1, or 0 if there is none.
+    separator, decimal, encoding
+        The text's dialect.
+    time, date_format
+        The column of time stamps, and its `strptime` format.
+    keep_rows
+        Whether to take the rows as they stand, as one trial, with blank ones as missing values.
+    skip
+        The number of lines to ignore at the top.
+    trial
+        The columns of subjects and days. A trial ends wherever one changes, and rows are centred by
+        the first.
+    long
+        The name, time and value columns of a table with one row for each channel and time.
+    keep
+        Columns to read as well, even if they look like labels, such as a stimulus in blocks.
+    quiet
+        Whether to keep the notes and warnings in the result without printing them. Otherwise each
+        note is logged, and each warning is a `DataWarning`.
+
+    Returns
+    -------
+    TimeSeries
+        The trials, with the notes and warnings. Pass it to `LatentGraphicalModel.fit`.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or ambiguous. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> from io import StringIO
+    >>> rows = [f"{n // 10},{n % 7 / 2},{n % 3 / 4}" for n in range(20)]
+    >>> text = "\\n".join(["subject,a,b", *rows])
+    >>> read_series(StringIO(text), quiet=True)
+    TimeSeries(trials=2, rows=20, channels=2)
     """
     options = ReadOptions(
         channels=_texts(channels),

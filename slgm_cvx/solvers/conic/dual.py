@@ -24,9 +24,25 @@ class DualModel(Model):
         2|Z_0[p,q]| + Σ_{j≥1} (|Z_j[p,q]| + |Z_j[q,p]|) ≤ a,
         band(V) = b·I + Z.
 
-    V is a full symbol, not a banded one as in the paper. `deviation` is a list of n+1 expressions
-    of shape (m, m): the blocks of Z. `covariance_symbol` and `multiplier_symbol` are lists with a
-    (real part, imaginary part) for each frequency. See `Model` for the rest.
+    V is a full symbol, not a banded one as in the paper.
+
+    Parameters
+    ----------
+    problem
+        What to state.
+    memory_limit
+        A model that is estimated to need more bytes than this is refused.
+
+    Attributes
+    ----------
+    deviation
+        The blocks of Z: a list of n+1 expressions of shape (m, m).
+    covariance_symbol, multiplier_symbol
+        Σ and V: lists with a (real part, imaginary part) for each frequency.
+    sparse_penalty, rank_penalty
+        CVXPY parameters: set `.value` and solve again, without recompiling.
+    objective, constraints, program
+        The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
     """
 
     _method = "cvxpy-dual"

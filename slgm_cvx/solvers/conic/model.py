@@ -79,12 +79,25 @@ class Model(ABC):
 
     @cached_property
     def program(self) -> cp.Problem:
+        """The plain problem, as a `cvxpy.Problem`."""
         return self.extended()
 
     def extended(self, constraints: Iterable[Any] = (), penalty: Expression = 0) -> cp.Problem:
-        """A `cvxpy.Problem` with more constraints and a convex penalty; the model is unchanged.
+        """Add constraints and a convex penalty. The model itself is unchanged.
 
-        Solve it with CVXPY, read the values of the model's expressions, and pass it to `certify`.
+        Parameters
+        ----------
+        constraints
+            CVXPY constraints on the model's expressions.
+        penalty
+            A convex CVXPY expression, which is added to a primal objective or taken from a dual
+            one.
+
+        Returns
+        -------
+        cvxpy.Problem
+            Solve it with CVXPY, read the values of the model's expressions, and pass it to
+            `certify` as `program`.
         """
         sign = 1 if self._sense is cp.Minimize else -1
         objective = self._sense(self.objective + sign * penalty)
@@ -98,7 +111,20 @@ class Model(ABC):
         max_iter: int | None = None,
         time_limit: float | None = None,
     ) -> Solution:
-        """Solve `program` at the parameters' present values, and certify the result."""
+        """Solve `program` at the parameters' present values, and certify the result.
+
+        Parameters
+        ----------
+        solver
+            "SCS" or "CLARABEL".
+        tol, max_iter, time_limit
+            As in `slgm_cvx.solve`.
+
+        Returns
+        -------
+        Solution
+            Unless its status is "optimal", a `ConvergenceWarning` is given.
+        """
         run = Run(self._present_problem(), self._method, tol, max_iter, time_limit)
         return warn_unless_optimal(self._finish(run, self._solve_into(run, solver)))
 

@@ -18,10 +18,35 @@ from slgm_cvx.solvers.conic.symbols import (
 
 
 class PrimalModel(Model):
-    """Minimise −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + b·tr L_0, with X = S−L and L(θ_k) ⪰ 0.
+    """The primal problem in CVXPY, to solve, extend and certify.
 
-    `sparse` and `low_rank` are lists of n+1 expressions of shape (m, m): the blocks of S and L.
-    See `Model` for the rest.
+    It minimises −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + b·tr L_0, with X = S−L and L(θ_k) ⪰ 0.
+
+    Parameters
+    ----------
+    problem
+        What to state.
+    memory_limit
+        A model that is estimated to need more bytes than this is refused.
+
+    Attributes
+    ----------
+    sparse, low_rank
+        The blocks of S and L in the data's units: lists of n+1 expressions of shape (m, m).
+    sparse_penalty, rank_penalty
+        CVXPY parameters: set `.value` and solve again, without recompiling.
+    objective, constraints, program
+        The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
+
+    Examples
+    --------
+    >>> from slgm_cvx import Problem
+    >>> problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=0.2, rank_penalty=1)
+    >>> model = PrimalModel(problem)
+    >>> custom = model.extended([model.sparse[0][0, 1] >= -0.2], cp.sum_squares(model.sparse[0]))
+    >>> value = custom.solve("SCS", eps=1e-8)
+    >>> print(model.certify(program=custom).status)
+    optimal
     """
 
     _method = "cvxpy-primal"

@@ -18,6 +18,11 @@ class PrintedDualModel(DualModel):
 
     Its solution is certified against the true problem, so it shows a gap where there is one.
     `printed_objective` has this model's own value.
+
+    Parameters
+    ----------
+    problem, memory_limit
+        As in `DualModel`, whose attributes it has.
     """
 
     _method = "cvxpy-printed-dual"

@@ -7,10 +7,18 @@ from slgm_cvx.core.arrays import positive
 
 @dataclass(frozen=True, kw_only=True)
 class PaperSettings:
-    """The defaults are those of the paper's first experiment, which gives no initial ρ.
+    """The constants of the paper's algorithm, by default those of its first experiment.
 
-    ρ starts at `initial_step` and is multiplied by `growth` (α) at each iteration, up to `max_step`
-    (ρ_max). `absolute_tol` and `relative_tol` are the stopping rule's ε_abs and ε_rel.
+    Parameters
+    ----------
+    growth
+        α, by which ρ is multiplied at each iteration.
+    initial_step
+        The first ρ, which the paper does not give.
+    max_step
+        ρ_max, at which ρ stops growing.
+    absolute_tol, relative_tol
+        The stopping rule's ε_abs and ε_rel.
     """
 
     growth: float = 1.007

@@ -44,7 +44,7 @@ def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solutio
             descend(run, team, start)
             start = run.finish() if run.primal and run.dual else None
         if not run.status:
-            _Driver(run, team).solve(start)
+            _Stages(run, team).solve(start)
         if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
             # The run was cut short with no lower bound. The first one found makes it certified.
             run.keep(first_bound(run, team, run.grace))
@@ -55,7 +55,7 @@ def solve_admm(run: Run, start: Solution | None, threads: int | None) -> Solutio
 def first_bound(run: Run, team: Workers, seconds: float) -> DualPoint | None:
     """The first dual point of a fresh ADMM run. A proof that there is none goes to `run`."""
     search = Run(run.form.problem, run.method, run.tol, _DUAL_SEARCH, seconds, _has_bound)
-    _Driver(search, team).solve(None)
+    _Stages(search, team).solve(None)
     if search.status is Status.UNBOUNDED:
         run.keep(search.primal)
         run.record()
@@ -66,7 +66,7 @@ def _has_bound(checkpoint: Checkpoint) -> bool:
     return bool(np.isfinite(checkpoint.dual_objective))
 
 
-class _Driver:
+class _Stages:
     def __init__(self, run: Run, team: Workers) -> None:
         self._run, self._form, self._team = run, run.form, team
         self._anderson: Anderson | None = None

@@ -42,18 +42,27 @@ def solve_exact_ar(
     solver: str | None = None,
     settings: PaperSettings | None = None,
 ) -> ExactSolution:
-    """Solve the limit of `Problem` as its period grows, until gap / m ≤ `tol`, or warn.
-
-    The lags and the penalties are those of `Problem`, and the limits those of `solve`.
+    """Solve the exact AR problem, which is the limit of `Problem` as its period grows.
 
     Parameters
     ----------
+    lags, sparse_penalty, rank_penalty
+        As in `Problem`.
+    tol
+        The duality gap per channel to certify.
     method
         "admm", "cvxpy" for small sizes, or "paper" for the ADMM with the paper's growing ρ.
+    max_iter, time_limit
+        As in `solve`.
     solver
         CVXPY: "SCS" (the default) or "CLARABEL".
     settings
         Paper: the algorithm's constants.
+
+    Returns
+    -------
+    ExactSolution
+        Unless its status is "optimal", a `ConvergenceWarning` is given.
     """
     problem = Problem(lags, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty, exact=True)
     _check_options(method, solver, settings)
