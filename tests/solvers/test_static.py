@@ -7,7 +7,7 @@ import pytest
 
 from slgm_cvx import ConvergenceWarning, Problem, solve
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.admm import driver
+from slgm_cvx.solvers.admm import method
 from slgm_cvx.solvers.static.reduced import Reduced
 from slgm_cvx.solvers.threads import Workers
 from tests.support import assert_certificate_holds, fmri_problem, random_problem
@@ -32,9 +32,9 @@ def test_descent_alone_reaches_the_optimum_of_the_admm_alone(seed, monkeypatch):
     weights = np.triu(np.random.default_rng(seed).choice([0, 0.2, 0.3, np.inf], (30, 30)), 1)
     problem = static_problem(seed, 30, sparse_penalty=weights + weights.T, rank_penalty=0.8)
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "_Driver", None)
+        patch.setattr(method, "_Driver", None)
         descended = solve(problem)
-    monkeypatch.setattr(driver, "descend", lambda *_: None)
+    monkeypatch.setattr(method, "descend", lambda *_: None)
     assert_certificate_holds(descended)
     assert descended.objective == pytest.approx(solve(problem, tol=1e-8).objective, abs=30e-5)
 

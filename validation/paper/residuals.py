@@ -8,9 +8,9 @@ from joblib import Parallel, delayed
 
 from slgm_cvx import PaperSettings, Problem
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.solvers.exact import driver as exact
+from slgm_cvx.solvers.exact import method as exact
 from slgm_cvx.solvers.exact.recursion import ExactRecursion
-from slgm_cvx.solvers.paper import driver as reciprocal
+from slgm_cvx.solvers.paper import method as reciprocal
 from slgm_cvx.solvers.paper.recursion import Recursion
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.threads import workers
