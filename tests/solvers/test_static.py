@@ -32,7 +32,7 @@ def test_descent_alone_reaches_the_optimum_of_the_admm_alone(seed, monkeypatch):
     weights = np.triu(np.random.default_rng(seed).choice([0, 0.2, 0.3, np.inf], (30, 30)), 1)
     problem = static_problem(seed, 30, sparse_penalty=weights + weights.T, rank_penalty=0.8)
     with monkeypatch.context() as patch:
-        patch.setattr(method, "_Driver", None)
+        patch.setattr(method, "_Stages", None)
         descended = solve(problem)
     monkeypatch.setattr(method, "descend", lambda *_: None)
     assert_certificate_holds(descended)
