@@ -61,7 +61,8 @@ def stable_gap(form: StandardForm, primal: PrimalPoint, dual: DualPoint) -> floa
         return np.inf
     mismatch = max(form.grid.weights @ (ratios - 1 - np.log(ratios)).sum(axis=1), 0)
     slack = form.penalties(primal.sparse, primal.low_rank) - inner(dual.deviation, precision)
-    return float((np.sqrt(mismatch) + rounding_error(form, primal)) ** 2 + abs(slack))
+    error = rounding_error(form, primal)
+    return float(mismatch + abs(slack) + error * min(2 * np.sqrt(mismatch) + error, 1))
 
 
 def feasible_primal(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint | None:

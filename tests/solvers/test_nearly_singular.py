@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve, solve_exact_ar, verify
+from slgm_cvx.core.certificate import feasible_dual, feasible_primal
 from slgm_cvx.extension import maximum_entropy
+from slgm_cvx.solvers.run import Run
 from slgm_cvx.testing import assert_certified
 
 
@@ -44,6 +46,18 @@ def test_both_problems_are_certified(noise, order, rank_penalty, penalties):
     lags, matrix = lags_of(noise, order, seed=1), penalty(*penalties)
     assert_certified(solve(Problem(lags, 8, sparse_penalty=matrix, rank_penalty=rank_penalty)))
     assert_certified(solve_exact_ar(lags, matrix, rank_penalty))
+
+
+def test_a_pair_far_from_the_optimum_reports_the_gap_that_it_has():
+    problem = Problem(lags_of(3e-4, 2), 9, sparse_penalty=0, rank_penalty=np.inf)
+    run, best = Run(problem, "admm", 1e-7), solve(problem)
+    form = run.form
+    twisted = best.sparse * form.units + np.array([20, 0, 0])[:, None, None] * np.eye(5)
+    run.keep(feasible_primal(form, twisted, 0 * twisted))
+    covariance = best.covariance_symbol / form.units
+    run.keep(feasible_dual(form, covariance, 0 * covariance, 0 * twisted))
+    run.record()
+    assert audit(run.finish()).residuals["reported_objectives"].passed
 
 
 def test_what_rounding_hides_is_undecided():
