@@ -57,6 +57,10 @@ class Answer:
             else column[[0] * (self.period // 2 + 1)]
         )
 
+    def lowest_points(self, blocks: Array) -> Array:
+        """Values of the symbol that are all semidefinite only if the symbol is."""
+        return self.symbol(blocks)
+
     def band(self, symbol: Array) -> Array:
         return np.fft.irfft(symbol, self.period, axis=0)[: len(self.lags)]
 
@@ -116,8 +120,16 @@ class Answer:
     @cached_property
     def rounding(self) -> float:
         """About how far rounding can move either objective. It grows with the condition number."""
+        return self._rounding(self.covariance_levels)
+
+    @cached_property
+    def excusable(self) -> float:
+        """The rounding that an optimum would have, at which Σ and S−L are equally conditioned."""
+        return min(self.rounding, self._rounding(self.precision_levels))
+
+    def _rounding(self, levels: Array) -> float:
         condition = inner(np.abs(self.lags), np.abs(self.sparse - self.low_rank))
-        if (levels := self.covariance_levels).min() > 0:
+        if levels.min() > 0:
             condition += float(self.mean(levels[:, -1] / levels[:, 0]))
         return 16 * _EPSILON * condition
 

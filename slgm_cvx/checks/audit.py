@@ -55,7 +55,8 @@ class Residual:
         relation = "<=" if self.passed else "> "
         verdict = {"passed": "ok  ", "failed": "FAIL", "undecided": "?   "}[self.verdict]
         numbers = f"{self.value:8.2e} {relation} {self.limit:7.1e}"
-        return f"{verdict} {self.name:<24}{numbers}  {self.condition}"
+        condition = self.condition if self.passed else f"required: {self.condition}"
+        return f"{verdict} {self.name:<24}{numbers}  {condition}"
 
 
 @dataclass(frozen=True)
@@ -210,8 +211,8 @@ def audit_answer(
         limits |= dict.fromkeys(kkt_names, positive(kkt_tol, "kkt_tol"))
     optimality = residuals.optimality(answer)
     values |= optimality
-    uncertainties = dict.fromkeys(optimality, answer.rounding)
-    uncertainties["stationarity"] = 2 * math.sqrt(answer.rounding)
+    uncertainties = dict.fromkeys(optimality, answer.excusable)
+    uncertainties["stationarity"] = 2 * math.sqrt(answer.excusable)
 
     primal_feasible, dual_feasible = (
         max(part.values()) <= feasibility_tol for part in (primal, dual)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import eigvals
 
 from slgm_cvx.checks.answer import Answer, inner
 from slgm_cvx.core.arrays import Array, adjoint
@@ -35,6 +36,16 @@ class ExactAnswer(Answer):
             self._multiplier_band = self.deviation.copy()
             self._multiplier_band[0] += np.diag(self.trace_penalties)
             self.multiplier = self.symbol(self._multiplier_band)
+
+    def lowest_points(self, blocks: Array) -> Array:
+        """Those on the grid, and one in each interval on which no eigenvalue changes its sign."""
+        if not blocks[1:].any():
+            return self.symbol(blocks)
+        crossings = np.unique(np.r_[0, _singular_angles(blocks), np.pi])
+        phases = np.exp(-1j * np.outer((crossings[1:] + crossings[:-1]) / 2, range(len(blocks))))
+        phases[:, 0] /= 2
+        half = np.tensordot(phases, blocks, 1)
+        return np.concatenate([self.symbol(blocks), half + adjoint(half)])
 
     def fitted_lags(self) -> Array:
         return self._fitted
@@ -86,6 +97,25 @@ def _exact_answer(
             break
         answer = finer
     return answer
+
+
+def _singular_angles(blocks: Array) -> Array:
+    """The angles in [0, π] at which the symbol, raised by a trace of I, may be singular.
+
+    They are those of the eigenvalues of its companion pencil that lie near the unit circle.
+    """
+    blocks, channels = blocks / np.abs(blocks).max(), blocks.shape[1]
+    # Without this, the determinant of a symbol of low rank would vanish everywhere.
+    middle = (blocks[0] + blocks[0].T) / 2 + 1e-12 * np.eye(channels)
+    powers = np.concatenate([blocks[:0:-1], middle[None], blocks[1:].mT])
+    leading, others = powers[0], list(powers[1:])
+    size = channels * len(others)
+    companion, weights = np.eye(size, k=-channels), np.eye(size)
+    companion[:channels], weights[:channels, :channels] = -np.hstack(others), leading
+    above, below = eigvals(companion, weights, homogeneous_eigvals=True)
+    near = np.abs(np.abs(above) - np.abs(below)) < 0.1 * np.abs(below)
+    angles: Array = np.abs(np.angle(above[near] * below[near].conj()))
+    return angles
 
 
 def _toeplitz(blocks: Array) -> Array:

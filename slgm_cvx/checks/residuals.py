@@ -36,14 +36,15 @@ def primal_feasibility(answer: Answer) -> dict[str, float]:
     return {
         "primal_symmetry": max(asymmetry(answer.sparse[0]), asymmetry(answer.low_rank[0])),
         "precision_definite": 0.0 if answer.precision_levels.min() > 0 else np.inf,
-        "low_rank_semidefinite": _negativity(answer.low_rank_symbol),
+        "low_rank_semidefinite": _negativity(answer.lowest_points(answer.low_rank)),
         "forbidden_entries": float(forbidden),
     }
 
 
 def ray(answer: Answer) -> dict[str, float]:
     """For (S, L) as a direction along which the objective falls without end."""
-    size = float(np.trace(answer.sparse[0] - answer.low_rank[0]))
+    direction = answer.sparse - answer.low_rank
+    size = float(np.trace(direction[0]))
     if not size > 0:
         return {"ray_semidefinite": np.inf, "ray_cost": np.inf}
     # A direction has no scale of its own.
@@ -51,9 +52,9 @@ def ray(answer: Answer) -> dict[str, float]:
     values = primal_feasibility(answer)
     del values["precision_definite"]
     return values | {
-        "low_rank_semidefinite": _negativity(unit * answer.low_rank_symbol),
+        "low_rank_semidefinite": _negativity(answer.lowest_points(unit * answer.low_rank)),
         "forbidden_entries": unit * values["forbidden_entries"],
-        "ray_semidefinite": _negativity(unit * answer.precision),
+        "ray_semidefinite": _negativity(answer.lowest_points(unit * direction)),
         "ray_cost": max(answer.linear_cost / size, 0),
     }
 

@@ -74,6 +74,10 @@ def run(options: argparse.Namespace) -> int:
 
 def _check_request(options: argparse.Namespace) -> None:
     integer(options.top, "--top", minimum=0)
+    named = [*(options.difference or ()), *(options.log_returns or ()), *(options.detrend or ())]
+    files = [name for name in named if name is not True and Path(name).is_file()]
+    if files and not (options.files or options.example):
+        raise ValueError(f"{files[0]!r} was taken for the name of a channel: put FILE before flags")
     if bool(options.files) == bool(options.example):
         raise ValueError("give FILE or --example, and not both; the FILE - is standard input")
     _check_size(options, 2)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from slgm_cvx.core.arrays import integer
+from slgm_cvx.crosscheck.families import FAMILIES
 from slgm_cvx.io.atomic import write_all
 from slgm_cvx.io.store import file_contents
 
@@ -32,7 +33,8 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
         "--families",
         nargs="+",
         metavar="NAMES",
-        help="kinds of instance, separated by commas, such as order-0,sparse-only (default: all)",
+        help=f"kinds of instance to draw in turn, separated by commas: {', '.join(FAMILIES)} "
+        "(default: all)",
     )
 
 

@@ -57,15 +57,15 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, metavar="n", help="number of lags")
     add("--max-order", type=int, metavar="n", help="most lags to try (default: up to 48)")
     add("--period", type=int, metavar="N", help="number of frequencies, above 2n")
-    add("--sparse-penalty", type=float, metavar="a", help="more gives fewer edges")
-    add("--rank-penalty", type=float, metavar="b", help="inf gives no hidden drivers")
+    add("--sparse-penalty", type=float, metavar="a", help="larger gives fewer edges")
+    add("--rank-penalty", type=float, metavar="b", help="larger gives fewer drivers; inf, none")
     add("--latent", dest="n_latent", type=int, metavar="COUNT", help="number of hidden drivers")
     add("--fdr", type=float, metavar="RATE", help="report the edges at this false discovery rate")
     add(
         "--criterion",
         choices=CRITERIA,
         default="ebic",
-        help="default: ebic; the others choose by held-out prediction",
+        help="default: ebic, which weighs the evidence; the others choose by held-out prediction",
     )
     add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
     add(

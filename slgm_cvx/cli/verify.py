@@ -81,8 +81,11 @@ def _run_on_folder(options: argparse.Namespace) -> int:
         summary = {"passed": passed == len(paths), "answers": records}
         print(json.dumps(json_ready(summary), allow_nan=False))
     else:
-        verdict = "PASSED" if passed == len(paths) else "FAILED"
-        print(f"{verdict}: {passed} of {len(paths)} answers pass at tol {options.tol:g}")
+        failed, tol = f"{len(paths) - passed} of {len(paths)}", f"at tol {options.tol:g}"
+        if passed == len(paths):
+            print(f"PASSED: {passed} of {len(paths)} answers pass {tol}")
+        else:
+            print(f"FAILED: {failed} answers do not pass {tol}")
     return CERTIFIED if passed == len(paths) else NOT_CERTIFIED
 
 

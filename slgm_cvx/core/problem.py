@@ -14,7 +14,12 @@ from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
 class Problem:
     """Minimise −mean logdet (S−L)(θ) + ⟨R, S−L⟩ + a·h(S) + b·tr L_0 with L(θ_k) ⪰ 0.
 
-    Immutable; `dataclasses.replace` makes a changed copy. docs/method.md defines the terms.
+    S is the sparse and L the low-rank part of the inverse spectrum of m channels at order n. The
+    mean is over the N frequencies θ_k = 2πk/N, and ⟨A, B⟩ = tr(A_0ᵀB_0) + 2 Σ_j tr(A_jᵀB_j).
+    h(S) sums, over the pairs p < q, the largest of |S_0[p,q]|, 2|S_j[p,q]| and 2|S_j[q,p]|.
+    Each pair counts once, so at order 0 with b = inf this is the graphical lasso at alpha = a/2.
+
+    A problem is immutable; `dataclasses.replace` makes a changed copy.
 
     Parameters
     ----------

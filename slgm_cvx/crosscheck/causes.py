@@ -34,7 +34,10 @@ def likely_cause(
             if answer.distance_to(precision) < error / _NEARER:
                 return cause
     if report.feasible and error < 0.3 * np.sqrt(problem.n_channels):
-        return "the answer is feasible and near the optimum, so the solver may have stopped early"
+        return (
+            "none of the usual mistakes fits. The answer is feasible, so the solver may have "
+            "stopped early, or it may minimise another objective"
+        )
     return None
 
 
@@ -54,7 +57,7 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
     def scaled(sparse: float, rank: float) -> Problem:
         return replace(
             problem,
-            sparse_penalty=sparse * problem.sparse_penalty,
+            sparse_penalty=sparse * problem.sparse_penalty if sparse else 0,
             rank_penalty=rank * problem.rank_penalty,
         )
 
@@ -67,6 +70,9 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
         scaling = "the paper's scaling of the penalties: here a = λ_S / N and b = λ_L"
         for sparse, rank in ((1 / period, 1), (period, 1), (1 / period, 1 / period)):
             yield scaling, scaled(sparse, rank)
+    yield "the sparse penalty is ignored", scaled(0, 1)
+    if answer.has_low_rank:
+        yield "L is left out, as if the rank penalty were infinite", scaled(1, np.inf)
     sparse, rank = _implied_factors(answer)
     yield f"the answer is optimal for {sparse:.3g} times the sparse penalty", scaled(sparse, 1)
     yield f"the answer is optimal for {rank:.3g} times the rank penalty", scaled(1, rank)

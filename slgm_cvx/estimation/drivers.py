@@ -67,6 +67,8 @@ def time_course(drivers: Drivers, series: Array) -> Array:
     from scipy.signal import oaconvolve  # slow to load, and needed only here
 
     course, delay = np.empty((len(series), len(drivers.strengths))), len(drivers.filters) // 2
+    if not len(series):
+        return course
     for index, taps in enumerate(np.moveaxis(drivers.filters, 2, 0)):
         course[:, index] = oaconvolve(series, taps, axes=0).sum(axis=1)[delay : delay + len(series)]
     return course

@@ -62,10 +62,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         most this. By default they are the pairs that are more likely edges than not.
     criterion
         "ebic", the default rule, finds the graph best. "holdout" (the last third) and "cv"
-        (`n_folds` contiguous blocks) choose the sparse penalty and the order that predict best,
-        which gives denser graphs.
-    n_penalties
-        The points on the path of the sparse penalty, for "holdout" and "cv".
+        (contiguous blocks) choose the sparse penalty and the order that predict best, which gives
+        denser graphs.
+    n_penalties, n_folds
+        The sparse penalties that "holdout" and "cv" try, and the number of blocks for "cv".
     difference, log_returns, detrend
         True for all channels, or a list of channels.
     season
@@ -76,7 +76,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         Whether the noise in `refit_` is shrunk by empirical Bayes. The graph is the same.
     correct
         Whether to detect and correct for a band-pass or low-pass filter, for large shocks that all
-        channels share, and for an average reference. Each correction is told in a `DataWarning`.
+        channels share, and for an average reference. Each correction gives a `DataWarning`.
     band
         (low, high), in Hz if there is a sampling rate: the graph of these frequencies alone.
     sampling_rate
@@ -118,7 +118,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     driver_strength_
         For each driver, the mean share of a channel's variance that it carries.
     loadings_
-        m × drivers: the standard deviation that a driver gives a standardised channel.
+        m × drivers: the standard deviation that a driver contributes to a standardised channel.
     order_, period_, sparse_penalty_, rank_penalty_
         The values that were chosen or given.
     candidates_
@@ -371,14 +371,14 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         )
         return loadings
 
-    def driver_series(self, X: Any) -> Array | list[Array]:
+    def driver_series(self, X: Any, *, groups: Any = None) -> Array | list[Array]:
         """Estimate each hidden driver's time course.
 
         A driver is known only up to a filter, so this is the version that the channels show.
 
         Parameters
         ----------
-        X
+        X, groups
             As in `fit`, with the same columns.
 
         Returns
@@ -386,10 +386,12 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray or list of ndarray
             Of shape (rows, drivers), or one such array for each trial.
         """
-        courses = self._model.driver_courses(self._recording(X))
-        return courses if holds_trials(as_tables(X)) else courses[0]
+        rows = np.concatenate(self._model.driver_courses(self._recording(X, groups)))
+        if not holds_trials(tables := as_tables(X)):
+            return rows
+        return np.split(rows, np.cumsum([len(table) for table in tables])[:-1])
 
-    def forecast(self, steps: int, X: Any = None) -> Array:
+    def forecast(self, steps: int, X: Any = None, *, groups: Any = None) -> Array:
         """Predict the next rows.
 
         Covariates are taken to stay at their fitted baseline from the end of the data on.
@@ -401,6 +403,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         X
             The rows to go on from, with the columns of `fit`. The default is the fitted data. They
             get the fitted means, trends and seasons.
+        groups
+            As in `fit`. The forecast follows the last trial.
 
         Returns
         -------
@@ -409,7 +413,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         """
         model = self._model
         shocks = np.zeros((integer(steps, "steps", 1), len(model.channels)))
-        origin = model.origin if X is None else model.origin_of(self._new_data(X, None))
+        origin = model.origin if X is None else model.origin_of(self._new_data(X, groups))
         return model.following(origin, shocks)
 
     def simulate(self, steps: int, random_state: Any = None) -> Array:
@@ -465,7 +469,14 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         return as_recording(self, X, groups, model.columns).with_covariates(covariates)
 
     def _new_data(self, X: Any, groups: Any) -> Recording:
-        transform = self._model.transform
+        transform, recording = self._model.transform, self._recording(X, groups)
+        if transform.history and (far := transform.far_channels(recording)).any():
+            warnings.warn(
+                f"X lies far from the fitted baseline in {recording.listed(far)}. Unless X starts "
+                "with fitted rows, it is taken to follow them without a gap",
+                DataWarning,
+                stacklevel=3,
+            )
         if transform.mean is None and transform.history is None:
             warnings.warn(
                 "this model was saved without its fitted baselines, so the means and trends of X "
@@ -473,7 +484,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
                 DataWarning,
                 stacklevel=3,
             )
-        return self._recording(X, groups)
+        return recording
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -122,7 +122,10 @@ def _check_frame(frame: pd.DataFrame, in_order: bool) -> None:
         if column.dtype.kind not in "biufc":
             text = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
             if len(text):
-                raise ValueError(f"column {name!r} has {text.iloc[0]!r}, which is not a number")
+                raise ValueError(
+                    f"column {name!r} has {text.iloc[0]!r}, which is not a number: drop it, name "
+                    "it in groups if it labels subjects, or let read_series sort out the columns"
+                )
     index = frame.index
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     if in_order and dated and not index.dropna().is_monotonic_increasing:

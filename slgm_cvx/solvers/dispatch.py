@@ -131,7 +131,7 @@ def solve_quietly(
         solution = solve_admm(run, warm_start, threads)
     elif method == "paper":
         solution = solve_paper(run, settings or PaperSettings())
-    else:
+    else:  # the two CVXPY methods
         # Imported here, because CVXPY takes about a second to load.
         from slgm_cvx.solvers.conic.method import solve_conic
 

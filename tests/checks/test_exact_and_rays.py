@@ -96,3 +96,34 @@ def test_the_ray_behind_unbounded_is_audited(problem):
 def test_a_false_claim_of_unboundedness_fails():
     claim = replace(solve(PROBLEM), status=type(EXACT.status).UNBOUNDED)
     assert [residual.name for residual in audit(claim).failures] == ["ray_cost"]
+
+
+def _dipping(depth):
+    """Blocks whose symbol has the eigenvalue −depth at θ = π/32 alone, and one of zero."""
+    cos, sin = np.cos(np.pi / 32), np.sin(np.pi / 32)
+    rotation = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 0]])
+    return rotation, np.array([np.diag([1.0, 1, 0]), -(1 + depth) * rotation / 2])
+
+
+def test_a_ray_that_is_indefinite_between_the_frequencies_fails():
+    rotation, ray = _dipping(3e-3)
+    solved = solve_exact_ar([np.eye(3), 0.999 * rotation], 0, np.inf)
+    with pytest.warns(UserWarning, match="unbounded"):
+        unbounded = solve_exact_ar([np.eye(3), 1.01 * rotation], 0, np.inf)
+    assert (solved.status, unbounded.status) == ("optimal", "unbounded")
+    report = audit(replace(unbounded, problem=solved.problem, sparse=ray, low_rank=0 * ray))
+    assert [one.name for one in report.failures] == ["ray_semidefinite"]
+
+
+@pytest.mark.parametrize("depth", [0, 1e-7, 1e-3])
+def test_an_exact_low_rank_part_is_checked_between_the_frequencies(depth):
+    solved, low_rank = solve_exact_ar([np.eye(3), np.zeros((3, 3))], 1, 1), _dipping(depth)[1]
+    report = audit(replace(solved, sparse=solved.sparse + low_rank, low_rank=low_rank))
+    assert report.residuals["low_rank_semidefinite"].passed == (depth == 0)
+
+
+def test_a_singular_dual_point_does_not_excuse_a_wrong_answer():
+    problem = Problem([[[1, 0.5], [0.5, 1]]], sparse_penalty=1.1, rank_penalty=np.inf)
+    covariance = np.array([[[1, 1 - 2e-16], [1 - 2e-16, 1]]])
+    report = audit(problem, 3 * np.eye(2), np.zeros((2, 2)), covariance, 0 * covariance)
+    assert report.verdict == "failed"

@@ -41,6 +41,10 @@ def scaled(problem):
     return blocks(replace(problem, sparse_penalty=problem.sparse_penalty / problem.period))
 
 
+def without_drivers(problem):
+    return blocks(replace(problem, rank_penalty=np.inf))
+
+
 def printed(problem):
     from slgm_cvx.models import PrintedDualModel
 
@@ -102,6 +106,7 @@ def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
         ("off", "likely cause: the answer is optimal for 1.1 times the sparse penalty"),
         ("scaled", "likely cause: the paper's scaling"),
         ("printed", "likely cause: the paper's printed dual"),
+        ("without_drivers", "likely cause: L is left out"),
         ("early", "may have stopped early"),
         ("indefinite", "FAIL low_rank_semidefinite"),
         ("raises", "raised ZeroDivisionError"),

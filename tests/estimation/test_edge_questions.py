@@ -156,12 +156,59 @@ def test_new_data_get_the_fitted_baseline(tmp_path, parameters, baseline):
 
 
 def test_a_new_trial_is_not_centred_on_itself():
-    trials = [TABLE[:500] + 3, TABLE[500:1000] - 3]
+    model = LatentGraphicalModel().fit([TABLE[:500], TABLE[500:1000]])
+    assert model.score(TABLE[1000:] + 3) < model.score(TABLE[1000:]) - 3
+
+
+def test_a_new_subject_gets_its_level_from_its_earlier_rows_alone():
+    trials, new = [TABLE[:500] + 30, TABLE[500:1000] - 30], TABLE[1000:]
     model = LatentGraphicalModel().fit(trials, groups=["x", "y"])
     np.testing.assert_allclose(model.forecast(2), model.forecast(2, trials))
-    new = model.score(TABLE[1000:])
-    assert model.score(TABLE[1000:] + 3) < new - 3
-    assert model.score([TABLE[1000:] + 3], groups=["x"]) == pytest.approx(new, abs=0.1)
+    known = model.score([new + 30], groups=["x"])
+    assert model.score(new + 90) == pytest.approx(known, abs=0.2)
+    np.testing.assert_allclose(model.forecast(30, new + 90)[-1], 90, atol=0.5)
+    whole, start = (
+        model._model.standardised(model._recording(rows), fitted_baseline=True)[0].values
+        for rows in (new, new[:200])
+    )
+    np.testing.assert_allclose(whole[:200], start)
+
+
+def test_a_row_of_another_subject_does_not_place_new_data():
+    first, new = TABLE[:500] + 30, TABLE[1000:] - 30
+    model = LatentGraphicalModel().fit([first, TABLE[500:1000] - 30], groups=["x", "y"])
+    new.iloc[0] = first.iloc[-1]
+    np.testing.assert_allclose(model.forecast(30, [new], groups=["y"])[-1], -30, atol=0.5)
+
+
+def test_new_data_far_from_the_fitted_trend_get_a_warning():
+    table = TABLE + 0.1 * STEPS
+    model = LatentGraphicalModel(detrend=True).fit(table[:800])
+    with pytest.warns(DataWarning, match="far from the fitted baseline"):
+        model.score(table[1000:])
+
+
+def test_a_season_keeps_its_phase_through_differenced_days():
+    table = TABLE.cumsum() + 20 * np.sin(2 * np.pi * STEPS / 12)
+    days = np.c_[0 * STEPS, STEPS // 48]
+    model = LatentGraphicalModel(season=12, difference=True).fit(table, groups=days)
+    assert (edge_names(model), model.n_latent_) == (LINKED, 0)
+
+
+def test_every_method_takes_the_groups_and_the_one_row_days_that_fit_takes():
+    table = TABLE.cumsum().assign(who=STEPS // 500, day=(STEPS + 49) // 50)
+    groups = ["who", "day"]
+    model = LatentGraphicalModel(difference=True, n_latent=1).fit(table, groups=groups)
+    assert np.isfinite(model.score(table, groups=groups))
+    assert model.strengths(table, groups=groups).notna().all(axis=None)
+    courses = model.driver_series(table, groups=groups)
+    assert (courses.shape, np.isnan(courses).sum()) == ((1500, 1), len(table.groupby(groups)))
+    np.testing.assert_allclose(model.forecast(2, table, groups=groups), model.forecast(2))
+
+
+def test_a_column_that_counts_the_rows_gets_a_warning():
+    with pytest.warns(DataWarning, match="'prompt' may only count the rows"):
+        LatentGraphicalModel(order=0).fit(TABLE.assign(prompt=STEPS % 6))
 
 
 def test_the_score_of_log_returns_has_no_jacobian():

@@ -136,3 +136,55 @@ def test_footnote_marks_are_dropped():
 def test_spaces_may_part_thousands():
     texts = (TABLE + 1000).map(lambda value: f"{value:,.3f}".replace(",", " ").replace(".", ","))
     np.testing.assert_allclose(read(texts.to_csv(sep=";", index=False)).trials[0], TABLE + 1000)
+
+
+@pytest.mark.parametrize("prompts", [3, 8])
+@pytest.mark.parametrize("people", [101 + 7 * (ROWS // 48), [f"R{n // 48}" for n in ROWS]])
+def test_people_days_and_prompts_are_found_under_any_names(people, prompts):
+    table = TABLE.assign(wer=people, tag=ROWS % 48 // prompts + 1, nudge=ROWS % prompts + 1)
+    missed = ROWS % (3 * prompts) == 1
+    series = read(table[~missed])
+    assert (series.channels, len(series.trials)) == (list(TABLE), 240 // prompts)
+    assert len(set(series.recordings)) == 5
+    np.testing.assert_allclose(pd.concat(series.trials), TABLE.where(pd.Series(~missed), axis=0))
+    assert f"{240 // prompts} trials, centred by the 5 values of 'wer'" in series.notes[-1]
+
+
+def test_subjects_that_recur_in_blocks_are_subjects():
+    series = read(TABLE.assign(condition=ROWS // 120, subject=ROWS // 40 % 3))
+    assert_is_the_table(series, trials=6)
+    assert len(set(series.recordings)) == 3
+
+
+@pytest.mark.parametrize("clock", [{}, {"date": DATES}])
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"user": RNG.integers(0, 20, 240)},
+        {"patient": RNG.poisson(40, 240)},
+        {"stage": np.round(100 + 8 * np.sin(ROWS / 25))},
+    ],
+    ids=lambda column: next(iter(column)),
+)
+def test_a_measurement_with_the_name_of_a_label_is_a_channel(clock, column):
+    series = read(TABLE.assign(**column, **clock))
+    assert (series.channels, len(series.trials)) == ([*TABLE, *column], 1)
+    np.testing.assert_allclose(series.trials[0][list(TABLE)], TABLE)
+
+
+def test_a_population_beside_dates_is_no_clock():
+    population = np.round(1.38e9 + 1e5 * ROWS + RNG.normal(0, 2e4, 240))
+    assert read(TABLE.assign(date=DATES, people=population)).channels == [*TABLE, "people"]
+
+
+def test_a_recurring_label_does_not_split_a_steady_recording():
+    sessions = np.array(["Asia", "Europe", "America"])[ROWS // 8 % 3]
+    assert_is_the_table(read(TABLE.assign(date=DATES, session=sessions)))
+
+
+@pytest.mark.parametrize("code", [-9, 99, -99, -999])
+def test_a_code_for_missing_on_a_rating_scale_gets_a_warning(code):
+    ratings = pd.DataFrame(RNG.integers(1, 8, (240, 3)), columns=list("abc"))
+    assert not read(ratings).warnings
+    ratings.iloc[::30, 1] = code
+    assert f"{code} lies far from the other values" in read(ratings).warnings[0]

@@ -264,9 +264,9 @@ def test_the_decimal_option_settles_it():
 
 def test_a_file_beyond_the_memory_limit_is_refused_unread(tmp_path, monkeypatch):
     with (path := tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(10**8)
+        file.truncate(10**9)
     monkeypatch.setenv("SLGM_MEMORY_LIMIT_GB", "0.5")
-    with pytest.raises(ValueError, match=r"about 1\.2 GB.*limit is 0\.5 GB"):
+    with pytest.raises(ValueError, match=r"reading 1 GB.*limit is 0\.5 GB"):
         read_series(path)
     with pytest.raises(ValueError, match=r"limit is 0\.5 GB"):
-        read(gzip.compress(bytes(6 * 10**7), 1))
+        read(gzip.compress(bytes(2 * 10**8), 1))

@@ -90,3 +90,16 @@ def test_what_cannot_be_certified_is_refused_with_the_reason():
             owner.certify(program=program)
     with pytest.raises(ValueError, match="solve"):
         model.certify(program=model.extended([model.sparse[0][0, 1] == 0]))
+
+
+def test_what_cvxpy_cannot_differentiate_is_refused_by_name():
+    model = PrimalModel(PLAIN)
+    now, before = model.sparse[0], model.sparse[1]
+    for program, reason in (
+        (model.extended([], 0.1 * cp.norm_inf(before)), "no gradient for norm_inf"),
+        (model.extended([cp.abs(now[0, 1] + 1j * before[0, 1]) <= 0.01]), "complex numbers"),
+        (model.extended([now[0, 0] <= -1]), "the program is infeasible"),
+    ):
+        program.solve("CLARABEL")
+        with pytest.raises(ValueError, match=reason):
+            model.certify(program=program)

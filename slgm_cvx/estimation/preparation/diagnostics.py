@@ -17,6 +17,12 @@ def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
             f"there are no more samples than channels ({length} for {count}), so only the "
             "strongest edges can be found: check that each row is a time step"
         )
+    counters = np.array([counts_up(column) for column in np.concatenate(recording.trials).T])
+    if counters.any():
+        found.append(
+            f"{recording.listed(counters)} may only count the rows: consider leaving out "
+            f"({recording.flag('exclude', counters)})"
+        )
     if missing_share.any():
         worst = int(np.argmax(missing_share))
         found.append(
@@ -30,6 +36,17 @@ def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
             f"find: consider leaving out ({recording.flag('exclude', scarce)})"
         )
     return found
+
+
+def counts_up(values: Array) -> bool:
+    """Whether the values mostly rise by one, and otherwise skip ahead or start again."""
+    steps = np.diff(values[~np.isnan(values)])
+    return bool(
+        len(steps) >= 20
+        and np.mean(steps == 1) >= 1 / 2
+        and np.mean(steps == 0) < 0.02
+        and np.mean(steps == -1) < 0.05
+    )
 
 
 def order_warnings(sample: Sample, order: int | None) -> list[str]:

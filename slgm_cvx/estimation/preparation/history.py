@@ -38,24 +38,49 @@ class History:
             _hashes(np.concatenate(trials)),
         )
 
-    def baseline_for(self, trial: Array, subject: Hashable | None) -> Baseline:
-        """The fitted baseline from the place of a new trial on.
+    def placed(self, trial: Array, subject: Hashable | None) -> Baseline | None:
+        """The fitted baseline from the place of a new trial on, or None if it has no place.
 
-        A trial that starts with fitted rows is placed there. Any other follows the last trial of
-        its subject, or the only trial. Failing that, it gets the mean of all baselines.
+        A trial that starts with fitted rows of its subject is placed there. Any other follows the
+        last trial of its subject, or the only trial.
         """
+        labelled = subject is not None and bool(self.subjects[0])
+        own = self.subjects == str(subject) if labelled else np.ones(len(self.lengths), bool)
         first, ends = _hashes(trial[:_MATCHING_ROWS]), np.cumsum(self.lengths)
-        for row in np.flatnonzero(self.hashes == first[0]).tolist():
+        matches = []
+        for row in np.flatnonzero((self.hashes == first[0]) & own.repeat(self.lengths)).tolist():
             index = int(np.searchsorted(ends, row, side="right"))
             shared = self.hashes[row : min(row + len(first), ends[index])]
             if np.array_equal(shared, first[: len(shared)]):
-                return self._baseline(index).advanced(row - ends[index] + self.lengths[index])
-        own = np.flatnonzero((self.subjects == str(subject)) & (subject is not None))
-        if len(own) or len(ends) == 1:
-            index = own[-1] if len(own) else 0
+                matches.append((len(shared), index, row - ends[index] + self.lengths[index]))
+        if matches:
+            _, index, position = max(matches, key=lambda match: match[0])
+            return self._baseline(index).advanced(position)
+        if own.any() and (labelled or self._has_one_subject):
+            index = int(np.flatnonzero(own)[-1])
             return self._baseline(index).advanced(self.lengths[index])
-        levels, slope = (np.average(a, 0, self.lengths) for a in (self.levels, self.slopes))
-        return Baseline(levels, slope)
+        return None
+
+    @property
+    def _has_one_subject(self) -> bool:
+        return len(set(self.subjects)) == 1 if self.subjects[0] else len(self.lengths) == 1
+
+    @property
+    def mean_baseline(self) -> Baseline:
+        return Baseline(*(np.average(a, 0, self.lengths) for a in (self.levels, self.slopes)))
+
+    def running_levels(self, rows: Array, scale: Array) -> Array:
+        """A new subject's own level before each of its centred `rows`, and after the last.
+
+        It is the mean of the earlier rows, shrunk the more the less the fitted levels differ. The
+        first row, which has none before it, stands for itself.
+        """
+        between = (self.levels.mean(axis=1) / scale).var(axis=0)
+        sums, counts = np.nancumsum(rows, axis=0), np.cumsum(~np.isnan(rows), axis=0)
+        levels: Array = between * sums / (between * counts + 1)
+        before = np.vstack([np.zeros_like(scale), levels])
+        before[:-1] = np.where(counts == 1, levels, before[:-1])
+        return before
 
     def _baseline(self, index: int) -> Baseline:
         return Baseline(self.levels[index], self.slopes[index])

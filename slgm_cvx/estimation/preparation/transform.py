@@ -1,6 +1,6 @@
 """The steps that make a recording stationary and standard, and their inverse."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,32 +111,59 @@ class Transform:
         """With the `fitted_baseline`, no row depends on later ones. Otherwise it is fitted anew."""
         levels = self.steps.levels(recording)
         trials = [self.steps.differenced(trial) for trial in levels]
-        if not all(map(len, trials)):
-            raise ValueError(f"too few samples: a trial has n_samples = {min(map(len, levels))}")
+        if not any(map(len, trials)):
+            raise ValueError(f"too few samples: a trial has n_samples = {max(map(len, levels))}")
+        subjects = recording.subjects or range(len(trials))
+        baselines: dict[int, Baseline] = {}
         if self.mean is not None:
-            baselines = [Baseline(self.mean[None], np.zeros_like(self.mean))] * len(trials)
+            constant = Baseline(self.mean[None], np.zeros_like(self.mean))
+            baselines = dict.fromkeys(range(len(trials)), constant)
         elif fitted_baseline and self.history:
-            subjects = recording.subjects or [None] * len(trials)
-            baselines = list(map(self.history.baseline_for, recording.trials, subjects))
-        else:
-            baselines = self._own_baselines(trials, recording.subjects or range(len(trials)))
+            for index, trial in enumerate(recording.trials):
+                subject = subjects[index] if recording.subjects else None
+                if baseline := self.history.placed(trial, subject):
+                    baselines[index] = baseline
+        centred = {i: (trials[i] - one.rows(len(trials[i])), one) for i, one in baselines.items()}
+        members: dict[Hashable, list[int]] = {}
+        for index in sorted(set(range(len(trials))) - set(centred)):
+            members.setdefault(subjects[index], []).append(index)
+        for indices in members.values():
+            own = self._centred([trials[index] for index in indices], fitted_baseline)
+            centred.update(zip(indices, own, strict=True))
         return [
-            Standardised((series - baseline.rows(len(series))) / self.scale, own, baseline, own[:0])
-            for series, own, baseline in zip(trials, levels, baselines, strict=True)
+            Standardised(values / self.scale, levels[index], baseline, values[:0])
+            for index, (values, baseline) in sorted(centred.items())
         ]
 
-    def _own_baselines(self, trials: list[Array], subjects: Sequence[Hashable]) -> list[Baseline]:
-        """One baseline runs through all trials of a subject."""
-        members: dict[Hashable, list[int]] = {}
-        for index, subject in enumerate(subjects):
-            members.setdefault(subject, []).append(index)
-        baselines = {}
-        for indices in members.values():
-            baseline = self.steps.baseline(np.concatenate([trials[index] for index in indices]))
-            for index in indices:
-                baselines[index] = baseline
-                baseline = baseline.advanced(len(trials[index]))
-        return [baselines[index] for index in range(len(trials))]
+    def _centred(self, trials: list[Array], fitted_baseline: bool) -> list[tuple[Array, Baseline]]:
+        """One subject's trials less the baseline that runs through them, and that from each on."""
+        lost = self.steps.lost_rows
+        # Rows lost to differences keep their places, or the season would slip at each trial.
+        padded = [np.pad(trial, ((lost, 0), (0, 0)), constant_values=np.nan) for trial in trials]
+        series, ends = np.concatenate(padded)[lost:], np.cumsum([len(one) for one in padded])
+        if fitted_baseline and self.history:
+            baseline = self.history.mean_baseline
+            series = series - baseline.rows(len(series))
+            own = self.history.running_levels(series, self.scale)
+            series, baseline = (
+                series - own[:-1],
+                replace(baseline, levels=baseline.levels + own[-1]),
+            )
+        else:
+            baseline = self.steps.baseline(series if len(series) else padded[0])
+            series = series - baseline.rows(len(series))
+        return [
+            (series[start : start + len(trial)], baseline.advanced(start))
+            for start, trial in zip([0, *ends[:-1].tolist()], trials, strict=True)
+        ]
+
+    def far_channels(self, recording: Recording) -> Array:
+        """Whether each channel of new data is, on average, far off the fitted baseline."""
+        trials = self.standardised(recording, fitted_baseline=True)
+        values = np.concatenate([trial.values for trial in trials])
+        counts = (~np.isnan(values)).sum(axis=0)
+        far: Array = np.abs(np.nansum(values, axis=0)) > 3 * (counts + np.sqrt(counts))
+        return far
 
     def origin(self, trial: Standardised, complete: Array, rows: int) -> Origin:
         """The end of `trial`, whose missing values are filled in in `complete`."""

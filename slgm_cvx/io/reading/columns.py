@@ -58,6 +58,10 @@ def trials_of(table: Table, options: ReadOptions, log: Log) -> list[pd.DataFrame
     if stacking.prompt and stamps and stamps.column == stacking.prompt:
         starts = np.union1d(starts, np.flatnonzero(np.diff(stamps.values) < 0) + 1)
     stretches = arranged(values, stamps, starts, table, log)
+    if len(stretches) > 1:
+        count = table.cells[stacking.subject].nunique() if stacking.subject else 0
+        centred = f", centred by the {count} values of {stacking.subject!r}" if count else ""
+        log.notes.append(f"the rows form {len(stretches)} trials{centred}")
     return _as_frames(stretches, channels, table, stacking)
 
 

@@ -1,14 +1,16 @@
 """Columns that label rows: subjects, days, prompts and conditions. None of them is a channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.estimation.preparation.diagnostics import counts_up
 from slgm_cvx.io.reading.cells import words_of
 from slgm_cvx.io.reading.context import Log, ReadOptions, Table, listed
+from slgm_cvx.io.reading.stamps import Stamps, find_stamps
 
 _SUBJECTS = {"subject", "subj", "sub", "participant", "person", "patient", "user", "id", "pid"}
 _SUBJECTS |= {"ppt", "animal", "respondent", "subjno", "subjid", "subjectid", "userid"}
@@ -16,6 +18,7 @@ _SESSIONS = {"session", "run", "trial", "epoch", "visit", "wave", "sweep"}
 _DAYS = {"day", "dayno", "daynr", "night"}
 _PROMPTS = {"beep", "beepno", "beepnr", "prompt", "ping", "notification", "occasion"}
 _CONDITIONS = {"condition", "cond", "group", "block", "task", "label", "class", "stage"}
+_CALENDAR = {"year", "yr", "yy", "quarter", "month", "mo", "week", "hour", "hr", "minute"}
 # Whole numbers that hold still for this many rows, every time, are labels under any name.
 _LEAST_BLOCK = 5
 
@@ -53,24 +56,52 @@ def find_stacking(
     """
     cells = table.cells
     whole = [name for name, values in numbers.items() if _is_whole(values)]
-    prompts = [name for name in whole if _is_named(name, _PROMPTS) and counts_up(numbers[name])]
-    prompt = prompts[0] if prompts else None
-    if given or options.keep_rows:
+    prompt = next((n for n in whole if _is_named(n, _PROMPTS) and counts_up(numbers[n])), None)
+    if options.keep_rows:
         return Stacking(given, given[0] if given else None, prompt)
     texts = [str(name) for name in cells if cells[name].dtype.kind not in "biufcmM"]
     labels = [name for name in cells if name in whole or (name in texts and name not in numbers)]
     labels = [name for name in labels if 1 < cells[name].nunique() <= len(cells) / 2]
-    subjects = [name for name in labels if _is_named(name, _SUBJECTS) and _stacks(cells[name])]
-    subjects = [name for name in subjects if not _is_named(name, _DAYS | _PROMPTS | _SESSIONS)]
+    if not (labels or given):
+        return Stacking([], None, prompt)
     blocks = [name for name in labels if _changes(cells[name]).mean() <= 1 / 2]
-    sessions = [name for name in blocks if _is_named(name, _SESSIONS) and name not in subjects]
-    sessions = [name for name in sessions if name not in numbers or _never_turns(numbers[name])]
+    rest = {name: values for name, values in numbers.items() if name not in given}
+    clock = find_stamps(replace(table, cells=cells.drop(columns=given)), rest, options, Log())[1]
+    clock = None if clock is None or clock.counter else clock
+
+    nested: list[str] = []
+    unclocked = clock is None and not any(_is_named(str(name), _CALENDAR) for name in cells)
+    changes = {name: _changes(cells[name]) for name in given or blocks}
+    for name in whole:
+        if (unclocked or _is_named(name, _PROMPTS)) and (
+            found := _restarts(numbers[name], changes)
+        ):
+            prompt, nested = prompt or name, found if unclocked else []
+            break
+    if given:
+        return Stacking(given, given[0], prompt)
+
+    steady = clock is not None and _is_steady(clock.values)
+    subjects = [
+        name
+        for name in labels
+        if _is_named(name, _SUBJECTS)
+        and (_in_one_stretch(cells[name]) or (not steady and _returns(cells[name], clock)))
+    ]
+    sessions = [
+        name
+        for name in blocks
+        if _is_named(name, _SESSIONS)
+        and (not steady or _finest_long_blocks([name], cells))
+        and (name not in numbers or _never_turns(numbers[name]))
+    ]
     # Days follow each other without a break, unless this is a diary.
     dated = any(_is_named(name, {"year", "yr", "yy"}) for name in map(str, cells))
     days = [
         name for name in blocks if _is_named(name, _DAYS) and (subjects or prompt) and not dated
     ]
-    keys = list(dict.fromkeys(subjects[:1] + sessions + days))
+    subjects = subjects or _finest_long_blocks([n for n in nested if n not in days], cells)
+    keys = list(dict.fromkeys(subjects[:1] + sessions + days + nested))
     if keys:
         log.notes.append(
             f"a trial ends wherever {listed(keys)} changes; --trial names other columns, and "
@@ -102,7 +133,7 @@ def label_columns(table: Table, numbers: dict[str, Array], stacking: Stacking) -
             levels = pd.Series(values).groupby(pd.factorize(subject)[0]).nunique()
             if levels.max() == 1:
                 return True
-        if not _is_whole(values):
+        if not _is_whole(values) or _wanders(known):
             return False
         changes = np.flatnonzero(np.diff(known))
         if _is_named(name, words):
@@ -114,17 +145,6 @@ def label_columns(table: Table, numbers: dict[str, Array], stacking: Stacking) -
         return bool(in_blocks) or counts_up(known)
 
     return [name for name, values in numbers.items() if is_label(name, values)]
-
-
-def counts_up(values: Array) -> bool:
-    """Whether whole numbers mostly rise by one, and otherwise skip ahead or start again."""
-    steps = np.diff(values[~np.isnan(values)])
-    return (
-        len(steps) >= 20
-        and np.mean(steps == 1) >= 1 / 2
-        and np.mean(steps == 0) < 0.02
-        and np.mean(steps == -1) < 0.05
-    )
 
 
 def _is_named(name: str, vocabulary: set[str]) -> bool:
@@ -145,13 +165,58 @@ def _changes(column: "pd.Series[Any]") -> Array:
     return changes
 
 
-def _stacks(column: "pd.Series[Any]") -> bool:
-    """Whether each value has one stretch of rows, or the values take turns."""
-    changes = _changes(column)
-    return bool(changes.sum() + 1 == column.nunique() or changes.mean() > 0.9)
+def _in_one_stretch(column: "pd.Series[Any]") -> bool:
+    return bool(_changes(column).sum() + 1 == column.nunique())
+
+
+def _returns(column: "pd.Series[Any]", clock: Stamps | None) -> bool:
+    """Whether values that recur are subjects, who come in long blocks or take turns, or noise."""
+    changes, codes = _changes(column), pd.factorize(column.ffill())[0]
+    if changes.mean() <= 1 / (2 * _LEAST_BLOCK):
+        return True
+    if changes.mean() <= 1 / 2 or len(column) < 2 * _LEAST_BLOCK * column.nunique():
+        return False
+    # With no times to sort by, subjects can only take turns in a fixed order.
+    followers = pd.Series(codes[1:]).groupby(codes[:-1]).nunique()
+    return clock is not None or column.dtype.kind not in "iuf" or bool(followers.median() <= 3)
+
+
+def _restarts(counter: Array, changes: dict[str, Array]) -> list[str]:
+    """The columns at whose `changes` this counter starts again, if it rises everywhere else.
+
+    That shows subjects, days and prompts under any names. Missed rows may hide a few restarts.
+    """
+    steps = np.diff(counter)
+    if len(steps) < 4 * _LEAST_BLOCK or np.mean(steps == 1) < 1 / 3:
+        return []
+    names = [name for name, at in changes.items() if at.any() and np.mean(steps[at] <= 0) > 0.8]
+    elsewhere = ~np.any([changes[name] for name in names], axis=0)
+    return names if names and (steps[elsewhere] <= 0).sum() <= 0.02 * len(steps) else []
+
+
+def _finest_long_blocks(names: list[str], cells: pd.DataFrame) -> list[str]:
+    """The subjects among nested labels: groups are coarser, and days are short or recur."""
+    single = [name for name in names if _in_one_stretch(cells[name])]
+    long = [name for name in single if len(cells) >= 4 * _LEAST_BLOCK * cells[name].nunique()]
+    return sorted(long, key=lambda name: -cells[name].nunique())[:1]
+
+
+def _is_steady(times: Array) -> bool:
+    """Whether the times run one way, mostly in equal steps, as those of one recording do."""
+    steps = np.diff(times[np.isfinite(times)])
+    if not len(steps) or not (usual := np.median(steps)):
+        return False
+    return bool((steps / usual > 0).all() and np.mean(np.abs(steps / usual - 1) < 0.15) > 0.7)
 
 
 def _never_turns(values: Array) -> bool:
     """Whether it falls only to start again, unlike a channel."""
     steps = np.diff(values[~np.isnan(values)])
     return bool((steps < 0).sum() <= (steps > 0).sum() and np.mean(steps != 0) <= 1 / 3)
+
+
+def _wanders(values: Array) -> bool:
+    """Whether it both rises and falls in small steps, as a measured level does."""
+    steps = np.diff(values)
+    moves = steps[steps > 0], -steps[steps < 0]
+    return all(len(one) and np.median(one) <= np.ptp(values) / 6 for one in moves)

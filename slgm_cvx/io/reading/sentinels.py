@@ -9,7 +9,7 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.io.reading.context import flag, listed
 
-# A channel with fewer values than this is a set of levels, and any of them may be far apart.
+# A channel with fewer values than this is a set of levels, such as a rating scale.
 _LEAST_DISTINCT = 10
 _MOST_CODES = 3
 
@@ -35,7 +35,7 @@ def _codes(column: Array) -> list[float]:
     """Repeated values at either end that a wide gap parts from the rest."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     if len(values) < _LEAST_DISTINCT + _MOST_CODES:
-        return []
+        return _codes_among_levels(values)
     low, high = np.quantile(values, [0.16, 0.84])
     spread, found = (high - low) / 2, []
     for ranked, repeats in ((values, counts), (-values[::-1], counts[::-1])):
@@ -49,3 +49,13 @@ def _codes(column: Array) -> list[float]:
             if gap > (0.3 if lone_negative and ranked is values else 3) * spread:
                 found.append(value)
     return found
+
+
+def _codes_among_levels(values: Array) -> list[float]:
+    """Levels may lie far apart, so only nines are suspect, and only far outside the scale."""
+    nines = np.array([bool(re.fullmatch(r"-9+|9{2,}", f"{value:.15g}")) for value in values], bool)
+    if len(scale := values[~nines]) < 2:
+        return []
+    outside = np.maximum(scale[0] - values, values - scale[-1]) > np.ptp(scale)
+    codes: list[float] = values[nines & outside].tolist()
+    return codes

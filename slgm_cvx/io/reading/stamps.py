@@ -65,11 +65,12 @@ def find_stamps(
         if fitting := _calendar_parts(name, column):
             # MM is the month, and mm after it the minute.
             parts[next((part for part in fitting if part not in parts), fitting[0])] = name
+    undated = not texts and "year" not in parts
     counting = {
         name: stamps
         for position, name in enumerate(cells)
         if name in numbers and name not in parts.values()
-        if (stamps := _numeric_stamps(name, numbers[name], position == 0, name == options.time))
+        if (stamps := _numeric_stamps(name, numbers[name], position == 0, undated, options))
     }
     if not options.keep_rows:
         dates = [name for name in texts if name not in clocks][:1]
@@ -147,15 +148,18 @@ def _unwrapped(clock: Array) -> Array:
     return seconds
 
 
-def _numeric_stamps(name: str, values: Array, first: bool, declared: bool) -> Stamps | None:
+def _numeric_stamps(
+    name: str, values: Array, first: bool, undated: bool, options: ReadOptions
+) -> Stamps | None:
+    """`first` is for the table's first column, and `undated` for a table with no dates."""
     known, words = values[np.isfinite(values)], words_of(name)
     word, timely = "".join(words), has_time_word(name)
     whole = not (known % 1).any()
-    if declared or word in ("date", "datetime", "timestamp"):
+    if name == options.time or word in ("date", "datetime", "timestamp"):
         return _dated_or_plain(name, values)
     if len(known) < 3 or 2 * len(known) < len(values):
         return None
-    if _epoch_unit(known) and (is_time_name(name) or _follows_a_line(known)):
+    if _epoch_unit(known) and (is_time_name(name) or (undated and _follows_a_line(known))):
         return _dated_or_plain(name, values)
     steps = np.diff(known)
     one_way = max(np.mean(steps >= 0), np.mean(steps <= 0)) if steps.any() else 0

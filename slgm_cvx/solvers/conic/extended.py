@@ -41,7 +41,8 @@ class ExtendedCertificate:
     def __repr__(self) -> str:
         return (
             f"ExtendedCertificate(status='{self.status}', objective={self.objective:.8g}, "
-            f"dual_objective={self.dual_objective:.8g}, gap={self.gap:.2g})"
+            f"dual_objective={self.dual_objective:.8g}, "
+            f"gap/m={self.gap / self.sparse.shape[1]:.2g})"
         )
 
 

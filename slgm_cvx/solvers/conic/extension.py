@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.solvers.conic.symbols import Expression
@@ -54,6 +55,8 @@ class Extension:
         for part in (*self.penalties, *added):
             if any(variable.id not in known for variable in part.variables()):
                 raise _refusal("it has variables of its own; state it in S and L alone")
+            if any(constant.is_complex() for constant in part.constants()):
+                raise _refusal("it has complex numbers; state it in real and imaginary parts")
             if not part.is_dcp():
                 raise _refusal("it is not convex by CVXPY's rules")
         for constraint in added:
@@ -97,20 +100,25 @@ class Extension:
                     values = np.ravel(expression.value, order="F")
                 line = tangent.values + np.tensordot(tangent.slopes, side, 4)
                 if (values < line - 1e-10 * (np.abs(line) + np.abs(line - tangent.values))).any():
-                    raise _refusal(f"CVXPY's gradient of {expression} is no subgradient")
+                    raise _refusal(f"CVXPY's gradient of {_atom_names(expression)} is wrong")
 
     def tangent(self, expression: Expression) -> Tangent:
         """At the present values. Slopes are symmetric in S_0 and L_0, as points are."""
         try:
             gradients = expression.grad
         except NotImplementedError:
-            raise _refusal(f"CVXPY has no gradient for {expression}") from None
+            raise _refusal(
+                f"CVXPY has no gradient for {_atom_names(expression)}; try another form, "
+                "such as max(abs(x)) for norm_inf(x)"
+            ) from None
+        except TypeError:  # CVXPY adds up a gradient that is None
+            raise _no_gradient_here(expression) from None
         count, side = expression.size, self._variables[0].shape[0]
         slopes = np.zeros((count, len(self._variables), side, side))
         for index, variable in enumerate(self._variables):
             if isinstance(variable, cp.Variable) and variable in gradients:
                 if (gradient := gradients[variable]) is None:
-                    raise _refusal(f"{expression} has no gradient at the solution")
+                    raise _no_gradient_here(expression)
                 dense = gradient.toarray() if hasattr(gradient, "toarray") else gradient
                 # CVXPY flattens matrices column by column.
                 slopes[:, index] = np.reshape(dense, (side**2, count)).T.reshape(-1, side, side).mT
@@ -133,6 +141,15 @@ def _summands(expression: Expression) -> list[Expression]:
     if not isinstance(expression, AddExpression):
         return [expression]
     return [term for part in expression.args for term in _summands(part)]
+
+
+def _atom_names(expression: Expression) -> str:
+    atoms = [atom for atom in expression.atoms() if not issubclass(atom, AffAtom)]
+    return " or ".join(sorted(atom.__name__ for atom in atoms or expression.atoms()))
+
+
+def _no_gradient_here(expression: Expression) -> ValueError:
+    return _refusal(f"the solution is at the edge of the domain of {_atom_names(expression)}")
 
 
 def _refusal(reason: str) -> ValueError:

@@ -162,6 +162,8 @@ class Model(ABC):
         if program is not None:
             if not isinstance(program, cp.Problem):
                 raise TypeError(f"program must be a cvxpy.Problem, not {type(program).__name__}")
+            if program.status in cp.settings.INF_OR_UNB:
+                raise ValueError(f"there is nothing to certify: the program is {program.status}")
             extension = self._extension(program)
             if not self._has_values():
                 raise ValueError("the model has no values: solve the program first")
