@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvals
 
 from slgm_cvx.checks.answer import Answer, inner
 from slgm_cvx.core.arrays import Array, adjoint
@@ -104,6 +103,8 @@ def _singular_angles(blocks: Array) -> Array:
 
     They are those of the eigenvalues of its companion pencil that lie near the unit circle.
     """
+    from scipy.linalg import eigvals  # slow to load, and needed only here
+
     blocks, channels = blocks / np.abs(blocks).max(), blocks.shape[1]
     # Without this, the determinant of a symbol of low rank would vanish everywhere.
     middle = (blocks[0] + blocks[0].T) / 2 + 1e-12 * np.eye(channels)

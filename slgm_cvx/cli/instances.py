@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from slgm_cvx.core.arrays import integer
-from slgm_cvx.crosscheck.families import FAMILIES
 from slgm_cvx.io.atomic import write_all
 from slgm_cvx.io.store import file_contents
 
@@ -33,8 +32,8 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
         "--families",
         nargs="+",
         metavar="NAMES",
-        help=f"kinds of instance to draw in turn, separated by commas: {', '.join(FAMILIES)} "
-        "(default: all)",
+        help="kinds of instance to draw in turn, separated by commas (default: all). Among them are "
+        "sparse-only (no L), order-0, and graphical-lasso (both); an unknown name lists them all",
     )
 
 
