@@ -32,8 +32,8 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
         "--families",
         nargs="+",
         metavar="NAMES",
-        help="kinds of instance to draw in turn, separated by commas (default: all). Among them are "
-        "sparse-only (no L), order-0, and graphical-lasso (both); an unknown name lists them all",
+        help="kinds of instance to draw in turn, separated by commas (default: all). Among them "
+        "are sparse-only (no L), order-0, and graphical-lasso (both); an unknown name lists all",
     )
 
 

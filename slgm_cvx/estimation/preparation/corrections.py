@@ -71,7 +71,7 @@ def band_note(band: Band, sampling_rate: float | None) -> str:
 
 
 def shocks_note(recording: Recording, spikes: list[tuple[int, int]]) -> str:
-    what = "large shocks hit all channels together (heavy tails, or calm and wild spells)"
+    what = "large shocks hit all channels together (heavy tails, or shared volatility)"
     if spikes:
         what = f"the channels jump together in {', '.join(recording.place(*one) for one in spikes)}"
     return f"{what}, so such rows are given less weight; {_SWITCH}"

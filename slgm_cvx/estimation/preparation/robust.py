@@ -1,4 +1,4 @@
-"""Shocks whose size is common to all channels: wild spells, heavy tails and spikes.
+"""Shocks whose size is common to all channels: volatility, heavy tails and spikes.
 
 They make every pair's lags noisier than Gaussian theory says, which looks like edges and drivers.
 """
