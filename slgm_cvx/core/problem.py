@@ -188,7 +188,7 @@ def checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
 
 
 def checked_rank_penalty(value: float) -> float:
-    if np.array_equal(value, 0):
+    if np.ndim(value) == 0 and value == 0:
         raise ValueError(
             "rank_penalty must be positive: at 0, hidden drivers explain every dependence for "
             "free. For the unpenalised fit, use sparse_penalty=0 and rank_penalty=inf"

@@ -126,7 +126,7 @@ def _draw_edges(ax: Axes, model: LatentGraphicalModel, order: Array) -> list[Lin
             # At the lowest point, heads do not pile up as they would at a channel.
             shape: dict[str, Any] = {
                 "arrowstyle": "-|>",
-                "mutation_scale": 8 + 3.5 * one["linewidth"],
+                "mutation_scale": 10 + 5 * one["linewidth"],
             }
             head = FancyArrowPatch(
                 arc[20], arc[21], shrinkA=0, shrinkB=0, linewidth=0, color=one["color"], **shape
