@@ -122,7 +122,7 @@ def _fitted(
 
 @contextmanager
 def _warnings_printed() -> Iterator[None]:
-    """Each is printed as it comes, so that those about the data do not wait for the fit."""
+    """Print each warning when it is raised, so that those about the data precede the fit."""
     with warnings.catch_warnings():
         for kind in (ConvergenceWarning, DataWarning):
             warnings.simplefilter("always", kind)

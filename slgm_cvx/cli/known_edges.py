@@ -10,7 +10,7 @@ from slgm_cvx.io.names import split_names
 
 
 def named_pairs(given: Sequence[str], channels: Sequence[str], flag: str) -> list[list[str]] | None:
-    """Each entry is two names with a comma between them, or a file."""
+    """The pairs of channels in entries that are either "A,B" or the name of a file."""
     pairs = []
     for entry in given:
         names = split_names([entry], channels)
@@ -24,7 +24,7 @@ def named_pairs(given: Sequence[str], channels: Sequence[str], flag: str) -> lis
 
 
 def _pairs_in(path: Path, channels: Sequence[str]) -> list[list[str]]:
-    """From two columns of names, as in edges.csv, or from a square mask of 0 and 1."""
+    """The pairs in a file that has two columns of names, or a square mask of 0 and 1."""
     lines = [line for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
     mark = max(",;\t", key="".join(lines[:1]).count)
     cells = (

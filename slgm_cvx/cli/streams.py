@@ -45,7 +45,7 @@ class Lenient:
 
 @contextmanager
 def lenient_streams() -> Iterator[Lenient]:
-    """Standard output, with it and standard error made lenient for the block."""
+    """Within the block, writing to a closed standard output or error raises nothing."""
     # A closed descriptor would be given to the next file, and get what a library prints.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)

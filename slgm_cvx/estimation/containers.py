@@ -71,7 +71,7 @@ def _good_stretches(raw: Any, values: Any) -> list[Any]:
 
 
 def _from_xarray(data: Any) -> list[pd.DataFrame] | pd.DataFrame:
-    """Of two further dimensions, the one that is named for channels has them, or else the last."""
+    """One table, or one for each trial. Channels are the dimension so named, or the last."""
     if not hasattr(data, "dtype"):  # a Dataset has a channel in each variable
         data = data.to_dataarray("channel")
     others = [name for name in data.dims if name != "time"]
@@ -88,7 +88,7 @@ def _from_xarray(data: Any) -> list[pd.DataFrame] | pd.DataFrame:
 
 
 def _from_columns(data: Any) -> Any:
-    """A polars or pyarrow table has no index, so a column of dates becomes one."""
+    """A polars or pyarrow table as a pandas one, with any column of dates as its index."""
     data = data.collect() if hasattr(data, "collect") else data
     names = getattr(data, "column_names", None) or getattr(data, "columns", None)
     if names is None:

@@ -19,7 +19,7 @@ def partial_coherence(blocks: Array, frequencies: Array) -> Array:
 
 
 def squared_coherence_of(blocks: Array, p: Array, q: Array, frequencies: Array) -> Array:
-    """For some pairs only, of shape (frequencies, pairs)."""
+    """The squared partial coherence of the given pairs, of shape (frequencies, pairs)."""
     phases = phases_at(frequencies, len(blocks) - 1)
     own = np.abs(2 * phases.real @ diagonals(blocks) - np.diag(blocks[0]))
     cross = phases @ blocks[:, p, q] + phases[:, 1:].conj() @ blocks[1:, q, p]
@@ -46,7 +46,7 @@ def ranked_edges(model: FittedModel) -> tuple[Array, Array]:
 
 
 def edge_columns(model: FittedModel) -> dict[str, Any]:
-    """One entry for each edge, strongest first."""
+    """The columns of the edge table, with the strongest edge first."""
     p, q = ranked_edges(model)
     strength, place, peak = coherence_profile(model.estimate.sparse, p, q)
     labels, timing = np.array(model.channels, object), edge_timing(model, p, q, strength)

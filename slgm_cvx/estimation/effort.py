@@ -6,7 +6,7 @@ from slgm_cvx.estimation.settings import SETTINGS
 
 
 def expected_seconds(channels: int, order: int, options: Options, jobs: int) -> float:
-    """For the two cores of docs/performance.md, and good to a factor of about three."""
+    """The fit's time on the machine of docs/performance.md, to a factor of about three."""
     period = options.period or default_period(order)
     # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.
     matrices = period // 2 + 1 if order else 1 / 4

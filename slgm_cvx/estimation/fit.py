@@ -193,7 +193,7 @@ def _table(
     rank_penalty: float,
     added: int,
 ) -> dict[str, Array]:
-    """The two penalties are the chosen model's. A penalty that is not one number is NaN."""
+    """The columns of `candidates_`. The two penalties given are those of the chosen model."""
     rows: list[dict[str, Any]] = []
     for candidate in candidates:
         model, selected = candidate.model, candidate is best_of(candidates)

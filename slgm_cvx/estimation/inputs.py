@@ -15,7 +15,7 @@ from slgm_cvx.solvers.dispatch import METHODS
 
 
 def checked_covariates(given: Any, recording: Recording) -> Array:
-    """One boolean for each column of the data."""
+    """For each column of the data, whether it is a covariate."""
     if isinstance(given, bool | np.bool_):
         raise ValueError(f"covariates must be a list of columns, not {given!r}")
     chosen = recording.selected(False if given is None else given, "covariates")
@@ -25,7 +25,7 @@ def checked_covariates(given: Any, recording: Recording) -> Array:
 
 
 def checked_steps(parameters: dict[str, Any], recording: Recording, covariates: Array) -> Steps:
-    """With the flags of the channels first, and then those of the `covariates`."""
+    """The preparation that was asked for, for the channels and then for the covariates."""
     log, difference, detrend = (
         recording.selected(parameters[name], name)[np.argsort(covariates, kind="stable")]
         for name in ("log_returns", "difference", "detrend")
@@ -107,7 +107,7 @@ def generator(random_state: Any) -> np.random.Generator:
 def cycles_per_step(
     frequencies: Any, sampling_rate: float | None, name: str = "frequencies"
 ) -> Array:
-    """From Hz, if there is a sampling rate."""
+    """The frequencies in cycles per step. They are given in Hz if there is a sampling rate."""
     values, rate = np.atleast_1d(real_array(frequencies, "frequencies")), sampling_rate or 1
     if values.ndim != 1 or not len(values):
         raise ValueError(f"frequencies must be a list of numbers, not of shape {values.shape}")

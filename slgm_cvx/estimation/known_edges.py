@@ -25,7 +25,7 @@ def known_edges(required: Any, forbidden: Any, channels: list[Label]) -> Array |
 
 
 def _as_matrix(given: Any, name: str, channels: list[Label]) -> Array:
-    """From pairs of channels or from booleans. Either direction stands for the pair."""
+    """A symmetric boolean matrix, from pairs of channels or from a mask."""
     count = len(channels)
     if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
         if set(given.columns) == set(channels):

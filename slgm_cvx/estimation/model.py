@@ -74,7 +74,7 @@ class FittedModel:
         return list(map(Standardised.less, trials, effects))
 
     def driver_courses(self, recording: Recording) -> list[Array]:
-        """One array for each trial. A row lost to differences is NaN."""
+        """The drivers' time courses in each trial. A row lost to differences is NaN."""
         lost = ((self.transform.steps.lost_rows, 0), (0, 0))
         trials = self.standardised(recording)
         complete = [conditional(self.process, trial.values).mean for trial in trials]
@@ -83,7 +83,7 @@ class FittedModel:
         ]
 
     def log_likelihood(self, recording: Recording) -> float:
-        """Per time step, given each trial's first rows. Missing values are integrated out."""
+        """The mean per step, given each trial's first rows, with missing values integrated out."""
         process, scale = self.process, self.transform.scale
         root = np.linalg.cholesky(process.noise_covariance)
         total, steps = 0.0, 0.0
@@ -104,7 +104,7 @@ class FittedModel:
         return float(total / steps)
 
     def origin_of(self, recording: Recording) -> Origin:
-        """The end of the last trial."""
+        """The state at the end of the last trial, from which a forecast starts."""
         trial, order = self.standardised(recording, fitted_baseline=True)[-1], self.process.order
         if len(trial.values) < order:
             needed = order + self.transform.steps.lost_rows

@@ -55,7 +55,7 @@ class Pool:
 
 @contextmanager
 def pool(n_jobs: int | None, progress: bool | None) -> Iterator[Pool]:
-    """With `progress` None, a terminal gets a status line and a log gets a line now and then."""
+    """Workers, with a report of progress: by default a status line, or a log line at times."""
     hidden = None if progress is None else not progress
     with ExitStack() as stack:
         bar = stack.enter_context(tqdm(bar_format="{desc} {elapsed}", disable=hidden, leave=False))
@@ -72,7 +72,7 @@ def pool(n_jobs: int | None, progress: bool | None) -> Iterator[Pool]:
 
 
 def _report(tasks: Pool, finished: threading.Event) -> None:
-    """The intervals grow, so that a fit of hours does not fill a log."""
+    """Print a line of progress at growing intervals, so that a long fit fills no log."""
     started, interval = time.monotonic(), SETTINGS.progress_seconds
     while not finished.wait(interval):
         elapsed = time.monotonic() - started

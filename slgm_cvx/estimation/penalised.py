@@ -85,7 +85,7 @@ def solve_for_model(
 
 
 def _with_known_edges(sample: Sample, penalty: float | Array) -> float | Array:
-    """A required edge pays nothing, and a forbidden one cannot pay enough."""
+    """The penalty, with 0 for the required edges and inf for the forbidden ones."""
     if sample.known is None:
         return penalty
     return np.where(sample.known, np.where(sample.known > 0, 0, np.inf), penalty)
@@ -130,7 +130,7 @@ def _solve(problem: Problem, options: Options, start: Solution | None) -> Soluti
 
 
 def _with_finite_sparse_penalty(solution: Solution, least: float) -> Solution:
-    """The same two points, for a problem in which forbidden pairs only pay what keeps them out."""
+    """Restate the solved problem with finite penalties that keep the forbidden pairs out."""
     problem = solution.problem
     pairs, forbidden = Pairs(problem.n_channels, problem.order), np.isinf(problem.sparse_penalty)
     needed = pairs.dual_norms(pairs.gather(_deviation(solution))).max()
@@ -139,7 +139,7 @@ def _with_finite_sparse_penalty(solution: Solution, least: float) -> Solution:
 
 
 def _with_finite_rank_penalty(solution: Solution, least: float) -> Solution:
-    """The same two points, for a problem in which L is allowed, and V = b·I + Z keeps it zero."""
+    """Restate the solved problem with a finite rank penalty at which L = 0 is optimal."""
     problem = solution.problem
     deviation = FrequencyGrid(problem.order, problem.period).symbol(_deviation(solution))
     penalty = max(least, -1.01 * float(np.linalg.eigvalsh(deviation).min()))

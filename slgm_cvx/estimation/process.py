@@ -33,7 +33,7 @@ def whitened_order(order: int, band: Band) -> int:
 
 
 def _uncorrected_lags(model: Autoregression, corrections: Corrections) -> Array:
-    """Outside the band, the whitened channels are taken to be white and independent."""
+    """The whitened channels' lags with the corrections undone. Off the band they are white."""
     band, reference = corrections.band, corrections.reference
     order, identity = whitened_order(model.order, band), np.eye(len(model.noise_covariance))
     grid = FrequencyGrid(order, max(16 * order, int(64 / band.share)))

@@ -22,7 +22,7 @@ def holds_trials(data: Any) -> bool:
 
 
 def as_recording(estimator: Any, data: Any, groups: Any, known: list[Label] | None) -> Recording:
-    """All columns, covariates too. Without the `known` columns, the estimator learns them."""
+    """The data's channels and covariates. Unless the columns are `known`, record their names."""
     data = as_tables(data)
     several = holds_trials(data)
     tables = list(data) if several else [data]
@@ -79,7 +79,7 @@ def _group_keys(tables: list[Any], groups: Any) -> list[pd.DataFrame] | None:
 
 
 def _split(trials: list[Array], keys: list[pd.DataFrame]) -> tuple[list[Array], list[Hashable]]:
-    """A trial ends wherever any label changes. Its subject is the first label."""
+    """The trials, cut wherever any label changes, and their subjects: the first label."""
     parts, subjects = [], []
     for trial, labels in zip(trials, keys, strict=True):
         codes = np.array([pd.factorize(column)[0] for _, column in labels.items()])
@@ -133,7 +133,7 @@ def _check_frame(frame: pd.DataFrame, in_order: bool) -> None:
 
 
 def _check_numbered_columns(labels: list[Label], known: list[Label] | None) -> None:
-    """scikit-learn checks only names that are strings. 0, 1, 2, … may be no names at all."""
+    """Check the order of integer names, which scikit-learn ignores. 0, 1, 2, … may be none."""
     if known is None or len(labels) != len(known) or labels == known:
         return
     numbered = all(type(name) is int for name in [*labels, *known])

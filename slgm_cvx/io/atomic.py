@@ -79,7 +79,7 @@ def write_all(folder: Path, contents: Mapping[str, bytes | None], overwrite: boo
 
 @contextmanager
 def _naming(target: Path) -> Iterator[None]:
-    """An error names the file that the user asked for, and not a temporary one."""
+    """Within the block, an OSError names the file that the user asked for."""
     try:
         yield
     except OSError as error:

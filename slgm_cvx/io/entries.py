@@ -25,7 +25,7 @@ class Entries:
         return Entries({name.removeprefix(prefix): self.arrays[name] for name in chosen})
 
     def of_kind(self, name: str, kinds: str, *shape: object) -> Array:
-        """`kinds` has NumPy's letters for the types that are allowed."""
+        """The entry, if it has this shape and its type is one of NumPy's letters in `kinds`."""
         array = self.arrays[name]
         fits = array.ndim == len(shape) and all(
             size is ... or (found > 0 if size is None else found == size)

@@ -11,7 +11,7 @@ _NOT_XML = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(name: object) -> str:
-    """With the characters that XML cannot hold written as escapes."""
+    """The text, with the characters that XML cannot hold written as escapes."""
     return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], str(name))
 
 
@@ -31,13 +31,13 @@ def _csv(table: pd.DataFrame) -> bytes:
 
 
 def _as_text(name: object) -> str:
-    """An apostrophe keeps a spreadsheet from running the name as a formula."""
+    """The name, behind an apostrophe if a spreadsheet would run it as a formula."""
     text = printable(name)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@＝＋－＠")) else text
 
 
 def graphml(graph: "nx.Graph[Any]") -> bytes:
-    """Names that would be the same as text get a number, so that their nodes stay apart."""
+    """The graph as GraphML. Names that would be the same as text get a number."""
     names: dict[Any, str] = {}
     taken = {node for node in graph if printable(node) == node}
     for node in graph:

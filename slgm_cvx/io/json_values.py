@@ -5,7 +5,7 @@ from typing import Any
 
 
 def json_ready(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so such numbers become null."""
+    """The value in JSON's types, with null for infinity and NaN."""
     if isinstance(value, dict):
         return {key: json_ready(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

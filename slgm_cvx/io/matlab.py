@@ -53,7 +53,7 @@ def read_matlab(data: bytes) -> dict[str, Array]:
 
 
 def _stack_first(stack: Array, sure: bool) -> Array:
-    """Unless its layout is `sure`, a stack may also have come from NumPy as it was."""
+    """A stack of matrices along its first axis. Unless `sure`, it may already be so."""
     if stack.ndim == 2:  # MATLAB drops a last axis of length 1
         return stack[None]
     if stack.ndim != 3 or stack.shape[0] != stack.shape[1]:

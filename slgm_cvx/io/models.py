@@ -39,7 +39,7 @@ _CANDIDATES = {
 
 
 def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Everything but the penalised solution."""
+    """The entries of a saved model, apart from its penalised solution."""
     if not isinstance(estimator, LatentGraphicalModel):
         raise TypeError(
             "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
@@ -150,7 +150,7 @@ def restored_model(
 
 
 def _earlier_defaults(solution: Solution, version: int) -> dict[str, Any]:
-    """What the entries of later versions would have been."""
+    """Values for the entries that a file of an earlier version lacks."""
     defaults: dict[str, Any] = {}
     if version < 3:
         arrays = correction_arrays(Corrections())

@@ -7,7 +7,7 @@ STRENGTHS_FILE = "strengths.csv"
 
 
 def split_names(given: Iterable[str], known: Collection[str]) -> list[str]:
-    """Each entry is a name, or several with commas between them. A name may itself have commas."""
+    """The names in entries that may list several with commas. A known name may have commas."""
     names = []
     for entry in given:
         parts = entry.split(",")

@@ -33,7 +33,7 @@ def npz_bytes(archive: zipfile.ZipFile) -> float:
 
 
 def npy_bytes(start: bytes) -> float:
-    """The same for the start of a single .npy file."""
+    """The size of a .npy file's array once it is floats, from the file's first bytes."""
     file = io.BytesIO(start)
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)

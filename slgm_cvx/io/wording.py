@@ -5,12 +5,12 @@ from typing import Any
 
 
 def percentage(share: float) -> str:
-    """A share below 1% keeps a decimal, so that it does not read as none."""
+    """A share in percent. Below 1% it keeps a decimal, so that it does not read as zero."""
     return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}"
 
 
 def q_value_text(q_value: float) -> str:
-    """Smaller values than 0.001 claim more than any model of a recording can."""
+    """A q-value as text, with "< 0.001" for values that no model could justify."""
     return f"{q_value:.3f}" if q_value >= 0.001 else "< 0.001"
 
 

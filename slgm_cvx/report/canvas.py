@@ -36,7 +36,7 @@ def width_for(model: LatentGraphicalModel) -> float:
 
 
 def short_names(model: LatentGraphicalModel) -> list[str]:
-    """Long names keep their start and their end, where they usually differ."""
+    """The channels' names, shortened in the middle, since they usually differ at the ends."""
     names, half = map(printable, model.channels_), _LONGEST_NAME // 2
     return [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[1 - half :]}" for n in names]
 
@@ -79,7 +79,7 @@ def neighbourly_order(model: LatentGraphicalModel) -> Array:
 
 
 def say(ax: Axes, words: str) -> Axes:
-    """In place of a plot that would be empty."""
+    """Write a sentence on the axes, in place of a plot that would be empty."""
     ax.text(0.5, 0.5, words, ha="center", va="center", color="0.4", transform=ax.transAxes)
     ax.set_axis_off()
     return ax

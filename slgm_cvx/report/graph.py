@@ -93,7 +93,7 @@ def plot_graph(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 
 def _draw_edges(ax: Axes, model: LatentGraphicalModel, order: Array) -> list[Line2D]:
-    """Each arc runs from its leader, if it has one. The weakest are drawn first."""
+    """Draw the arcs, weakest first and from any leader, and return the legend's keys."""
     edges = model.edges_.to_dict("records")[::-1]
     if not edges:
         ax.text((len(order) - 1) / 2, -0.3, "no edges", ha="center", color="0.4")

@@ -100,7 +100,7 @@ def html_report(
 
 
 def _flagged(text: str) -> Markup:
-    """With each of the command's flags as code, so that no line breaks at its hyphens."""
+    """The text as HTML, with the command's flags as code, so that no line breaks in one."""
     return Markup(re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", str(escape(text))))
 
 

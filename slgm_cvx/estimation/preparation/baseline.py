@@ -20,12 +20,12 @@ class Baseline:
         return rows
 
     def advanced(self, steps: int) -> "Baseline":
-        """The same line, with step 0 moved on."""
+        """The same baseline, counted from `steps` rows later."""
         return Baseline(np.roll(self.levels, -steps, axis=0) + steps * self.slope, self.slope)
 
 
 def fitted_baseline(series: Array, detrend: Array, season: int) -> Baseline:
-    """By least squares on the values that are present."""
+    """The least-squares level, trend and seasonal means of the values that are present."""
     if not detrend.any():
         return Baseline(_seasonal_means(series, season), np.zeros(series.shape[1]))
     steps = np.where(np.isnan(series), np.nan, np.arange(len(series))[:, None])
@@ -38,7 +38,7 @@ def fitted_baseline(series: Array, detrend: Array, season: int) -> Baseline:
 
 
 def _seasonal_means(series: Array, season: int) -> Array:
-    """A phase at which a channel is never present gets the channel's mean."""
+    """The mean at each phase of the season, or the overall mean where a phase has no value."""
     present = ~np.isnan(series)
     # Measured from a value of its own, so that a large offset costs no digits.
     anchor = np.nan_to_num(series[present.argmax(axis=0), np.arange(series.shape[1])])

@@ -50,7 +50,7 @@ def counts_up(values: Array) -> bool:
 
 
 def order_warnings(sample: Sample, order: int | None) -> list[str]:
-    """For an order that the user fixed. One that no trial can hold is a ValueError."""
+    """Warnings about an order that the user fixed, or a ValueError if no trial is as long."""
     if not order:
         return []
     longest = max(map(len, sample.trials))
@@ -100,7 +100,7 @@ def _dependent(covariance: Array) -> Array:
 
 
 def _typical_correlation(series: Array, covariance: Array) -> Array:
-    """Without the most unusual rows, since one placeholder is enough to hide an identity."""
+    """The correlations without the most unusual rows, any of which could hide an identity."""
     leverage = (series @ np.linalg.inv(covariance) * series).sum(axis=1)
     typical = np.cov(series[leverage <= np.quantile(leverage, 0.98)].T)
     # A channel of rare events may have none left.
@@ -111,7 +111,7 @@ def _typical_correlation(series: Array, covariance: Array) -> Array:
 
 
 def stationarity_warnings(recording: Recording, trials: list[Array], steps: Steps) -> list[str]:
-    """Judged on the longest trial."""
+    """Warnings about channels that trend or wander in the longest trial."""
     series = max(trials, key=len)
     length = len(series)
     if length <= 4 * SETTINGS.random_walk_statistic:

@@ -87,7 +87,7 @@ class History:
 
 
 def _hashes(rows: Array) -> Array:
-    """Equal rows get equal numbers, on any machine."""
+    """A hash of each row, which is the same on any machine."""
     bits = np.ascontiguousarray(np.nan_to_num(rows) + 0.0).view(np.uint64)
     factors = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, rows.shape[1] + 1, dtype=np.uint64)
     hashes: Array = ((bits ^ (bits >> np.uint64(32))) * factors).sum(axis=1)

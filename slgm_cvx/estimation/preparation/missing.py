@@ -41,7 +41,10 @@ class Conditional:
 
 
 def conditional(model: Autoregression, series: Array) -> Conditional:
-    """For a standardised series. In its first n rows, a missing value has the prior N(0, 1)."""
+    """The missing values' distribution given the rest.
+
+    In the first n rows their prior is N(0, 1).
+    """
     missing = np.isnan(series)
     filled = np.where(missing, 0, series)
     if not missing.any():
@@ -98,7 +101,7 @@ def completed(trials: list[Array], rng: np.random.Generator) -> list[Array]:
 
 
 def interpolated(trial: Array) -> Array:
-    """With straight lines across the gaps, and zeros for a channel that has no value."""
+    """The series with straight lines across its gaps, and zeros for an empty channel."""
     filled, steps = np.nan_to_num(trial), np.arange(len(trial))
     for channel, present in enumerate(~np.isnan(trial).T):
         if present.any():

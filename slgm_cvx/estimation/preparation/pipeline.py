@@ -54,7 +54,10 @@ class Prepared:
 def prepared(
     recording: Recording, steps: Steps, options: Options, rng: np.random.Generator
 ) -> Prepared:
-    """`steps` has a flag for each channel, and then for each covariate."""
+    """Standardise, fill in, whiten and correct.
+
+    `steps` covers the channels, then the covariates.
+    """
     recording, count = recording.without_empty_trials(steps.lost_rows), len(recording.channels)
     transform = fitted_transform(recording, steps.of(slice(count)))
     standard, covariates, spent = transform.standardised(recording), None, 0

@@ -47,7 +47,7 @@ class Recording:
         return replace(self, trials=[trial[:, chosen] for trial in self.trials], channels=channels)
 
     def without_empty_trials(self, lost_rows: int) -> "Recording":
-        """Unless all are, without the trials that are empty once their first rows are lost."""
+        """Drop the trials that have no value after their first `lost_rows`, unless all would go."""
         kept = [not np.isnan(trial[lost_rows:]).all() for trial in self.trials]
         return self._trials(kept) if any(kept) else self
 

@@ -68,7 +68,7 @@ def reweighted(trials: list[Array]) -> Reweighted:
 
 
 def _innovations(model: Autoregression, trials: list[Array]) -> list[Array]:
-    """One for every row, as if each trial followed zeros."""
+    """The VAR's prediction error in every row, as if zeros came before each trial."""
     return [innovations(model, np.pad(trial, ((model.order, 0), (0, 0)))) for trial in trials]
 
 

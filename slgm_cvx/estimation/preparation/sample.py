@@ -41,7 +41,7 @@ class Sample:
         return self._lags[0][: order + 1]
 
     def part(self, spans: list[tuple[int, int]]) -> "Sample":
-        """These ranges of rows, counted through all trials. Each piece is a trial of its own."""
+        """The sample of these ranges of rows, counted through all trials. Each piece is a trial."""
         starts = np.cumsum([0, *map(len, self.trials)]).tolist()
         pieces = [
             trial[max(first - start, 0) : last - start]
@@ -53,7 +53,7 @@ class Sample:
 
 
 def unit_gain(trials: list[Array]) -> Array:
-    """What gives each channel a mean square of 1."""
+    """The factor that gives each channel a mean square of 1."""
     power = sum((trial**2).sum(axis=0) for trial in trials) / sum(map(len, trials))
     gain: Array = 1 / np.sqrt(np.maximum(power, 1e-20))
     return gain

@@ -108,7 +108,7 @@ class Transform:
     def standardised(
         self, recording: Recording, *, fitted_baseline: bool = False
     ) -> list[Standardised]:
-        """With the `fitted_baseline`, no row depends on later ones. Otherwise it is fitted anew."""
+        """The trials in standard units, less the `fitted_baseline` or else one fitted to them."""
         levels = self.steps.levels(recording)
         trials = [self.steps.differenced(trial) for trial in levels]
         if not any(map(len, trials)):
@@ -136,7 +136,7 @@ class Transform:
         ]
 
     def _centred(self, trials: list[Array], fitted_baseline: bool) -> list[tuple[Array, Baseline]]:
-        """One subject's trials less the baseline that runs through them, and that from each on."""
+        """Each of one subject's trials less its baseline, and that baseline from its first row."""
         lost = self.steps.lost_rows
         # Rows lost to differences keep their places, or the season would slip at each trial.
         padded = [np.pad(trial, ((lost, 0), (0, 0)), constant_values=np.nan) for trial in trials]
@@ -187,7 +187,7 @@ class Transform:
 
 
 def fitted_transform(recording: Recording, steps: Steps) -> Transform:
-    """Each subject, or else each trial, is centred on its own. All share one scale."""
+    """Fit a baseline to each subject, or else to each trial, and one scale to all of them."""
     count = sum(map(len, recording.trials))
     if count - len(recording.trials) * steps.lost_rows < SETTINGS.least_rows:
         needed = SETTINGS.least_rows + steps.lost_rows

@@ -89,7 +89,7 @@ class _Directions:
 
     @cached_property
     def _data_are_stiff(self) -> bool:
-        """A model that starts from white channels is not yet as stiff as the data will make it."""
+        """Whether the data are so ill-conditioned that the Fisher information will be needed."""
         covariance = self._likelihood.static_covariance[None]
         try:
             return _is_stiff(covariance, definite_inverse(covariance))
@@ -128,7 +128,7 @@ def _is_stiff(covariance: Array, precision: Array) -> bool:
 
 
 def _factoring_interval(likelihood: Likelihood) -> float:
-    """The iterations that cost about one factoring, from counts so that runs can be repeated."""
+    """How many iterations cost as much as one factorisation, by a count of operations."""
     frequencies, size = len(likelihood.grid.weights), len(likelihood.first)
     products = frequencies * sum(len(group.first) for group in likelihood.links) ** 2
     if 4 * size**2 + 32 * products > SETTINGS.most_information_bytes:

@@ -43,5 +43,5 @@ def final_refit(
 
 
 def _accuracy(model: Structure, allowance: float) -> float:
-    """In deviance: far below the noise and the misfit, but not so far as to chase a flat valley."""
+    """The polish's tolerance in deviance, which is far below the noise and the misfit."""
     return 0.1 + 0.003 * model.factor.size + SETTINGS.misfit_accuracy * allowance

@@ -97,7 +97,7 @@ class Likelihood:
         return replace(self._start, sparse=sparse, factor=self._factor(vector))
 
     def at(self, vector: Array) -> Point:
-        """The loss is inf unless S−L is positive definite."""
+        """The model and its loss at these coefficients. The loss is inf unless S−L is definite."""
         grid, response = self.grid, combine(self.grid.phases, self._factor(vector))
         precision = self._add_symbol(vector, -response @ adjoint(response))
         factorise: Any = get_lapack_funcs("potrf", (precision,))

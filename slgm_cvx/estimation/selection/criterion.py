@@ -37,7 +37,7 @@ def price_of_lags(sample: Sample, model: Structure, order: int) -> float:
 
 
 def noise_surcharge(sample: Sample, model: Structure) -> float:
-    """The share by which dependence that `model` leaves raises what a driver gains from noise."""
+    """The share to add to a driver's price, since unexplained dependence inflates its gain."""
     left_over = dispersion(sample, model, SETTINGS.dispersion_level, spare_drivers=1) - 1
     return min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
 

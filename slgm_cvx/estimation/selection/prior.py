@@ -51,7 +51,10 @@ class BayesFactors:
         return self._posterior(prior)[0]
 
     def learn_prior(self, edges: Array, allowed: Array | bool = True) -> Prior:
-        """EM from the guess `edges`, on the `allowed` pairs. None counts toward its own prior."""
+        """Fit the prior by EM on the `allowed` pairs, from `edges`.
+
+        Each pair's prior leaves it out.
+        """
         shape_count, size_count, pairs = self._factors.shape
         chances, count = edges * (1.0 * allowed), max(np.broadcast_to(allowed, pairs).sum(), 1)
         shapes, sizes = np.zeros((shape_count, pairs)), np.zeros((size_count, pairs))

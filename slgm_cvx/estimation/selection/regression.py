@@ -31,7 +31,7 @@ class Regressions:
 
     @property
     def most_neighbours(self) -> int:
-        """As many as leave a regression two rows for each of its coefficients."""
+        """The most neighbours for which a regression still has two rows per coefficient."""
         return max(self._length // (2 * len(self._lags)) - len(self._drivers), 1)
 
     def scores(self, channel: int, neighbours: Array) -> Array:

@@ -54,7 +54,7 @@ _TIME = re.compile(
 
 
 def plain(cell: str) -> str:
-    """With full-width characters, odd spaces and typographic minus signs made ordinary."""
+    """The text with full-width characters, odd spaces and typographic minus signs replaced."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     return cell.strip()
@@ -82,7 +82,7 @@ def clean_name(name: object) -> str:
 
 
 def words_of(name: str) -> list[str]:
-    """In lower case, and without a unit in brackets."""
+    """The words of a name in lower case, without any unit in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*[)\]]", "", name))
     return re.findall(r"[^\W_]+", spaced.lower())
 
@@ -92,7 +92,7 @@ def has_time_word(name: str) -> bool:
 
 
 def is_time_name(name: str) -> bool:
-    """Unlike a word such as "date", a name such as "t" could also be a channel's."""
+    """Whether the name could be that of a time. "t" is one, but could also be a channel's."""
     return has_time_word(name) or "".join(words_of(name)) in _TIME_NAMES
 
 

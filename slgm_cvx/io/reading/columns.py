@@ -21,7 +21,7 @@ from slgm_cvx.io.reading.timeline import Stretch, arranged
 
 
 def trials_of(table: Table, options: ReadOptions, log: Log) -> list[pd.DataFrame]:
-    """Each has `attrs["subject"]` if it is to be centred together with others."""
+    """The table's trials. Those of one subject have the same `attrs["subject"]`."""
     if not len(table.cells):
         raise ValueError("too few samples: the table has no rows")
     table = _wide(_with_distinct_names(table, log), options, log)
@@ -66,7 +66,7 @@ def trials_of(table: Table, options: ReadOptions, log: Log) -> list[pd.DataFrame
 
 
 def _with_distinct_names(table: Table, log: Log) -> Table:
-    """The second column named "note" becomes "note.1", as in pandas."""
+    """Number the repeated names: the second "note" becomes "note.1", as in pandas."""
     given = [str(name) for name in table.cells]
     taken, counts, names = set(given), Counter[str](), []
     for name in given:
@@ -157,7 +157,7 @@ def _named(given: Sequence[str], names: list[str], purpose: str) -> list[str]:
 
 
 def _ends_in_totals(columns: list[Numbers]) -> bool:
-    """A row of totals need not say so."""
+    """Whether the last row is the sum of the others, with or without a label."""
     filled = [c.values for c in columns if len(c.values) > 10 and np.isfinite(c.values[-1])]
     with np.errstate(all="ignore"):
         matches = [abs(np.nansum(values[:-1]) / values[-1] - 1) < 1e-4 for values in filled]
@@ -165,7 +165,7 @@ def _ends_in_totals(columns: list[Numbers]) -> bool:
 
 
 def _channels(names: list[str], columns: dict[str, Numbers], log: Log) -> list[str]:
-    """Named columns that are empty stay for now, since another trial may fill them."""
+    """The columns of numbers. Empty ones with a name stay, since another file may fill them."""
     text = [name for name in names if not is_numeric(columns[name])]
     blank = [n for n in names if is_unnamed(n) and np.isnan(columns[n].values).all()]
     blank = [name for name in blank if name not in text]

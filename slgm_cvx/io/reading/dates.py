@@ -20,7 +20,7 @@ _CLOCK = re.compile(
 
 
 def as_texts(column: "pd.Series[Any]") -> "pd.Series[str]":
-    """With NaN for every spelling of missing."""
+    """The cells as text, with NaN for every spelling of missing."""
     texts = column.astype(str).map(plain, na_action="ignore").where(column.notna(), "")
     return texts.where(~texts.str.lower().isin(MISSING_WORDS))
 
@@ -65,7 +65,7 @@ def _clock(text: str) -> float:
 
 
 def date_seconds(column: "pd.Series[Any]", date_format: str | None, log: Log) -> Array:
-    """Since 1970, and NaN where a cell is no date."""
+    """The dates as seconds since 1970, and NaN where a cell is no date."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":

@@ -47,7 +47,7 @@ def _refuse_binary(start: str) -> None:
 
 
 def _legacy_text(data: bytes, log: Log) -> str:
-    """Code pages agree on digits, so a wrong guess can only misspell names."""
+    """Decode with a guessed code page. All agree on digits, so only names can come out wrong."""
     text = data.decode("utf-8", "surrogateescape")
     strays = list(re.finditer("[\udc80-\udcff]", text))
     if len(re.findall("[\x80-\ud7ff]", text)) > len(strays):

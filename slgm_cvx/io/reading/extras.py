@@ -42,7 +42,7 @@ def check_text(text: str) -> None:
 
 @contextmanager
 def reading(format_name: str) -> Iterator[None]:
-    """The libraries raise errors of many kinds on damaged files."""
+    """Turn the many kinds of error that libraries raise on damaged files into a ValueError."""
     try:
         with warnings_ignored():
             yield

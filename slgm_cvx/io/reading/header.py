@@ -34,7 +34,7 @@ def names_on(lines: Lines, index: int) -> list[str]:
 
 
 def find_header(lines: Lines, block: Block, log: Log) -> Header:
-    """If it is the block's first row, the caller must take that row out of the data."""
+    """The line of names. If it is the block's first row, the caller must drop that row."""
     wide: list[int] = []
     for index in reversed(block.above[-8:]):
         if _could_name(lines, index, block):
@@ -74,7 +74,7 @@ def _could_name(lines: Lines, index: int, block: Block) -> bool:
 
 
 def _among(indices: list[int], rows: list[list[str]]) -> Header:
-    """Of several full lines: units come below the names, and groups above them."""
+    """Choose the names among several full lines: units come below them, and groups above."""
     while len(rows) > 1 and _are_units(rows[-1]):
         indices, rows = indices[:-1], rows[:-1]
     sizes = [sum(map(bool, row)) if _are_distinct(row) else 0 for row in rows]

@@ -160,7 +160,7 @@ def _is_whole(values: Array) -> bool:
 
 
 def _changes(column: "pd.Series[Any]") -> Array:
-    """An empty cell repeats the label above it, as in a spreadsheet with merged cells."""
+    """Where the label changes. An empty cell repeats the one above, as merged cells do."""
     changes: Array = np.diff(pd.factorize(column.ffill())[0]) != 0
     return changes
 
@@ -170,7 +170,7 @@ def _in_one_stretch(column: "pd.Series[Any]") -> bool:
 
 
 def _returns(column: "pd.Series[Any]", clock: Stamps | None) -> bool:
-    """Whether values that recur are subjects, who come in long blocks or take turns, or noise."""
+    """Whether recurring values are subjects, in long blocks or taking turns, and not noise."""
     changes, codes = _changes(column), pd.factorize(column.ffill())[0]
     if changes.mean() <= 1 / (2 * _LEAST_BLOCK):
         return True

@@ -102,7 +102,7 @@ def _is_label_alone(cells: list[str]) -> bool:
 
 
 def _trimmed(lines: Lines, run: list[int]) -> Block:
-    """Titles and footers can have numbers too, but not where the table has them."""
+    """The block without titles and footers, whose numbers are not where the table's are."""
     sample = lines.sample(run)
     kinds = [_usual_kind(column) for column in zip_longest(*sample, fillvalue="")]
     ((width, _),) = Counter(map(len, sample)).most_common(1)

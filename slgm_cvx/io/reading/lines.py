@@ -76,7 +76,7 @@ def _quoted(cell: str) -> str:
 
 
 def _with_quotes_closed(texts: list[str]) -> tuple[list[str], list[int]]:
-    """A quoted cell may run over several lines, which then count as one."""
+    """The lines, with those joined that one quoted cell runs over."""
     joined, numbers, index = [], [], 0
     while index < len(texts):
         last = index
@@ -90,7 +90,7 @@ def _with_quotes_closed(texts: list[str]) -> tuple[list[str], list[int]]:
 
 
 def _separator(texts: list[str]) -> str:
-    """The one that puts the most characters into cells that hold values."""
+    """The separator that puts the most characters into cells that hold values."""
     sample = [text[:2000] for text in spread([text for text in texts if text.strip()], 60)]
 
     def score(separator: str) -> tuple[float, int]:

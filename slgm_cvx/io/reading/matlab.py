@@ -16,7 +16,7 @@ def is_matlab(data: bytes) -> bool:
 
 
 def _is_version_4(data: bytes) -> bool:
-    """It has no signature, but starts with a type code, a shape, a flag and a name."""
+    """Whether the file starts as version 4 does: with a type code, a shape, a flag and a name."""
     for order, least in (("<", 0), (">", 1000)) if len(data) > 22 else ():
         code, rows, columns, imaginary, length = struct.unpack_from(f"{order}5I", data)
         name = data[20 : 20 + length]
@@ -55,7 +55,7 @@ def _hdf5_variables(data: bytes) -> dict[str, Any]:
             datasets[name.replace("/", ".")] = item
 
     def value(item: Any, in_cell: bool = False) -> Any:
-        """None for what is no array, text or cell array of those, or lies in another file."""
+        """The array, text or cell array; None for anything else, or for a link to another file."""
         nonlocal total
         if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
             return None

@@ -52,7 +52,7 @@ def _codes(column: Array) -> list[float]:
 
 
 def _codes_among_levels(values: Array) -> list[float]:
-    """Levels may lie far apart, so only nines are suspect, and only far outside the scale."""
+    """Codes such as −9 and 99 that lie far outside a rating scale."""
     nines = np.array([bool(re.fullmatch(r"-9+|9{2,}", f"{value:.15g}")) for value in values], bool)
     if len(scale := values[~nines]) < 2:
         return []

@@ -54,7 +54,7 @@ def _content(source: Source) -> bytes | str:
 
 
 def _all_of(stream: Any) -> bytes | str:
-    """A stream does not tell its size, so it is refused as soon as it has grown too large."""
+    """Read a stream to its end, or refuse it as soon as it exceeds the memory limit."""
     chunks, size = [stream.read(_CHUNK)], 0
     while chunks[-1]:
         check_unpacked(size := size + len(chunks[-1]))
@@ -164,7 +164,7 @@ def _parquet_table(data: bytes, options: ReadOptions) -> Table:
 
 
 def frame_table(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    """An index other than 0, 1, 2 becomes a column, since it may hold the times."""
+    """A pandas table as a `Table`. An index other than 0, 1, 2 may hold times, so it is kept."""
     stated, frame = frame.attrs, frame.T if options.transpose else frame
     flat = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame]
     frame = frame.set_axis(flat, axis=1)

@@ -141,7 +141,7 @@ def _with_time_of_day(dates: Stamps, clock: Array | None, parts: dict[str, Array
 
 
 def _unwrapped(clock: Array) -> Array:
-    """Times of day run on past midnight."""
+    """Times of day, counted on past midnight."""
     known, seconds = ~np.isnan(clock), clock.copy()
     if clock[known].max(initial=0) < DAY:
         seconds[known] = np.unwrap(clock[known], period=DAY)
@@ -151,7 +151,7 @@ def _unwrapped(clock: Array) -> Array:
 def _numeric_stamps(
     name: str, values: Array, first: bool, undated: bool, options: ReadOptions
 ) -> Stamps | None:
-    """`first` is for the table's first column, and `undated` for a table with no dates."""
+    """The column as stamps, if it is a clock or a counter. `undated`: the table has no dates."""
     known, words = values[np.isfinite(values)], words_of(name)
     word, timely = "".join(words), has_time_word(name)
     whole = not (known % 1).any()
@@ -190,7 +190,7 @@ def _epoch_unit(values: Array) -> float | None:
 
 
 def _follows_a_line(values: Array) -> bool:
-    """A clock does so, over a range that is small beside its value. A growing total does not."""
+    """Whether the values lie on a line over a small relative range, as a clock's do."""
     if len(values) < 20 or not 0 < np.ptp(values) < 0.05 * values.min():
         return False
     return bool(abs(np.corrcoef(values - values[0], np.arange(len(values)))[0, 1]) > 0.999)
@@ -227,7 +227,7 @@ def _is_even(values: Array) -> bool:
 
 
 def _dated_or_plain(name: str, values: Array) -> Stamps:
-    """Whole numbers such as 20240131 and 202401 are dates, and so are seconds since 1970."""
+    """The values as stamps: dates if they are like 20240131, 202401 or seconds since 1970."""
     if unit := _epoch_unit(values):
         return Stamps(name, values / unit, dated=True)
     for digits in (values, 100 * values + 1):

@@ -108,7 +108,7 @@ class _Timeline:
         )
 
     def _repeating(self, rows: Array, back: Array) -> list[Stretch]:
-        """Stamps that are too coarse, or that start again for each trial."""
+        """The trials when stamps repeat, because they are coarse or start again for each trial."""
         if not len(back):
             again = rows[1:][np.diff(self._times[rows]) == 0]
             outcome = "the rows are taken as they stand, which is wrong if they mix several series"
