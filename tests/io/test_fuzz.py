@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from slgm_cvx import LatentGraphicalModel, Solution, audit, load, read_series, save
@@ -148,6 +148,8 @@ def assert_reads_or_refuses(content, given_options):
 
 @fuzz
 @given(tables(), st.one_of(st.just({}), st.just({}), options))
+@example("a,a,a,a\n2020-02-27,0.35,0.35,0.35", {"transpose": True, "time": "a"})
+@example("a\n0.35", {"trial": "a"})
 def test_text_tables_and_dates(text, given_options):
     assert_reads_or_refuses(io.StringIO(text), given_options)
 

@@ -13,9 +13,10 @@ from slgm_cvx.io.names import split_names
 from slgm_cvx.io.reading.cells import clean_name, is_unnamed
 from slgm_cvx.io.reading.context import Log, ReadOptions, Table, flag, listed
 from slgm_cvx.io.reading.dates import holds_times
-from slgm_cvx.io.reading.labels import Stacking, find_stacking, grouped_by_subject, label_columns
+from slgm_cvx.io.reading.labels import label_columns
 from slgm_cvx.io.reading.long import guessed_long_columns, widened
 from slgm_cvx.io.reading.numbers import Numbers, as_numbers, is_numeric
+from slgm_cvx.io.reading.stacking import Stacking, find_stacking, grouped_by_subject
 from slgm_cvx.io.reading.stamps import Stamps, find_stamps
 from slgm_cvx.io.reading.timeline import Stretch, arranged
 
@@ -119,7 +120,8 @@ def _labels_and_stamps(
     timed = replace(table, cells=table.cells.drop(columns=[n for n in known if n != options.time]))
     times, stamps = find_stamps(timed, rest, options, log)
     rest = {name: values for name, values in rest.items() if name not in times}
-    labels = [] if options.keep_labels else label_columns(table, rest, stacking)
+    subject = table.cells[stacking.subject] if stacking.subject else None
+    labels = [] if options.keep_labels else label_columns(rest, subject)
     if told := [name for name in table.cells if name in known + labels]:
         log.notes.append(
             f"taken for labels of the rows, and not fitted: {listed(told)}; --channels overrides it"

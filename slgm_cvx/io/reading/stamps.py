@@ -99,7 +99,7 @@ def find_stamps(
 
 def repeated_share(stamps: Stamps) -> float:
     known = stamps.values[~np.isnan(stamps.values)]
-    return 1 - len(np.unique(known)) / len(known)
+    return (len(known) - len(np.unique(known))) / max(len(known), 1)
 
 
 def _formatted(name: str, texts: list[str], options: ReadOptions) -> bool:
