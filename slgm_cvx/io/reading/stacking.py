@@ -144,7 +144,7 @@ def _holds_sessions(column: "pd.Series[Any]", numbers: Array | None, times: Arra
     if numbers is None:
         return True
     steps = np.diff(numbers[~np.isnan(numbers)])
-    return bool((steps < 0).sum() <= (steps > 0).sum() and np.mean(steps != 0) <= 1 / 3)
+    return bool((steps < 0).sum() <= (steps > 0).sum() and 3 * (steps != 0).sum() <= len(steps))
 
 
 def _runs_on_evenly(times: Array | None) -> bool:
