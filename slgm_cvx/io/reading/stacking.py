@@ -102,7 +102,11 @@ def _times(
     """The time of each row, if some column tells it. Row numbers do not."""
     rest = {name: values for name, values in numbers.items() if name not in given}
     others = replace(table, cells=table.cells.drop(columns=given))
-    stamps = find_stamps(others, rest, options, Log())[1]
+    time = options.time if options.time in others.cells else None
+    try:
+        stamps = find_stamps(others, rest, replace(options, time=time), Log())[1]
+    except ValueError:  # dates that are ambiguous now may not be once the rows are grouped
+        return None
     return None if stamps is None or stamps.counter else stamps.values
 
 
