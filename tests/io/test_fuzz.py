@@ -152,6 +152,7 @@ def assert_reads_or_refuses(content, given_options):
 @example("a\n0.35", {"trial": "a"})
 @example("a,trial\n0.35,0\n0.82,s0\n0.33,s0\n-1.3,s0\n0.91,s0", {})
 @example("a,b\n1,x\n2,x\n3,y\n4,y", {"time": "a", "channels": "a"})
+@example("time\n0\n1e308\n1.234" + 22 * "\n1e308", {})
 def test_text_tables_and_dates(text, given_options):
     assert_reads_or_refuses(io.StringIO(text), given_options)
 

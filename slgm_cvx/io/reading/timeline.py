@@ -43,7 +43,9 @@ class _Timeline:
 
     def __init__(self, values: Array, stamps: Stamps, table: Table, log: Log) -> None:
         self._values, self._stamps, self._table, self._log = values, stamps, table, log
-        self._times, self._column = stamps.values, f"column {stamps.column!r}"
+        self._column = f"column {stamps.column!r}"
+        # Larger numbers are fill values, and their differences could overflow.
+        self._times = np.where(np.abs(stamps.values) < 1e30, stamps.values, np.nan)
 
     def trials(self) -> list[Stretch]:
         (rows,) = self._oldest_first([np.arange(len(self._times))])
