@@ -1,12 +1,20 @@
 import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
 
 from slgm_cvx import save
 from tests.support import small_problem
 from validation.__main__ import main
+from validation.benchmark import measure
 from validation.benchmark.suites import speedups_over_scs
 
 
-def test_every_suite_runs_and_every_contender_is_judged(tmp_path):
+@pytest.mark.filterwarnings("ignore")
+def test_every_suite_runs_and_every_contender_is_judged(tmp_path, monkeypatch):
+    # Starting a process for each measurement would take most of a minute.
+    monkeypatch.setattr(measure, "ProcessPoolExecutor", lambda *_, **__: ThreadPoolExecutor(1))
     save(small_problem(0), tmp_path / "small.npz")
     assert main(["benchmark", "--quick", "--problems", str(tmp_path), "--out", str(tmp_path)]) == 0
     results = json.loads((tmp_path / "benchmark.json").read_text())
@@ -18,6 +26,10 @@ def test_every_suite_runs_and_every_contender_is_judged(tmp_path):
     assert results["fit"][0]["× GraphicalLassoCV"] > 0
     assert all(results[suite] for suite in ("path", "threads", "growth", "reading"))
     assert (tmp_path / "gap-against-time.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_measurement_has_a_process_of_its_own():
+    assert measure.isolated(os.getpid) != os.getpid()
 
 
 def test_the_faster_scs_model_is_the_baseline():

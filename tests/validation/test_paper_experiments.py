@@ -4,8 +4,15 @@ import numpy as np
 import pytest
 
 from slgm_cvx import sample_lags
+from slgm_cvx.solvers import dispatch
 from validation.__main__ import main
 from validation.paper.contest import FREQUENCIES, drawn
+
+
+@pytest.fixture(autouse=True)
+def fewer_iterations(monkeypatch):
+    """The paper's algorithm would use thousands, and these tests compare the other solvers."""
+    monkeypatch.setattr(dispatch, "DEFAULT_MAX_ITER", 1000)
 
 
 def rows_of(experiment, folder, *flags):

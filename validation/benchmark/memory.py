@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy.io import savemat
@@ -72,9 +73,9 @@ def _least_limit(task: Callable[[], Any]) -> float:
     """The limit is raised to just above each refusal's estimate, until there is none."""
     gigabytes = 1e-9
     while True:
-        os.environ["SLGM_MEMORY_LIMIT_GB"] = str(1.01 * gigabytes)
         try:
-            task()
+            with patch.dict(os.environ, SLGM_MEMORY_LIMIT_GB=str(1.01 * gigabytes)):
+                task()
         except ValueError as error:
             gigabytes = float(re.findall(r"need about (\S+) GB", str(error))[0])
         else:
