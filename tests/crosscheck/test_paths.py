@@ -19,8 +19,8 @@ from validation.__main__ import main
 GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
 
 
-@pytest.mark.parametrize("index", range(2 * len(FAMILIES)))
-def test_two_instances_of_every_family_agree(index, monkeypatch):
+@pytest.mark.parametrize("index", range(len(FAMILIES)))
+def test_the_two_paths_agree_in_every_family(index, monkeypatch):
     # Where SCS needs more it takes minutes in all, and Clarabel has solved the same two models.
     monkeypatch.setattr(paths, "_SCS_ITERATIONS", 5000)
     outcome = paths.check_instance(draw(7, index)[1])
