@@ -19,24 +19,14 @@ from validation.__main__ import main
 GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
 
 
-@pytest.mark.parametrize("index", range(len(FAMILIES)))
-def test_the_two_paths_agree_in_every_family(index, monkeypatch):
-    # Where SCS needs more it takes minutes in all, and Clarabel has solved the same two models.
-    monkeypatch.setattr(paths, "_SCS_ITERATIONS", 5000)
-    outcome = paths.check_instance(draw(7, index)[1])
-    assert outcome.disagreements == []
-    assert len(outcome.failures) <= 2 or outcome.nearly_singular
-    assert outcome.objective_difference <= 1e-6
-    assert outcome.kkt_residual <= 1e-5
-
-
-def test_a_campaign_reports_its_totals(tmp_path, capsys):
-    code = main(["crosscheck", "--instances", "2", "--seed", "0", "--out", str(tmp_path)])
+def test_two_instances_of_every_family_agree(tmp_path, capsys):
+    count = 2 * len(FAMILIES)
+    code = main(["crosscheck", "--instances", str(count), "--seed", "7", "--out", str(tmp_path)])
     assert code == 0, capsys.readouterr().out
-    totals = json.loads((tmp_path / "crosscheck-seed0.json").read_text())["totals"]
+    totals = json.loads((tmp_path / "crosscheck-seed7.json").read_text())["totals"]
     assert 0 < totals["objective"] <= 1e-6
     assert 0 < totals["KKT"] <= 1e-5
-    assert totals["edges and L"] >= 1
+    assert totals["edges and L"] >= count / 2
 
 
 def sample_levels(problem):
