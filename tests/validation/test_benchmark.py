@@ -1,8 +1,8 @@
 import json
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
-
-import pytest
+from contextlib import contextmanager
 
 from slgm_cvx import save
 from tests.support import small_problem
@@ -11,10 +11,15 @@ from validation.benchmark import measure
 from validation.benchmark.suites import speedups_over_scs
 
 
-@pytest.mark.filterwarnings("ignore")
+@contextmanager
+def in_this_process(*_, **__):
+    """A worker that ignores warnings as the real one does. Real ones would add most of a minute."""
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(1) as pool:
+        yield pool
+
+
 def test_every_suite_runs_and_every_contender_is_judged(tmp_path, monkeypatch):
-    # Starting a process for each measurement would take most of a minute.
-    monkeypatch.setattr(measure, "ProcessPoolExecutor", lambda *_, **__: ThreadPoolExecutor(1))
+    monkeypatch.setattr(measure, "ProcessPoolExecutor", in_this_process)
     save(small_problem(0), tmp_path / "small.npz")
     assert main(["benchmark", "--quick", "--problems", str(tmp_path), "--out", str(tmp_path)]) == 0
     results = json.loads((tmp_path / "benchmark.json").read_text())
