@@ -12,6 +12,8 @@ from slgm_cvx.io.reading.context import flag, listed
 # A channel with fewer values than this is a set of levels, such as a rating scale.
 _LEAST_DISTINCT = 10
 _MOST_CODES = 3
+# Numbers of this size are placeholders, such as the 9.97e36 of NetCDF.
+LEAST_FILL_VALUE = 1e30
 
 
 def sentinel_warnings(trials: Sequence[pd.DataFrame]) -> list[str]:
@@ -41,7 +43,8 @@ def _codes(column: Array) -> list[float]:
     for ranked, repeats in ((values, counts), (-values[::-1], counts[::-1])):
         for rank in range(_MOST_CODES):
             value = float(values[rank] if ranked is values else values[-1 - rank])
-            nines = bool(re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.7g}")) or abs(value) >= 1e30
+            nines = bool(re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.7g}"))
+            nines |= abs(value) >= LEAST_FILL_VALUE
             if repeats[rank] < (1 if nines else 3):
                 break
             # A negative number in a positive channel is suspect even when it is near.

@@ -16,6 +16,7 @@ from slgm_cvx.io.reading.dates import (
     holds_times,
     is_clock,
 )
+from slgm_cvx.io.reading.labels import is_whole
 
 _COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
 _COUNTERS |= {"rownames", "period", "scan", "tr", "volume", ""}
@@ -154,7 +155,7 @@ def _numeric_stamps(
     """The column as stamps, if it is a clock or a counter. `undated`: the table has no dates."""
     known, words = values[np.isfinite(values)], words_of(name)
     word, timely = "".join(words), has_time_word(name)
-    whole = not (known % 1).any()
+    whole = is_whole(values)
     if name == options.time or word in ("date", "datetime", "timestamp"):
         return _dated_or_plain(name, values)
     if len(known) < 3 or 2 * len(known) < len(values):

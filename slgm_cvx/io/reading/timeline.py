@@ -7,6 +7,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.io.reading.context import Log, Table, counted
 from slgm_cvx.io.reading.dates import DAY
+from slgm_cvx.io.reading.sentinels import LEAST_FILL_VALUE
 from slgm_cvx.io.reading.stamps import Stamps, repeated_share
 
 # Gaps up to the first of these lengths that does not double the rows are filled with missing rows.
@@ -44,8 +45,8 @@ class _Timeline:
     def __init__(self, values: Array, stamps: Stamps, table: Table, log: Log) -> None:
         self._values, self._stamps, self._table, self._log = values, stamps, table, log
         self._column = f"column {stamps.column!r}"
-        # Larger numbers are fill values, and their differences could overflow.
-        self._times = np.where(np.abs(stamps.values) < 1e30, stamps.values, np.nan)
+        # Differences of fill values could overflow.
+        self._times = np.where(np.abs(stamps.values) < LEAST_FILL_VALUE, stamps.values, np.nan)
 
     def trials(self) -> list[Stretch]:
         (rows,) = self._oldest_first([np.arange(len(self._times))])
