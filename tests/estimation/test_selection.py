@@ -14,6 +14,7 @@ from slgm_cvx.estimation.refit.structure import independent
 from slgm_cvx.estimation.selection import held_out
 from slgm_cvx.estimation.selection.criterion import driver_price, fit_candidate
 from slgm_cvx.simulate import random_model
+from validation.recovery.cases import trees_with_factors
 
 TRUTH = random_model(8, 2, n_edges=4, n_latent=1, seed=1, own_dynamics=0.1)
 SERIES = TRUTH.sample(2000, 0)
@@ -146,6 +147,22 @@ def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
     fits = [LatentGraphicalModel(order=3, n_latent=0).fit(y) for y in (series, series @ mixing)]
     assert fits[0].dispersion_ == 1
     assert fits[1].dispersion_ > 1
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(147, id="too few lags look like misfit"),
+        pytest.param(108, id="a dense graph is thinned to its strongest edges"),
+        pytest.param(1, id="a driver is spare once the order has risen"),
+        pytest.param(44, id="the graph stays dense until the third driver"),
+    ],
+)
+def test_strong_links_and_factors_are_told_apart(seed):
+    case = trees_with_factors(seed)
+    model = LatentGraphicalModel().fit(case.series)
+    assert model.n_latent_ == case.n_latent
+    np.testing.assert_array_equal(model.adjacency_, case.adjacency)
 
 
 def test_a_strong_factor_with_a_long_reach_is_one_driver():

@@ -75,6 +75,28 @@ def var_with_factors(seed: int, channels: int, length: int) -> Case:
     return Case(series[200:], (parents.T @ parents) & ~np.eye(channels, dtype=bool), factors)
 
 
+def trees_with_factors(seed: int, quick: bool = False) -> Case:
+    """Strong delayed links plus one to three factors, at a size and a length drawn at random.
+
+    No channel has two parents. The factors reach further back than the links do.
+    """
+    rng, factors = np.random.default_rng(seed), seed % 3 + 1
+    channels, length = int(rng.integers(4 + 4 * factors, 26)), int(rng.choice([1000, 4000, 15000]))
+    if quick:
+        channels, length = 6, 300
+    series, graph = rng.standard_normal((length, channels)), np.zeros((channels, channels), bool)
+    children = rng.permutation(np.arange(1, channels))[: channels // 2]
+    parents = [rng.integers(child) for child in children]
+    for child, parent in sorted(zip(children, parents, strict=True)):
+        delay, weight = rng.integers(1, 4), rng.choice([-1, 1]) * rng.uniform(0.3, 0.9)
+        series[delay:, child] += weight * series[:-delay, parent]
+        graph[child, parent] = graph[parent, child] = True
+    memory = rng.choice([0, 0.5])
+    common = lfilter([1], [1, -memory], rng.standard_normal((length, factors)), axis=0)
+    series += common @ (rng.uniform(0.3, 0.9) * rng.standard_normal((factors, channels)))
+    return Case(series, graph, factors)
+
+
 def families(quick: bool) -> dict[str, Callable[[int], Case]]:
     channels, order, length = (6, 1, 300) if quick else (20, 8, 1000)
     sized = partial(latent_ar, channels=channels, order=order, length=length, edges=channels // 2)
@@ -89,6 +111,7 @@ def families(quick: bool) -> dict[str, Callable[[int], Case]]:
         "latent AR, order 2": partial(sized, order=2, length=2 * length, edges=channels),
         "weak evidence": partial(weak_evidence, channels=channels, length=300),
         "VAR with factors": partial(var_with_factors, channels=channels, length=length),
+        "trees with factors": partial(trees_with_factors, quick=quick),
         "independent AR": short_independent_ar,
     }
 

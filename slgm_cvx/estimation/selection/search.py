@@ -58,7 +58,7 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 
 
 class DriverSearch:
-    """Each step adds a driver or lengthens them all. The graph follows, unless it is fixed."""
+    """Each step adds a driver, lengthens them all or drops one. The graph follows unless fixed."""
 
     def __init__(self, sample: Sample, options: Options, fixed_graph: Array | None) -> None:
         self._sample, self._options, self._fixed_graph = sample, options, fixed_graph
@@ -75,24 +75,28 @@ class DriverSearch:
             if not (step := self._next_step(tried[-1])):
                 break
             tried.append(step)
+        if free and (newest := best_of(tried)).stage == "order":
+            while newest.model.n_latent > 1 and newest is best_of(tried):
+                newest = self._drop_driver(newest)
+                tried.append(newest)
         return tried if free else tried[-1:]
 
     def _is_promising(self, tried: list[Candidate]) -> bool:
         """Whether the newest candidate is the best, or is catching up with a dense graph.
 
-        While one of two strong drivers is missing, the graph stays dense and little is won.
+        While one of several strong drivers is missing, the graph stays dense and little is won.
         """
         best, newest = best_of(tried), tried[-1]
         if not newest.model.converged:
             # A dense graph may have no fit where a sparse one with a driver has.
             return len(tried) == 1 and self._is_dense(newest)
-        if best is newest:
-            return True
-        catching_up = best_of(tried[-3:]) in tried[-2:] and self._is_strong(newest)
-        return catching_up and self._is_dense(best)
+        return best is newest or (self._is_strong(newest) and self._is_dense(best))
 
     def _next_step(self, last: Candidate) -> Candidate | None:
-        larger, longer = self._more_drivers(last), self._more_lags(last)
+        larger = self._more_drivers(last)
+        # Under misfit every lag would seem to pay, unless one more driver shows it can be mended.
+        misfit = last.evidence.allowance and (larger or last).evidence.allowance
+        longer = None if misfit else self._more_lags(last)
         if not (larger and longer):
             return larger or longer
         margin = SETTINGS.preference_for_lags * driver_price(self._sample, last.model.order)
@@ -144,6 +148,15 @@ class DriverSearch:
         criterion = smaller.criterion + price - saving
         return replace(larger, criterion=criterion, gains=(*smaller.gains, gain), lengthenings=0)
 
+    def _drop_driver(self, larger: Candidate) -> Candidate:
+        """Without the weakest driver, which may have stood in for lags that were added since."""
+        model = larger.model.by_driver()
+        start = replace(model, factor=model.factor[:, :, :-1])
+        smaller = self._settle(self._fit(start, larger.evidence))
+        loss = smaller.criterion - self._cost(larger.model, larger.evidence)
+        criterion = larger.criterion + loss - driver_price(self._sample, model.order)
+        return replace(smaller, criterion=criterion, gains=larger.gains[:-1])
+
     def _saving(self, smaller: Candidate, settled: Candidate) -> float:
         """How much less the deviance and the edges cost in `settled`."""
         saving = self._cost(smaller.model, smaller.evidence) - settled.criterion
@@ -163,7 +176,7 @@ class DriverSearch:
         model = shorter.model
         strong = max(shorter.gains, default=0) > self._strong_gain(model)
         # A fixed graph is that of a penalty at one order, and would not hold at another.
-        if not strong or shorter.evidence.allowance or self._fixed_graph is not None:
+        if not strong or self._fixed_graph is not None:
             return None
         # From the third such step in a row, each tries twice the last, to reach a high order soon.
         run = shorter.lengthenings
@@ -197,7 +210,9 @@ class DriverSearch:
         """The graph that suits the drivers of `model`. The criterion has no price for them yet."""
         settled = self._alternate(model)
         model, evidence = settled.model, settled.evidence
-        strong = evidence.strongest_edges(SETTINGS.weak_edge_share)
+        # In a dense graph the true edges may be weak beside the typical one.
+        share = 0 if self._is_dense(settled) else SETTINGS.weak_edge_share
+        strong = evidence.strongest_edges(share)
         chosen = self._fixed_graph is None and not evidence.allowance
         if not (self._has_few_channels(model) and chosen and (strong != model.adjacency).any()):
             return settled
