@@ -97,20 +97,27 @@ class _Stages:
                         return
                     continue
             under_way = run.iterations > first  # the first stage's movement only reflects the start
-            iterate, ratios = self._stage(iterate, schedule, length)
+            metric = fitted_metric(form, iterate, schedule)
+            splitting = Splitting(form, metric, schedule.barrier, self._team)
+            encoded = splitting.encode(iterate)
+            del iterate  # it is as large as two states
+            iterate, ratios = self._stage(splitting, *encoded, schedule, length)
+            del splitting, encoded  # or they would stay while the next are built
             schedule = schedule.rebalanced(*ratios) if under_way else schedule
             schedule = schedule.tightened(run.gap / form.channels, run.tol)
             # Stages lengthen so that the metric changes ever more rarely.
             length = max(_STAGE, run.iterations // 50)
 
     def _stage(
-        self, start: Iterate, schedule: Schedule, length: int
+        self,
+        splitting: Splitting,
+        copies: Array,
+        multipliers: Array,
+        schedule: Schedule,
+        length: int,
     ) -> tuple[Iterate, tuple[float, float]]:
         """The iterate up to `length` iterations on, and the ratios that rebalance the steps."""
         run, form = self._run, self._form
-        metric = fitted_metric(form, start, schedule)
-        splitting = Splitting(form, metric, schedule.barrier, self._team)
-        copies, multipliers = splitting.encode(start)
         state = copies + multipliers
         anderson = self._anderson = self._anderson or Anderson(len(state), _MEMORY, self._team)
         anderson.reset()
@@ -126,7 +133,7 @@ class _Stages:
                 iterate = self._certify(splitting, step)
                 if count == length or run.status:
                     break
-                del iterate  # it is as large as two states
+                del iterate
             residual = anderson.last_residual / form.channels**0.5
             if count >= _LEAST_STAGE and accepted and schedule.is_settled(residual, run.tol):
                 length = count + 1
