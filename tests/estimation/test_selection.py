@@ -152,7 +152,8 @@ def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(147, id="too few lags look like misfit"),
+        pytest.param(27, id="too few lags look like misfit"),
+        pytest.param(147, id="a dense graph hides the need for more lags"),
         pytest.param(108, id="a dense graph is thinned to its strongest edges"),
         pytest.param(1, id="a driver is spare once the order has risen"),
         pytest.param(44, id="the graph stays dense until the third driver"),

@@ -78,7 +78,7 @@ def var_with_factors(seed: int, channels: int, length: int) -> Case:
 def trees_with_factors(seed: int, quick: bool = False) -> Case:
     """Strong delayed links plus one to three factors, at a size and a length drawn at random.
 
-    No channel has two parents. The factors reach further back than the links do.
+    No channel has two parents. In the inverse spectrum, the factors need more lags than the links.
     """
     rng, factors = np.random.default_rng(seed), seed % 3 + 1
     channels, length = int(rng.integers(4 + 4 * factors, 26)), int(rng.choice([1000, 4000, 15000]))

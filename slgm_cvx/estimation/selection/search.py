@@ -153,8 +153,8 @@ class DriverSearch:
         model = larger.model.by_driver()
         start = replace(model, factor=model.factor[:, :, :-1])
         smaller = self._settle(self._fit(start, larger.evidence))
-        loss = smaller.criterion - self._cost(larger.model, larger.evidence)
-        criterion = larger.criterion + loss - driver_price(self._sample, model.order)
+        gain = smaller.criterion - self._cost(larger.model, larger.evidence)
+        criterion = larger.criterion + gain - driver_price(self._sample, model.order)
         return replace(smaller, criterion=criterion, gains=larger.gains[:-1])
 
     def _saving(self, smaller: Candidate, settled: Candidate) -> float:
