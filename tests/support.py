@@ -68,6 +68,14 @@ def pair_penalties(problem):
     return {(p, q): penalties[p, q] for p in range(channels) for q in range(p + 1, channels)}
 
 
+def rank_weight(problem):
+    given, blocks = problem.rank_penalty, np.zeros_like(problem.lags)
+    if np.ndim(given) == 3:
+        return given
+    blocks[0] = given if np.ndim(given) == 2 else given * np.eye(problem.n_channels)
+    return blocks
+
+
 def dense_objective(problem, sparse, low_rank):
     """The paper's objective, with λ_S = N·a, divided by N."""
     period = problem.period
@@ -77,7 +85,7 @@ def dense_objective(problem, sparse, low_rank):
         size = max([abs(sparse[0, p, q]), *2 * abs(sparse[1:, p, q]), *2 * abs(sparse[1:, q, p])])
         value += period * penalty * size if size else 0
     if low_rank.any():
-        value += problem.rank_penalty * np.trace(dense(low_rank, period))
+        value += np.trace(dense(rank_weight(problem), period) @ dense(low_rank, period))
     return value / period
 
 
@@ -100,10 +108,10 @@ def assert_certificate_holds(solution, atol=1e-9):
     assert np.abs(np.diagonal(deviation, axis1=1, axis2=2)).max() <= atol
     for (p, q), penalty in pair_penalties(problem).items():
         assert np.abs(deviation[:, p, q]).sum() + np.abs(deviation[:, q, p]).sum() <= penalty + atol
-    if np.isfinite(problem.rank_penalty):
+    if np.isfinite(problem.rank_penalty).all():
         multiplier = dense_from_symbol(solution.multiplier_symbol, period)
         assert np.linalg.eigvalsh(multiplier)[0] >= -atol
-        deviation[0] += problem.rank_penalty * np.eye(channels)
+        deviation += rank_weight(problem)
         assert np.abs(first_blocks(multiplier, channels, order) - deviation).max() <= atol
 
     upper = dense_objective(problem, solution.sparse, solution.low_rank)

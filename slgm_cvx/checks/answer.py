@@ -34,8 +34,8 @@ class Answer:
         self.lags = problem.lags / units
         self.pair_penalties = problem.sparse_penalty / units
         np.fill_diagonal(self.pair_penalties, 0)
-        self.trace_penalties = problem.rank_penalty / variances
-        self.has_low_rank = bool(np.isfinite(problem.rank_penalty))
+        self.rank_weight = _rank_weight(problem) / units
+        self.has_low_rank = bool(np.isfinite(self.rank_weight).all())
         self.sparse = checked_blocks(sparse, "sparse", problem) * units
         self.low_rank = checked_blocks(low_rank, "low_rank", problem) * units
         covariance = _checked_symbol(covariance_symbol, "covariance_symbol", problem) / units
@@ -103,9 +103,8 @@ class Answer:
 
     @cached_property
     def band_error(self) -> Array:
-        """b·I + Z − band(V)."""
-        error: Array = self.deviation - self.band(self.multiplier)
-        error[0] += np.diag(self.trace_penalties)
+        """W + Z − band(V)."""
+        error: Array = self.rank_weight + self.deviation - self.band(self.multiplier)
         return error
 
     def multiplier_cones(self, units: Array) -> Array:
@@ -167,9 +166,9 @@ class Answer:
 
     @cached_property
     def penalties(self) -> float:
-        """a·h(S) + b·tr L_0."""
-        trace = self.trace_penalties @ np.diag(self.low_rank[0]) if self.has_low_rank else 0
-        return float(self.pair_costs.sum() / 2 + trace)
+        """a·h(S) + ⟨W, L⟩."""
+        drivers = inner(self.rank_weight, self.low_rank) if self.has_low_rank else 0
+        return float(self.pair_costs.sum() / 2 + drivers)
 
     @cached_property
     def linear_cost(self) -> float:
@@ -207,6 +206,16 @@ class Answer:
             return np.inf
         change = np.linalg.solve(self.precision, precision - self.precision)
         return float(np.sqrt(abs(self.mean(traces(change, change)))))
+
+
+def _rank_weight(problem: Problem) -> Array:
+    """The blocks of W, from a number, a diagonal, the first block, or all of them."""
+    weight = np.asarray(problem.rank_penalty)
+    if weight.ndim < 2:
+        weight = np.diag(np.broadcast_to(weight, problem.n_channels))
+    if weight.ndim == 2:
+        weight = np.pad(weight[None], ((0, problem.order), (0, 0), (0, 0)))
+    return weight
 
 
 def checked_blocks(value: ArrayLike, name: str, problem: Problem) -> Array:

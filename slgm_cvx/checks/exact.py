@@ -18,7 +18,7 @@ _POINTS_PER_LAG = 32
 class ExactAnswer(Answer):
     """(S, L) and the lags R + Z, on a grid of `period` frequencies.
 
-    Σ is the spectrum of the AR process with those lags. V is known only by its band b·I + Z, which
+    Σ is the spectrum of the AR process with those lags. V is known only by its band W + Z, which
     some V ⪰ 0 has if and only if its block-Toeplitz matrix is semidefinite.
     """
 
@@ -32,8 +32,7 @@ class ExactAnswer(Answer):
         self._fitted: Array = np.nan_to_num(fitted) / np.outer(deviations, deviations)
         self.covariance = _spectrum(self._fitted, period)
         if self.has_low_rank:
-            self._multiplier_band = self.deviation.copy()
-            self._multiplier_band[0] += np.diag(self.trace_penalties)
+            self._multiplier_band = self.rank_weight + self.deviation
             self.multiplier = self.symbol(self._multiplier_band)
 
     def lowest_points(self, blocks: Array) -> Array:

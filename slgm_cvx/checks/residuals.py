@@ -18,7 +18,7 @@ CONDITIONS = {
     "lag_diagonal": "band(Σ) has the diagonals of R",
     "penalty_ball": "each pair of Z = band(Σ) − R is within its penalty",
     "multiplier_semidefinite": "V is positive semidefinite at every frequency",
-    "multiplier_band": "band(V) = b·I + Z",
+    "multiplier_band": "band(V) = W + Z",
     "reported_objectives": "the reported objectives and gap are those of the arrays",
     "stationarity": "Σ is the inverse of S−L",
     "complementarity": "V(θ) L(θ) = 0",
@@ -63,7 +63,7 @@ def dual_feasibility(answer: Answer) -> dict[str, float]:
     multiplier, missing = np.zeros_like(answer.multiplier), np.zeros(1)
     cones = multiplier
     if answer.has_low_rank:
-        sizes = np.sqrt(np.maximum(answer.trace_penalties, 1))
+        sizes = np.sqrt(np.maximum(np.diag(answer.rank_weight[0]), 1))
         units = np.outer(sizes, sizes)
         multiplier, missing = answer.multiplier / units, answer.band_error / units
         cones = answer.multiplier_cones(units)

@@ -92,7 +92,7 @@ def _semidefinite_repairs(
     grid = form.grid
     low_rank = low_rank.copy()
     low_rank[0] = (low_rank[0] + low_rank[0].T) / 2
-    # In this scaling the rank penalty is a plain trace, so a repair is small where it is dear.
+    # In this scaling all channels have one rank penalty, so a repair is small where it is dear.
     price = form.price
     symbol = grid.symbol(low_rank * price)
     if np.isfinite(grid.mean_logdet(symbol)):
@@ -181,10 +181,10 @@ def feasible_deviation(
     multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
     if np.isfinite(grid.mean_logdet(multiplier)):
         return deviation, multiplier
-    # Move toward Z = 0 and V = b·I, just far enough for V ⪰ 0.
-    price = form.price
-    kept = 1 / (1 - min(np.linalg.eigvalsh(multiplier / price).min(), 0))
-    return kept * deviation, kept * multiplier + (1 - kept) * np.diag(form.trace_weights)
+    # Move toward Z = 0 and the V that goes with it, just far enough for V ⪰ 0.
+    whitener = form.rank_whitener
+    kept = 1 / (1 - min(np.linalg.eigvalsh(whitener @ multiplier @ adjoint(whitener)).min(), 0))
+    return kept * deviation, kept * multiplier + (1 - kept) * form.rank_symbol
 
 
 def with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:

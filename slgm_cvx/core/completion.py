@@ -12,11 +12,8 @@ from slgm_cvx.core.certificate import (
     feasible_dual,
     feasible_primal,
 )
-from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.entropy import complete
 from slgm_cvx.core.scaling import StandardForm
-
-_NEWTON_STEPS = 40
-_CONJUGATE_GRADIENT_STEPS = 25
 
 
 def independent_precision(form: StandardForm) -> Array:
@@ -66,52 +63,3 @@ def simple_dual(form: StandardForm, may_go_on: Callable[[], bool]) -> DualPoint 
     deviation, multiplier = feasible_deviation(form, deviation, multiplier)
     covariance = complete(form.grid, form.lags + deviation, independent_precision(form), may_go_on)
     return feasible_dual(form, covariance, multiplier, deviation)
-
-
-def complete(
-    grid: FrequencyGrid, lags: Array, precision: Array, may_go_on: Callable[[], bool]
-) -> Array:
-    """A symbol whose band is near `lags`, and which is positive definite if one was found.
-
-    Takes damped Newton steps on −mean logdet X + ⟨lags, X⟩ from the blocks X = `precision`.
-    After a full step D, Σ − ΣDΣ has the wanted band, where Σ = X⁻¹.
-    """
-    value = inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
-    for _ in range(_NEWTON_STEPS):
-        symbol = grid.symbol(precision)
-        covariance = np.linalg.inv(symbol)
-        residual = grid.band(covariance) - lags
-        direction = _newton_direction(grid, symbol, covariance, residual)
-        decrement = inner(residual, direction)
-        if decrement < 1e-8 or inner(lags, precision) <= 0 or not may_go_on():
-            break
-        for step in 0.5 ** np.arange(30):
-            trial = precision + step * direction
-            trial_value = inner(lags, trial) - grid.mean_logdet(grid.symbol(trial))
-            if trial_value <= value - 0.1 * step * decrement:
-                precision, value = trial, trial_value
-                break
-        else:
-            break
-    completion: Array = covariance - covariance @ grid.symbol(direction) @ covariance
-    return completion
-
-
-def _newton_direction(
-    grid: FrequencyGrid, precision: Array, covariance: Array, residual: Array
-) -> Array:
-    """Solve band(ΣDΣ) = residual by conjugate gradients, preconditioned by band(X·X)."""
-    direction = np.zeros_like(residual)
-    search = grid.band(precision @ grid.symbol(residual) @ precision)
-    size = initial = inner(residual, search)
-    for _ in range(_CONJUGATE_GRADIENT_STEPS):
-        image = grid.band(covariance @ grid.symbol(search) @ covariance)
-        curvature = inner(search, image)
-        if size <= 1e-3 * initial or curvature <= 0:
-            break
-        direction += size / curvature * search
-        residual = residual - size / curvature * image
-        scaled = grid.band(precision @ grid.symbol(residual) @ precision)
-        previous, size = size, inner(residual, scaled)
-        search = scaled + size / previous * search
-    return direction

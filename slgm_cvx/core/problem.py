@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
+from slgm_cvx.core.arrays import Array, frozen, integer, real_array
+from slgm_cvx.core.rank_penalty import checked_rank_penalty
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem:
-    """Minimise −mean logdet (S−L)(θ) + ⟨R, S−L⟩ + a·h(S) + b·tr L_0 with L(θ_k) ⪰ 0.
+    """Minimise −mean logdet (S−L)(θ) + ⟨R, S−L⟩ + a·h(S) + ⟨W, L⟩ with L(θ_k) ⪰ 0.
 
     S is the sparse and L the low-rank part of the inverse spectrum of m channels at order n. The
     mean is over the N frequencies θ_k = 2πk/N, and ⟨A, B⟩ = tr(A_0ᵀB_0) + 2 Σ_j tr(A_jᵀB_j).
     h(S) sums, over the pairs p < q, the largest of |S_0[p,q]|, 2|S_j[p,q]| and 2|S_j[q,p]|.
-    Each pair counts once, so at order 0 with b = inf this is the graphical lasso at alpha = a/2.
+    Each pair counts once, so at order 0 without L this is the graphical lasso at alpha = a/2.
 
     A problem is immutable; `dataclasses.replace` makes a changed copy.
 
@@ -32,7 +33,9 @@ class Problem:
         a: a number, or a symmetric m × m matrix whose diagonal is ignored. 0 leaves a pair free,
         and inf forbids it.
     rank_penalty
-        b, above zero. inf gives the sparse-only model, L = 0.
+        W. A number b above zero gives the paper's term b·tr L_0, and inf the sparse-only model,
+        L = 0. A vector is the diagonal of W_0, a matrix is W_0, and blocks of the shape of `lags`
+        are all of W. They must be the lags of some positive definite spectrum.
     exact
         If true, this is the exact AR problem, which is the limit as the period grows. The period
         then only sets the frequencies at which a solution's symbols are stored.
@@ -52,7 +55,7 @@ class Problem:
     lags: Array
     period: int
     sparse_penalty: float | Array
-    rank_penalty: float
+    rank_penalty: float | Array
     exact: bool = False
 
     def __init__(
@@ -61,14 +64,14 @@ class Problem:
         period: int | None = None,
         *,
         sparse_penalty: ArrayLike,
-        rank_penalty: float,
+        rank_penalty: ArrayLike,
         exact: bool = False,
     ) -> None:
         assign = partial(object.__setattr__, self)
         assign("lags", checked_lags(lags))
         assign("period", checked_period(period, self.order))
         assign("sparse_penalty", checked_sparse_penalty(sparse_penalty, self.n_channels))
-        assign("rank_penalty", checked_rank_penalty(rank_penalty))
+        assign("rank_penalty", checked_rank_penalty(rank_penalty, self.lags.shape))
         if not isinstance(exact, bool | np.bool_):
             raise ValueError(f"exact must be True or False, not {exact!r}")
         assign("exact", bool(exact))
@@ -108,10 +111,12 @@ class Problem:
 
     def __repr__(self) -> str:
         sparse = "matrix" if np.ndim(self.sparse_penalty) else f"{self.sparse_penalty:g}"
+        kinds = {1: "vector", 2: "matrix", 3: "blocks"}
+        rank = kinds.get(np.ndim(self.rank_penalty)) or f"{self.rank_penalty:g}"
         period = "exact=True" if self.exact else f"period={self.period}"
         return (
             f"Problem(n_channels={self.n_channels}, order={self.order}, {period}, "
-            f"sparse_penalty={sparse}, rank_penalty={self.rank_penalty:g})"
+            f"sparse_penalty={sparse}, rank_penalty={rank})"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -185,12 +190,3 @@ def checked_sparse_penalty(value: ArrayLike, channels: int) -> float | Array:
             f"sparse_penalty must be symmetric, but entries [{p}, {q}] and [{q}, {p}] differ"
         )
     return frozen(np.maximum(penalty, penalty.T))
-
-
-def checked_rank_penalty(value: float) -> float:
-    if np.ndim(value) == 0 and value == 0:
-        raise ValueError(
-            "rank_penalty must be positive: at 0, hidden drivers explain every dependence for "
-            "free. For the unpenalised fit, use sparse_penalty=0 and rank_penalty=inf"
-        )
-    return positive(value, "rank_penalty", allow_infinite=True)

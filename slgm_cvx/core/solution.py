@@ -140,7 +140,7 @@ class Solution:
 class ExactSolution(Solution):
     """A `Solution` of the exact AR problem, in which S−L ≻ 0 and L ⪰ 0 at every frequency.
 
-    Its two symbols are those of R + Z and b·I + Z, and need not be semidefinite.
+    Its two symbols are those of R + Z and W + Z, and need not be semidefinite.
 
     Attributes
     ----------

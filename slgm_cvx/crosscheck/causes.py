@@ -72,14 +72,17 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
             yield scaling, scaled(sparse, rank)
     yield "the sparse penalty is ignored", scaled(0, 1)
     if answer.has_low_rank:
-        yield "L is left out, as if the rank penalty were infinite", scaled(1, np.inf)
+        yield (
+            "L is left out, as if the rank penalty were infinite",
+            replace(problem, rank_penalty=np.inf),
+        )
     sparse, rank = _implied_factors(answer)
     yield f"the answer is optimal for {sparse:.3g} times the sparse penalty", scaled(sparse, 1)
     yield f"the answer is optimal for {rank:.3g} times the rank penalty", scaled(1, rank)
 
 
 def _implied_factors(answer: Answer) -> tuple[float, float]:
-    """The multiples of the two penalties at which ⟨Z, S⟩ = a·h(S) and ⟨b·I + Z, L⟩ = 0 hold."""
+    """The multiples of the two penalties at which ⟨Z, S⟩ = a·h(S) and ⟨W + Z, L⟩ = 0 hold."""
     deviation = answer.band(np.linalg.inv(answer.precision)) - answer.lags
     sparse_cost = float(answer.pair_costs.sum()) / 2
     off_diagonal = answer.sparse * (answer.pair_costs > 0)

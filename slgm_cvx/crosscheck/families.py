@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.arrays import Array, adjoint
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.problem import Problem
@@ -70,6 +70,17 @@ def _weighted(rng: Generator, special: float | None = None) -> Problem:
         weights[rng.random(shape) < 0.25] = special
         weights[0, 1] = special
     return _scaled_penalties(problem, np.triu(weights, 1) + np.triu(weights, 1).T)
+
+
+def _weighted_rank(rng: Generator) -> Problem:
+    """W is a vector, a matrix, or the band of a spectrum, whose own symbol is often indefinite."""
+    problem, form = _plain(rng), int(rng.integers(1, 4))
+    grid, channels = FrequencyGrid(problem.order, problem.period), problem.n_channels
+    real, imaginary = rng.standard_normal((2, len(grid.weights), channels, channels))
+    roots = (real + 1j * imaginary) * 10 ** rng.uniform(-0.3, 0.3, (len(grid.weights), channels, 1))
+    blocks = grid.band(grid.hermitian(roots @ adjoint(roots) + 0.2 * np.eye(channels)))
+    blocks *= problem.rank_penalty / np.diag(blocks[0]).mean()
+    return replace(problem, rank_penalty={1: np.diag(blocks[0]), 2: blocks[0], 3: blocks}[form])
 
 
 def _filtered(rng: Generator, pole: float, period: int) -> Problem:
@@ -144,6 +155,7 @@ FAMILIES: dict[str, Callable[[Generator], Problem]] = {
     "graphical lasso": lambda rng: _scaled_penalties(
         _problem(rng, _series(rng, 0, 0), 0, 1), rank=np.inf
     ),
+    "weighted rank penalty": _weighted_rank,
 }
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, integer, positive, real_array
-from slgm_cvx.core.problem import checked_period, checked_rank_penalty, checked_sparse_penalty
+from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
+from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.estimation.known_edges import known_edges
 from slgm_cvx.estimation.options import CRITERIA, Options
 from slgm_cvx.estimation.preparation.band import Band
@@ -54,7 +55,7 @@ def checked_options(parameters: dict[str, Any], recording: Recording) -> Options
     checks: dict[str, Any] = {
         "period": lambda value: checked_period(value, fields.get("order", 0)),
         "sparse_penalty": lambda value: checked_sparse_penalty(value, channels),
-        "rank_penalty": checked_rank_penalty,
+        "rank_penalty": checked_rank_number,
         "time_limit": lambda value: positive(value, "time_limit", allow_infinite=True),
         "fdr": _checked_rate,
         "sampling_rate": lambda value: positive(value, "sampling_rate"),

@@ -19,7 +19,7 @@ def matlab_file(arrays: Mapping[str, Any]) -> bytes:
     """A file of version 5, which MATLAB and Octave both read."""
     variables = {}
     for name, value in arrays.items():
-        if name in _BLOCKS + _SYMBOLS:
+        if _is_stack(name, value):
             value = np.moveaxis(value, 0, -1)
         # MATLAB would round whatever is computed from an integer.
         variables[name] = float(value) if type(value) is int else value
@@ -35,7 +35,7 @@ def read_matlab(data: bytes) -> dict[str, Array]:
     stream: Any = io.BytesIO(data)
     variables = {name: v for name, v in loadmat(stream).items() if not name.startswith("__")}
     # A sparse matrix that is no part of a problem or an answer is not made full.
-    used = [name for name in variables if name in (*_BLOCKS, "sparse_penalty")]
+    used = [name for name in variables if name in (*_BLOCKS, "sparse_penalty", "rank_penalty")]
     check_loading(sum(8.0 * math.prod(variables[name].shape) for name in used))
     arrays = {}
     for name, value in variables.items():
@@ -44,12 +44,18 @@ def read_matlab(data: bytes) -> dict[str, Array]:
                 continue
             value = value.toarray()
         array = np.asarray(value)
-        if name in _BLOCKS + _SYMBOLS:
+        if _is_stack(name, array):
             array = _stack_first(array, sure="header" in variables)
         elif array.size == 1:
             array = array.reshape(())
+        elif name == "rank_penalty":  # MATLAB stores a vector as a row or a column
+            array = array.squeeze()
         arrays[name] = array
     return arrays
+
+
+def _is_stack(name: str, value: Any) -> bool:
+    return name in _BLOCKS + _SYMBOLS or (name == "rank_penalty" and np.ndim(value) == 3)
 
 
 def _stack_first(stack: Array, sure: bool) -> Array:

@@ -19,7 +19,7 @@ from slgm_cvx.io.atomic import replacing
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _IN_MATLAB = {"sparse": "S", "low_rank": "L"}
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
 _BLOCKS = ("sparse", "low_rank")
@@ -67,7 +67,9 @@ def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
 
 def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
     """The header with the lowest version that holds it, so that earlier releases read the most."""
-    version = 3 if "exact" in arrays or header["kind"] == "model" else 1
+    version = 3 if "exact" in arrays else 1
+    if header["kind"] == "model" or np.ndim(arrays["rank_penalty"]):
+        version = 4
     return json.dumps({"format": "slgm-cvx", "version": version} | header)
 
 
@@ -193,8 +195,10 @@ def _problem(arrays: dict[str, Array]) -> Problem:
     if isinstance(count, float) and count.is_integer():  # MATLAB stores every number as a double
         count = int(count)
     exact = bool(arrays["exact"].item()) if "exact" in arrays else False
+    if rank_penalty.size == 1:
+        rank_penalty = rank_penalty.item()
     return Problem(
-        lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty.item(), exact=exact
+        lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty, exact=exact
     )
 
 

@@ -57,7 +57,7 @@ def test_sample_lags_name_what_is_wrong(series, order, message):
         ({"sparse_penalty": [[0, -1], [-1, 0]]}, r"\[0, 1\] is -1"),
         ({"rank_penalty": 0}, "unpenalised"),
         ({"rank_penalty": np.nan}, "positive"),
-        ({"rank_penalty": [1, 2]}, "positive"),
+        ({"rank_penalty": [1, 0]}, "positive"),
     ],
 )
 def test_problem_names_what_is_wrong(changes, message):

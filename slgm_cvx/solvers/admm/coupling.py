@@ -10,7 +10,7 @@ from slgm_cvx.solvers.threads import Workers
 
 
 class Coupling:
-    """Minimises ⟨R, X⟩ + b·tr L_0 plus half the squared distances to the copies, exactly.
+    """Minimises ⟨R, X⟩ + ⟨W, L⟩ plus half the squared distances to the copies, exactly.
 
     Banded matrices are expanded in 2n+1 modes: n+1 even trigonometric polynomials with symmetric
     coefficients, then n odd ones with antisymmetric coefficients, orthogonal under both frequency
@@ -53,7 +53,7 @@ class Coupling:
         self._stiffness = 1 / ((self._to_plain**2).sum(axis=0) + 1 / metric.sparse_step)
         costs = [form.lags]
         if form.has_low_rank:
-            costs.append(form.multiplier_band(np.zeros_like(form.lags)))
+            costs.append(form.rank_weight)
         self._cost = self._to_plain * np.stack(
             [self._modes(self._rotated(blocks, self._basis), slice(None)) for blocks in costs]
         )

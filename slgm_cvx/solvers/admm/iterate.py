@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.completion import independent_precision
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
@@ -33,8 +33,8 @@ def cold_start(form: StandardForm, barrier: float) -> Iterate:
     primal[0] = precision
     diagonals(dual[0])[:] = 1 / diagonals(precision)
     if form.has_low_rank:
-        diagonals(primal[1])[:] = barrier / form.trace_weights
-        diagonals(dual[1])[:] = form.trace_weights
+        primal[1] = pack(barrier * np.linalg.inv(form.rank_symbol))
+        dual[1] = pack(form.rank_symbol)
     rows = np.zeros_like(form.pairs.gather(form.lags))
     return Iterate(primal, dual, rows, rows)
 
@@ -49,14 +49,20 @@ def warm_start(form: StandardForm, solution: Solution) -> Iterate:
     primal, dual = [grid.symbol(sparse - low_rank)], [covariance]
     if form.has_low_rank:
         primal.append(grid.symbol(low_rank))
-        if np.isinf(solution.problem.rank_penalty):
-            dual.append(grid.symbol(form.multiplier_band(np.zeros_like(deviation))))
-        else:
-            growth = form.problem.rank_penalty / solution.problem.rank_penalty
-            dual.append(grid.hermitian(growth * solution.multiplier_symbol[:frequencies] / units))
+        dual.append(_moved_multiplier(form, solution))
     return Iterate(
         pack(np.stack(primal)),
         pack(np.stack(dual)),
         form.pairs.gather(sparse),
         form.pairs.gather(deviation),
     )
+
+
+def _moved_multiplier(form: StandardForm, solution: Solution) -> Array:
+    """The solution's V, after the congruence that turns its rank penalty into that of `form`."""
+    before = StandardForm(solution.problem)
+    if not before.has_low_rank:
+        return form.rank_symbol
+    multiplier = solution.multiplier_symbol[: len(form.grid.weights)] / before.units
+    turn = np.linalg.solve(form.rank_whitener, before.rank_whitener)
+    return form.grid.hermitian(turn @ multiplier @ adjoint(turn))

@@ -55,7 +55,7 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
     if form.has_low_rank:
         # The barrier's own Hessian would give the power −1, but L(θ) turns with θ, and a
         # constant metric that follows L_0 so closely is too stiff across its range.
-        prices = form.trace_weights @ basis**2
+        prices = _along(basis, form.rank_weight[0])
         shape = -0.5 * np.log(prices * _along(basis, low_rank))
         profile.append(np.ones_like(weights))
         gains.append(np.sqrt(schedule.low_rank_step) * prices * np.exp(shape - shape.mean()))

@@ -22,7 +22,7 @@ class DualModel(Model):
 
         diag Z_j = 0,
         2|Z_0[p,q]| + Σ_{j≥1} (|Z_j[p,q]| + |Z_j[q,p]|) ≤ a,
-        band(V) = b·I + Z.
+        band(V) = W + Z.
 
     V is a full symbol, not a banded one as in the paper.
 
@@ -40,7 +40,8 @@ class DualModel(Model):
     covariance_symbol, multiplier_symbol
         Σ and V: lists with a (real part, imaginary part) for each frequency.
     sparse_penalty, rank_penalty
-        CVXPY parameters: set `.value` and solve again, without recompiling.
+        CVXPY parameters: set `.value` and solve again, without recompiling. A rank penalty of
+        blocks is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
     """
@@ -79,7 +80,7 @@ class DualModel(Model):
     def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
         """V with its constraints, and those among them whose multiplier gives L."""
         multiplier = [Hermitian.variable(self.problem.n_channels, at) for at in self._grid]
-        target = [self._trace_penalties + deviation[0], *deviation[1:]]
+        target = [w + z for w, z in zip(self._rank_weight, deviation, strict=True)]
         equations = [block - band(multiplier, self._grid, j) == 0 for j, block in enumerate(target)]
         self.constraints += [*equations, *(one.embedded >> 0 for one in multiplier)]
         return multiplier, equations

@@ -166,7 +166,7 @@ def _bound(
         anchor = form.multiplier_band(fixed.sum(axis=0))
         multiplier = grid.hermitian(multiplier)
         multiplier += grid.symbol(anchor + own + scalable.sum(axis=0) - grid.band(multiplier))
-        kept = _share_kept(multiplier, grid.symbol(anchor))
+        kept = _share_kept(multiplier, form.rank_symbol + grid.symbol(fixed.sum(axis=0)))
     if np.isnan(kept):
         return -np.inf
     band = form.lags + fixed[0] + kept * (own + scalable[0])

@@ -35,6 +35,7 @@ class Model(ABC):
     sparse_penalty, rank_penalty
         CVXPY parameters: set `.value` and solve again, without recompiling. An infinite penalty
         is a constraint instead, fixed when the model is built; its parameter is 0 and unused.
+        A rank penalty of blocks is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
 
@@ -56,13 +57,13 @@ class Model(ABC):
         self._grid = frequencies(problem.order, problem.period)
         self._has_low_rank = self._form.has_low_rank
         self.sparse_penalty = _parameter("sparse_penalty", problem.sparse_penalty)
-        self.rank_penalty = _parameter("rank_penalty", problem.rank_penalty)
+        self.rank_penalty = _rank_parameter(problem.rank_penalty)
         units = self._form.units
         forbidden = np.broadcast_to(np.isinf(problem.sparse_penalty), units.shape)
         self._forbidden = np.nonzero(np.triu(forbidden, 1))
         self._allowed = np.nonzero(np.triu(~forbidden, 1))
         self._pair_penalties = cp.multiply(self.sparse_penalty, 1 / units)
-        self._trace_penalties = self.rank_penalty * np.diag(1 / np.diag(units))
+        self._rank_weight = _weight_blocks(self.rank_penalty, units, problem.order)
         self._state()
 
     @abstractmethod
@@ -189,10 +190,14 @@ class Model(ABC):
 
     def _present_problem(self) -> Problem:
         sparse, rank = self.problem.sparse_penalty, self.problem.rank_penalty
+        if isinstance(self.rank_penalty, list):
+            rank = np.array([block.value for block in self.rank_penalty])
+        elif self._has_low_rank:
+            rank = self.rank_penalty.value
         return replace(
             self.problem,
             sparse_penalty=np.where(np.isinf(sparse), sparse, self.sparse_penalty.value),
-            rank_penalty=self.rank_penalty.value if self._has_low_rank else rank,
+            rank_penalty=rank,
         )
 
     def _solve_into(self, run: Run, solver: str) -> str | None:
@@ -251,6 +256,24 @@ def run_solver(program: cp.Problem, solver: str, options: dict[str, Any]) -> boo
     return True
 
 
-def _parameter(name: str, penalty: float | Array) -> cp.Parameter:
+def _parameter(name: str, penalty: float | Array, *, nonneg: bool = True) -> cp.Parameter:
     value = np.where(np.isinf(penalty), 0.0, penalty)
-    return cp.Parameter(value.shape, name=name, nonneg=True, value=value)
+    return cp.Parameter(value.shape, name=name, nonneg=nonneg, value=value)
+
+
+def _rank_parameter(penalty: float | Array) -> Expression:
+    """Blocks get a list, since CVXPY compiles a parameter of three axes slowly, and warns."""
+    weight = np.asarray(penalty)
+    if weight.ndim == 3:
+        return [_parameter(f"rank_penalty[{j}]", one, nonneg=False) for j, one in enumerate(weight)]
+    return _parameter("rank_penalty", weight, nonneg=weight.ndim < 2)
+
+
+def _weight_blocks(rank_penalty: Expression, units: Array, order: int) -> list[Expression]:
+    """W_0..W_n in the standard form's units."""
+    blocks = rank_penalty
+    if not isinstance(rank_penalty, list):
+        if rank_penalty.ndim < 2:
+            rank_penalty = cp.diag(cp.multiply(rank_penalty, np.ones(len(units))))
+        blocks = [rank_penalty] + [np.zeros(units.shape)] * order
+    return [cp.multiply(block, 1 / units) for block in blocks]

@@ -13,6 +13,7 @@ from slgm_cvx.solvers.conic.symbols import (
     banded_variable,
     block_multiplier,
     cone_multiplier,
+    inner,
     symbol,
 )
 
@@ -20,7 +21,7 @@ from slgm_cvx.solvers.conic.symbols import (
 class PrimalModel(Model):
     """The primal problem in CVXPY, to solve, extend and certify.
 
-    It minimises −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + b·tr L_0, with X = S−L and L(θ_k) ⪰ 0.
+    It minimises −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + ⟨W, L⟩, with X = S−L and L(θ_k) ⪰ 0.
 
     Parameters
     ----------
@@ -34,7 +35,8 @@ class PrimalModel(Model):
     sparse, low_rank
         The blocks of S and L in the data's units: lists of n+1 expressions of shape (m, m).
     sparse_penalty, rank_penalty
-        CVXPY parameters: set `.value` and solve again, without recompiling.
+        CVXPY parameters: set `.value` and solve again, without recompiling. A rank penalty of
+        blocks is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
 
@@ -70,10 +72,7 @@ class PrimalModel(Model):
             self.constraints += [block[p, q] == 0 for block in sparse]
             self.constraints += [block[q, p] == 0 for block in sparse[1:]]
 
-        self._cost = sum(
-            (2 if j else 1) * cp.sum(cp.multiply(lags[j], precision[j])) for j in range(order + 1)
-        )
-        self._cost += cp.sum(cp.multiply(self._trace_penalties, low_rank[0]))
+        self._cost = inner(lags, precision) + inner(self._rank_weight, low_rank)
         p, q = self._allowed
         if len(p):
             entries = [sparse[0][p, q]]

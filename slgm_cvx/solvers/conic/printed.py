@@ -14,7 +14,7 @@ from slgm_cvx.solvers.run import PRINTED_DUAL_ADVICE, Run
 
 
 class PrintedDualModel(DualModel):
-    """`DualModel` with V taken to be banded, so that b·I + Z itself must be semidefinite.
+    """`DualModel` with V taken to be banded, so that W + Z itself must be semidefinite.
 
     Its solution is certified against the true problem, so it shows a gap where there is one.
     `printed_objective` has this model's own value.
@@ -28,7 +28,7 @@ class PrintedDualModel(DualModel):
     _method = "cvxpy-printed-dual"
 
     def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
-        blocks = [self._trace_penalties + deviation[0], *deviation[1:]]
+        blocks = [w + z for w, z in zip(self._rank_weight, deviation, strict=True)]
         multiplier = [symbol(blocks, at) for at in self._grid]
         cones = [one.embedded >> 0 for one in multiplier]
         self.constraints += cones

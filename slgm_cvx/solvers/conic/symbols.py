@@ -87,6 +87,11 @@ def band(symbols: Sequence[Hermitian], grid: Sequence[Frequency], lag: int) -> E
     return total
 
 
+def inner(first: Sequence[Expression] | Array, second: Sequence[Expression]) -> Expression:
+    """⟨A, B⟩ = tr(A_0ᵀB_0) + 2 Σ_{j≥1} tr(A_jᵀB_j)."""
+    return sum((2 if j else 1) * cp.sum(cp.multiply(first[j], one)) for j, one in enumerate(second))
+
+
 def banded_variable(channels: int, order: int) -> list[Expression]:
     """Blocks C_0..C_n, with C_0 symmetric."""
     return [cp.Variable((channels, channels), symmetric=j == 0) for j in range(order + 1)]

@@ -1,6 +1,7 @@
 """Feasible points of the exact AR problem, in the standard form's units."""
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import factorise, levinson, precision_blocks
@@ -65,12 +66,13 @@ def primal_point(
 
 
 def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
-    """The lags R + Z and the band b·I + Z, for a feasible Z near `deviation`."""
+    """The lags R + Z and the band W + Z, for a feasible Z near `deviation`."""
     pairs = form.pairs
     deviation = pairs.scatter(pairs.project(pairs.gather(deviation), form.radii))
     if form.has_low_rank:
         cone = block_toeplitz(form.multiplier_band(deviation) / form.price)
-        deviation /= 1 - min(np.linalg.eigvalsh(cone)[0], 0)
+        centre = block_toeplitz(form.rank_weight / form.price)
+        deviation /= 1 - min(eigvalsh(cone, centre, subset_by_index=(0, 0))[0], 0)
     if (value := entropy(form.lags + deviation)) == -np.inf:
         return None
     band = form.multiplier_band(deviation) if form.has_low_rank else 0 * deviation

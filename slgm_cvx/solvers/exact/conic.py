@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
-from slgm_cvx.core.lags import diagonal_sums
+from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.limits import in_gigabytes
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, checked_solver, settings
 from slgm_cvx.solvers.conic.model import run_solver
-from slgm_cvx.solvers.conic.symbols import Expression, banded_variable, block_multiplier
+from slgm_cvx.solvers.conic.symbols import Expression, banded_variable, block_multiplier, inner
 from slgm_cvx.solvers.exact.certificate import measure
 from slgm_cvx.solvers.run import Run
 
@@ -30,11 +30,9 @@ class _Statement:
         self.split = [total[j] - sparse[j] == 0 for j in range(order + 1)]
         constraints: list[Any] = [*self.split]
 
-        cost = sum(
-            (2 if j else 1) * cp.sum(cp.multiply(form.lags[j], x)) for j, x in enumerate(own)
-        )
+        cost = inner(form.lags, own)
         if self.low_rank is not None:
-            cost += np.tile(form.trace_weights, order + 1) @ cp.diag(self.low_rank)
+            cost += cp.sum(cp.multiply(block_toeplitz(form.rank_weight), self.low_rank))
         for chosen in (np.isinf(form.radii), np.isfinite(form.radii)):
             if chosen.any():
                 p, q = form.pairs.first[chosen], form.pairs.second[chosen]

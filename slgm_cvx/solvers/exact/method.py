@@ -33,7 +33,7 @@ _ADVICE = {
 def solve_exact_ar(
     lags: ArrayLike,
     sparse_penalty: ArrayLike,
-    rank_penalty: float,
+    rank_penalty: ArrayLike,
     tol: float = 1e-5,
     *,
     method: str = "admm",

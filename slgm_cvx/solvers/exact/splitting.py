@@ -2,7 +2,7 @@
 
 With T the block-Toeplitz matrix of some blocks, the dual is
 
-    maximise  entropy(R + Z) + m   over Z in 𝒵,  with Y = T(b·I + Z) and Y ⪰ 0.
+    maximise  entropy(R + Z) + m   over Z in 𝒵,  with Y = T(W + Z) and Y ⪰ 0.
 
 The state is U = Y − H/ρ, where H ⪰ 0 is the multiplier and YH = 0.
 """
@@ -44,7 +44,7 @@ class Splitting:
 
     @property
     def cone(self) -> Array:
-        """T(b·I + Z)."""
+        """T(W + Z)."""
         return block_toeplitz(self._form.multiplier_band(self.point.deviation))
 
     @property
@@ -65,7 +65,7 @@ class Splitting:
         return excess
 
     def descend(self, target: Array | None, rho: float, steps: int, enough: float = 0) -> None:
-        """Projected-gradient steps on −entropy(R + Z) + ρ/2 ‖T(b·I + Z) − `target`‖².
+        """Projected-gradient steps on −entropy(R + Z) + ρ/2 ‖T(W + Z) − `target`‖².
 
         They end once the projected gradient is below `enough`. Their lengths are Barzilai and
         Borwein's, with Armijo's rule against the worst of the last few values.
@@ -73,7 +73,7 @@ class Splitting:
         form, repeats = self._form, self._repeats
         pull = np.zeros_like(form.lags)
         if target is not None:
-            pull = diagonal_sums(target, form.channels) - repeats * form.multiplier_band(pull)
+            pull = diagonal_sums(target, form.channels) - repeats * form.rank_weight
 
         def value(point: Point) -> float:
             quadratic = inner(repeats * point.deviation / 2 - pull, point.deviation)

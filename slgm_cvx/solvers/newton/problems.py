@@ -41,7 +41,7 @@ def solve_primal(run: Run) -> None:
     start = np.stack([independent_precision(form), 0 * form.lags])
     if form.has_low_rank:
         terms.append(symbols(low_rank, True))
-        cost += diagonals(low_rank[:, 0]) @ form.trace_weights
+        cost += [inner(form.rank_weight, blocks) for blocks in low_rank]
         diagonals(start[:, 0])[:] += 1 / form.trace_weights
     entries = np.array([form.pairs.gather(blocks)[paying] for blocks in sparse])
     entries *= np.r_[1, np.full(width - 1, 2)]
@@ -80,7 +80,7 @@ def exact_dual_path(run: Run, start: Array) -> Iterator[tuple[Array, Array]]:
     past = form.grid.order * form.channels
     terms = [Term(block_toeplitz(form.lags)[None], slopes, np.ones(1), given=past)]
     if form.has_low_rank:
-        cone = block_toeplitz(form.multiplier_band(0 * form.lags))
+        cone = block_toeplitz(form.rank_weight)
         terms.append(Term(cone[None], slopes, np.ones(1), barrier=True))
     entries = np.array([form.pairs.gather(blocks)[paying].ravel() for blocks in basis])
     bounds = np.eye(len(basis))[:, len(basis) - count :]
@@ -88,12 +88,12 @@ def exact_dual_path(run: Run, start: Array) -> Iterator[tuple[Array, Array]]:
     margins = np.hstack([bounds - entries, bounds + entries, -totals])
     terms.append(Term.positive(np.r_[np.zeros(2 * count), form.radii[paying]], margins))
 
-    # A tenth of the way to `start` is well inside the ball, and inside the cone unless b is small.
+    # A tenth of the way to `start` is well inside the ball, and inside the cone unless W is small.
     point = np.zeros(len(basis))
     point[: len(basis) - count] = form.pairs.gather(start)[form.radii > 0].ravel() / 10
     if form.has_low_rank:
         size = np.linalg.norm(np.tensordot(point, slopes, 1)[0], 2)
-        point /= max(2 * size / form.trace_weights.min(), 1)
+        point /= max(2 * size / np.linalg.eigvalsh(cone)[0], 1)
     spare = np.repeat(form.radii[paying], width) / (2 * width + 2)
     point += bounds @ (np.abs(point @ entries) + spare)
     for found, multipliers in central_path(run, np.zeros(len(basis)), terms, point):

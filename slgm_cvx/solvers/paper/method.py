@@ -6,7 +6,8 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal
-from slgm_cvx.core.completion import complete, independent_precision, shrunken_deviation
+from slgm_cvx.core.completion import independent_precision, shrunken_deviation
+from slgm_cvx.core.entropy import complete
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.admm.method import first_bound
 from slgm_cvx.solvers.paper.recursion import Recursion

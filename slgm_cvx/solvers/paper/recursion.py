@@ -18,7 +18,7 @@ class Recursion:
         P ← proj_⪰0(M/ρ + b·I + band(Z))
         M ← M − ρ (P − b·I − band(Z))
 
-    Z is held as `covariance` = R + Z and `deviation` = band(Z).
+    Z is held as `covariance` = R + Z and `deviation` = band(Z). A weight W takes the place of b·I.
     """
 
     def __init__(self, form: StandardForm, covariance: Array, settings: PaperSettings) -> None:
@@ -27,7 +27,7 @@ class Recursion:
         self.deviation = self._projected(form.grid.band(covariance) - form.lags)
         self._logdet = form.grid.mean_logdet(covariance)
         # Without L there is no cone, and the shift makes no difference.
-        self._shift = np.diag(form.trace_weights) if form.has_low_rank else 0.0
+        self._shift = form.grid.symbol(form.rank_weight) if form.has_low_rank else 0.0
         self._copy = self._previous = self.banded_multiplier
         self._multiplier = np.zeros_like(covariance)
         self._rho, self._length = settings.initial_step, 1.0

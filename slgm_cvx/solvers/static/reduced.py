@@ -1,6 +1,6 @@
 """The static problem as a function of S alone.
 
-With S = CCᵀ and the eigenpairs (λ, q) of Cᵀ(R − bI)C, the best L is the sum of (1 − 1/λ) Cq (Cq)ᵀ
+With S = CCᵀ and the eigenpairs (λ, q) of Cᵀ(R − W)C, the best L is the sum of (1 − 1/λ) Cq (Cq)ᵀ
 over λ > 1. What remains is convex and differentiable, with gradient R − (S−L)⁻¹.
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.threads import Workers
 
@@ -60,8 +60,7 @@ class Reduced:
             return Evaluation(sparse, root[:, :0], np.linalg.inv(sparse), float(value))
 
         def leading_pairs() -> tuple[Array, Array]:
-            discounted = form.lags[0].copy()
-            diagonals(discounted)[:] -= form.trace_weights
+            discounted = form.lags[0] - form.rank_weight[0]
             values, vectors = np.linalg.eigh(root.T @ discounted @ root)
             return values[values > 1], root @ vectors[:, values > 1]
 
