@@ -1,4 +1,4 @@
-"""What release 03b8861 offered must keep working, and keep its sense."""
+"""What earlier releases offered must keep working, and keep its sense."""
 
 import json
 
@@ -19,7 +19,7 @@ DEFAULTS = {
     **dict.fromkeys(("season", "sampling_rate", "block_length", "max_iter", "time_limit")),
     **dict.fromkeys(("n_jobs", "progress")),
     **dict.fromkeys(("difference", "log_returns", "detrend"), False),
-    **{"criterion": "ebic", "n_penalties": 5, "n_folds": 5, "whiten": True, "shrink": True},
+    **{"criterion": "auto", "n_penalties": 5, "n_folds": 5, "whiten": True, "shrink": True},
     **{"n_bootstrap": 0, "method": "admm", "tol": 1e-5, "random_state": 0},
 }
 EDGE_COLUMNS = ["source", "target", "strength", "peak_frequency", "peak_coherence"]
@@ -36,6 +36,17 @@ JSON_KEYS = {
 
 def test_the_parameters_keep_their_defaults():
     assert DEFAULTS.items() <= LatentGraphicalModel().get_params().items()
+
+
+def test_ebic_is_another_name_for_the_default_criterion(tmp_path, capsys):
+    old, new = (
+        LatentGraphicalModel(criterion=name, fdr=0.1).fit(SERIES) for name in ("ebic", "auto")
+    )
+    pd.testing.assert_frame_equal(old.candidates_, new.candidates_)
+    assert "prices of edges" in html_report(old)
+    pd.DataFrame(SERIES).add_prefix("x").to_csv(tmp_path / "series.csv", index=False)
+    assert main(["fit", str(tmp_path / "series.csv"), "--json", "--criterion", "ebic"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_latent"] == 1
 
 
 @pytest.mark.parametrize("n_latent", [0, 1])

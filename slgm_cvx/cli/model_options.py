@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from slgm_cvx.estimation.options import CRITERIA
+from slgm_cvx.estimation.options import CRITERIA, OLD_CRITERION
 from slgm_cvx.io.names import split_names
 from slgm_cvx.solvers.dispatch import METHODS
 
@@ -64,8 +64,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--criterion",
         choices=CRITERIA,
-        default="ebic",
-        help="default: ebic, which weighs the evidence; the others choose by held-out prediction",
+        type=lambda name: "auto" if name == OLD_CRITERION else name,
+        default="auto",
+        help="default: auto, which weighs the evidence; the others choose by held-out prediction",
     )
     add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
     add(

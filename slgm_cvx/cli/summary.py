@@ -6,7 +6,14 @@ import numpy as np
 
 from slgm_cvx.core.solution import Status
 from slgm_cvx.io.json_values import json_ready
-from slgm_cvx.io.wording import delay_text, ordered_ends, percentage, q_value_text
+from slgm_cvx.io.wording import (
+    delay_text,
+    ordered_ends,
+    penalties_text,
+    percentage,
+    q_value_text,
+    tie_text,
+)
 
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
@@ -15,11 +22,10 @@ _CHANNELS_PER_DRIVER = 5
 
 
 def as_text(model: "LatentGraphicalModel", top: int) -> str:
-    heading = [
-        f"{len(model.channels_)} channels, {model.n_samples_} time steps",
-        f"order {model.order_}, period {model.period_}, "
-        f"sparse penalty {model.sparse_penalty_:.3g}, rank penalty {model.rank_penalty_:.3g}",
-    ]
+    fixed = f"order {model.order_}, period {model.period_}"
+    if penalties := penalties_text(model.solution_.problem):
+        fixed += f", {penalties}"
+    heading = [f"{len(model.channels_)} channels, {model.n_samples_} time steps", fixed]
     (low, high), rate = model.band_, model.sampling_rate_
     if high - low < (rate or 1) / 2:
         heading.append(f"band {low:.3g} to {high:.3g} {'Hz' if rate else 'cycles per step'}")
@@ -28,6 +34,8 @@ def as_text(model: "LatentGraphicalModel", top: int) -> str:
     sections = [heading]
     if model.solution_.status is not Status.UNBOUNDED:
         sections += [_edge_lines(model, top), _driver_lines(model)]
+    if ties := model.near_ties_.to_dict("records"):
+        sections.append(["Near ties:", *(f"  {tie_text(tie, top)}" for tie in ties)])
     return "\n\n".join("\n".join(lines) for lines in [*sections, _certificate_lines(model)])
 
 
@@ -100,6 +108,7 @@ def as_json(model: "LatentGraphicalModel") -> Any:
             {"strength": float(strength), "loadings": loadings.tolist()}
             for strength, loadings in zip(model.driver_strength_, directions, strict=True)
         ],
+        "near_ties": model.near_ties_.to_dict("records"),
         "dispersion": model.dispersion_,
         "missing_share": float(model.missing_share_.mean()),
         "method": solution.method,

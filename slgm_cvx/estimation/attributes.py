@@ -115,18 +115,35 @@ class FittedAttributes:
 
     @property
     def sparse_penalty_(self) -> float | Array:
-        """What a pair pays in `solution_`. Edges that the default rule chose pay less."""
+        """The one that was given or cross-validated, or else the level before reweighting."""
         return self._model.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
-        """The weight of the trace of L in `solution_`."""
-        return self._model.solution.problem.rank_penalty
+        """The one that was given, or else the level before reweighting."""
+        return self._model.rank_penalty
 
     @property
     def candidates_(self) -> pd.DataFrame:
-        """The search's candidates. The lowest `criterion` among those that converged wins."""
+        """The models that were tried. The lowest `criterion` among those that converged wins."""
         return pd.DataFrame(self._model.candidates)
+
+    @property
+    def near_ties_(self) -> pd.DataFrame:
+        """One row for each other order or number of drivers that was nearly chosen.
+
+        `lost` and `gained` list the pairs of channels by which its graph differs.
+        """
+        model, graph = self._model, self._model.refit.adjacency
+
+        def pairs(chosen: Array) -> list[tuple[Label, Label]]:
+            return [(model.channels[p], model.channels[q]) for p, q in np.argwhere(np.triu(chosen))]
+
+        rows = [
+            (tie.order, tie.n_latent, pairs(graph & ~tie.graph), pairs(tie.graph & ~graph))
+            for tie in model.near_ties
+        ]
+        return pd.DataFrame(rows, columns=["order", "n_latent", "lost", "gained"])
 
     @property
     def dispersion_(self) -> float:
@@ -135,7 +152,7 @@ class FittedAttributes:
 
     @property
     def solution_(self) -> Solution:
-        """The paper's problem, certified. S has this graph, and L is zero without drivers."""
+        """The last convex problem, certified. S has this graph, and L is zero without drivers."""
         return self._model.solution
 
     @property

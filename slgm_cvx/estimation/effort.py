@@ -2,7 +2,13 @@
 
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.options import Options
-from slgm_cvx.estimation.settings import SETTINGS
+
+# A default fit takes about this long for each m³ at each frequency.
+_SECONDS_PER_OPERATION = 1.1e-7
+# A resample takes about this share of the time of a default fit.
+_RESAMPLE_EFFORT = 0.05
+# The order that the first forecast of the time assumes, before the order is chosen.
+USUAL_ORDER = 2
 
 
 def expected_seconds(channels: int, order: int, options: Options, jobs: int) -> float:
@@ -11,9 +17,9 @@ def expected_seconds(channels: int, order: int, options: Options, jobs: int) -> 
     # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.
     matrices = period // 2 + 1 if order else 1 / 4
     # Small matrices cost more for each operation, and Python's overhead is the same for all.
-    plain = 0.5 + SETTINGS.seconds_per_operation * matrices * channels**2 * (channels + 200)
-    repeats = options.n_bootstrap * SETTINGS.resample_effort
-    if options.criterion != "ebic":
+    plain = 0.5 + _SECONDS_PER_OPERATION * matrices * channels**2 * (channels + 200)
+    repeats = options.n_bootstrap * _RESAMPLE_EFFORT
+    if options.criterion != "auto":
         folds = options.n_folds if options.criterion == "cv" else 1
         repeats += folds * (options.n_penalties + 2)
     return plain * (1 + repeats / jobs)
@@ -30,7 +36,7 @@ def effort_warning(channels: int, order: int, options: Options, jobs: int) -> st
         "a shorter period (--period)": (options.period or 0) > default_period(order),
         "n_latent=0 (--latent 0)": options.fixed_latent != 0,
         "a lower n_bootstrap (--bootstrap)": options.n_bootstrap > 0,
-        "the default criterion (--criterion ebic)": options.criterion != "ebic",
+        "the default criterion (--criterion auto)": options.criterion != "auto",
         "a higher n_jobs (--jobs)": options.n_bootstrap > 0 or options.criterion == "cv",
     }
     return (

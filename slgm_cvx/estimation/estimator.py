@@ -61,9 +61,9 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         The false discovery rate, above 0 and below 1: the edges are the pairs whose q-value is at
         most this. By default they are the pairs that are more likely edges than not.
     criterion
-        "ebic", the default rule, finds the graph best. "holdout" (the last third) and "cv"
-        (contiguous blocks) choose the sparse penalty and the order that predict best, which gives
-        denser graphs.
+        "auto", the default rule, finds the graph best; "ebic" is another name for it. "holdout"
+        (the last third) and "cv" (contiguous blocks) choose the sparse penalty and the order that
+        predict best, which gives denser graphs.
     n_penalties, n_folds
         The sparse penalties that "holdout" and "cv" try, and the number of blocks for "cv".
     difference, log_returns, detrend
@@ -119,17 +119,23 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         For each driver, the mean share of a channel's variance that it carries.
     loadings_
         m × drivers: the standard deviation that a driver contributes to a standardised channel.
-    order_, period_, sparse_penalty_, rank_penalty_
+    order_, period_
         The values that were chosen or given.
+    sparse_penalty_, rank_penalty_
+        The values that were given, or else the levels from which reweighting starts. Passed back,
+        these give the paper's unweighted problem, and so another graph.
     candidates_
-        A table of the models that the search tried.
+        A table of the models that were tried.
+    near_ties_
+        A table of the other orders and numbers of drivers that were nearly chosen, with the pairs
+        that each has `lost` and `gained`.
     dispersion_
         How many times more the model leaves unexplained than chance would; 1 for a good fit.
     var_coefficients_, noise_covariance_
         A stable VAR in the data's units, of shapes (lags, m, m) and (m, m).
     solution_, refit_
-        The two certified fits on the prepared channels: the paper's problem, and the model behind
-        strengths, spectra and forecasts.
+        The two certified fits on the prepared channels: the paper's problem with the chosen
+        weights, and the model behind strengths, spectra and forecasts.
     converged_
         Whether both are certified to `tol`.
     channels_, n_samples_, missing_share_
@@ -160,7 +166,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         rank_penalty: float | None = None,
         n_latent: int | None = None,
         fdr: float | None = None,
-        criterion: str = "ebic",
+        criterion: str = "auto",
         n_penalties: int = 5,
         n_folds: int = 5,
         difference: Channels = False,

@@ -8,7 +8,7 @@ from slgm_cvx.core.arrays import Array, integer, positive, real_array
 from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.estimation.known_edges import known_edges
-from slgm_cvx.estimation.options import CRITERIA, Options
+from slgm_cvx.estimation.options import CRITERIA, OLD_CRITERION, Options
 from slgm_cvx.estimation.preparation.band import Band
 from slgm_cvx.estimation.preparation.recording import Recording
 from slgm_cvx.estimation.preparation.transform import Steps
@@ -46,6 +46,8 @@ def checked_options(parameters: dict[str, Any], recording: Recording) -> Options
     for name, least in optional.items():
         if parameters[name] is not None:
             fields[name] = integer(parameters[name], name, least)
+    if isinstance(parameters["criterion"], str) and parameters["criterion"] == OLD_CRITERION:
+        parameters = parameters | {"criterion": "auto"}
     switches = dict.fromkeys(("whiten", "shrink", "correct"), (True, False))
     for name, choices in {"criterion": CRITERIA, "method": METHODS, **switches}.items():
         if np.ndim(parameters[name]) or parameters[name] not in choices:
@@ -71,7 +73,7 @@ def checked_options(parameters: dict[str, Any], recording: Recording) -> Options
         )
     if fields.get("n_latent") and fields.get("rank_penalty") == np.inf:
         raise ValueError("rank_penalty=inf forbids hidden drivers, so n_latent must be 0 or None")
-    if "fdr" in fields and ("sparse_penalty" in fields or fields["criterion"] != "ebic"):
+    if "fdr" in fields and ("sparse_penalty" in fields or fields["criterion"] != "auto"):
         other = "sparse_penalty" if "sparse_penalty" in fields else "a held-out criterion"
         raise ValueError(f"fdr and {other} each decide the graph: give only one of them")
     if parameters["band"] is not None:

@@ -21,6 +21,7 @@ from slgm_cvx.estimation.preparation.transform import Origin, Standardised, Tran
 from slgm_cvx.estimation.process import channel_process
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.selection.firmness import NearTie
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,11 @@ class FittedModel:
     origin: Origin
     solution: Solution
     sparse_penalty: float | Array
+    rank_penalty: float
     refit: Refit
     estimate: Structure
     candidates: dict[str, Array]
+    near_ties: list[NearTie]
     dispersion: float
     q_values: Array | None
     edge_frequency: Array | None

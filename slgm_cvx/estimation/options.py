@@ -8,7 +8,9 @@ from slgm_cvx.core.arrays import Array
 if TYPE_CHECKING:  # the command's help needs CRITERIA, and must not wait for SciPy
     from slgm_cvx.estimation.preparation.band import Band
 
-CRITERIA = ("ebic", "holdout", "cv")
+CRITERIA = ("auto", "holdout", "cv")
+#: An earlier name of "auto", which is still accepted.
+OLD_CRITERION = "ebic"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Options:
     rank_penalty: float | None = None
     n_latent: int | None = None
     fdr: float | None = None
-    criterion: str = "ebic"
+    criterion: str = "auto"
     n_penalties: int = 5
     n_folds: int = 5
     whiten: bool = True

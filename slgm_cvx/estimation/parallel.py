@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
-from slgm_cvx.estimation.settings import SETTINGS
 from slgm_cvx.solvers.threads import workers
 
 Result = TypeVar("Result")
+
+# Off a terminal, the seconds before the first line of progress, and the least between two.
+_PROGRESS_SECONDS = 10
 
 
 class Pool:
@@ -73,7 +75,7 @@ def pool(n_jobs: int | None, progress: bool | None) -> Iterator[Pool]:
 
 def _report(tasks: Pool, finished: threading.Event) -> None:
     """Print a line of progress at growing intervals, so that a long fit fills no log."""
-    started, interval = time.monotonic(), SETTINGS.progress_seconds
+    started, interval = time.monotonic(), _PROGRESS_SECONDS
     while not finished.wait(interval):
         elapsed = time.monotonic() - started
         tqdm.write(f"slgm: still fitting after {elapsed:.0f} s: {tasks.step}", file=sys.stderr)

@@ -29,7 +29,7 @@ def whitened_order(order: int, band: Band) -> int:
     """The order that the whitened channels need, if the stretched band has this `order`."""
     if band.share == 1:
         return order
-    return min(int(np.ceil(4 * (order + 1) / band.share)), SETTINGS.highest_band_order)
+    return min(int(np.ceil(4 * (order + 1) / band.share)), SETTINGS.highest_order)
 
 
 def _uncorrected_lags(model: Autoregression, corrections: Corrections) -> Array:

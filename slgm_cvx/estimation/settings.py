@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """Every tuning constant of the fit. Users set none of them; theirs are in `Options`."""
+    """The constants that shape a result. Users set none of them; theirs are in `Options`."""
 
     # Preparation
 
@@ -29,10 +29,6 @@ class Settings:
     collinear_variance: float = 1e-5
     #: The variance of the white noise that collinear channels get, so that a maximum exists.
     noise_floor: float = 1e-3
-    #: The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty.
-    random_walk_statistic: float = 14
-    #: The one that it exceeds once in a hundred after a line is taken from it.
-    detrended_walk_statistic: float = 29
 
     # Corrections
 
@@ -42,8 +38,6 @@ class Settings:
     stop_band_level: float = 0.1
     #: over at least this share of all frequencies.
     least_stop_band: float = 0.05
-    #: The pass band ends where the whitened power falls below this share.
-    band_edge: float = 0.6
     #: Rows are reweighted if shared shocks multiply the variance of the lags by more than this.
     tolerated_inflation: float = 1.2
     #: The degrees of freedom of the Student t distribution that gives the weights.
@@ -51,17 +45,13 @@ class Settings:
     #: The highest order of the autoregression whose innovations are weighed.
     reweighting_order: int = 3
     #: The times that this autoregression and the weights are fitted in turn.
-    reweighting_rounds: int = 6
-    #: With more outlying rows than this, they are heavy tails and not spikes to name.
-    most_named_spikes: int = 8
+    student_rounds: int = 6
     #: With fewer channels, an average reference cannot be told from edges.
     least_referenced_channels: int = 4
     #: Channels have such a reference if their scaled sum has less than this share of their power.
     referenced_variance: float = 1e-3
     #: The deviation of the common noise that replaces the reference, relative to the channels'.
     reference_noise: float = 2
-    #: The highest order of the autoregression that describes the channels' coherence in a band.
-    highest_band_order: int = 48
 
     # The order
 
@@ -84,8 +74,6 @@ class Settings:
     prior_edges: float = 0.15
     #: The absent pairs that are expected before any is seen, as a share of all pairs.
     prior_absent_share: float = 0.15
-    #: The first guess at the edges' shapes, sizes and signs weighs as much as this many edges.
-    prior_weight: float = 1
     #: The rounds of EM that learn the prior.
     prior_rounds: int = 12
     #: The most sweeps of adding and removing edges in one search.
@@ -106,98 +94,51 @@ class Settings:
 
     # Hidden drivers
 
+    #: The rank penalty, over the signal-to-noise ratio of a driver that is fitted to noise.
+    rank_margin: float = 1.05
+    #: The solves in which any direction may become a driver.
+    reweighting_rounds: int = 5
+    #: The share of the rank penalty that a strong driver pays.
+    driver_share: float = 0.05
+    #: The share of the sparse penalty that a strong edge pays.
+    edge_share: float = 0.01
+    #: A pair whose deviance is this far above chance pays half of the sparse penalty.
+    edge_deviance: float = 25
+    #: A direction is tried as a driver if it gains this share of a driver's price.
+    visible_share: float = 0.05
+    #: Directions stand clear of the rest if the last gains this many times as much as the next.
+    driver_gap: float = 6
     #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
     driver_margin: float = 0.6
-    #: With more than this share, it is nearly complete.
-    nearly_complete: float = 2 / 3
-    #: The most times that edges and drivers are fitted in turn, for one number of drivers.
-    most_alternations: int = 4
-    #: They are settled once the search changes no more than this share of the edges.
-    settled_share: float = 0.1
-    #: About what an edge must gain, beyond the number of its lags.
-    usual_edge_price: float = 8
+    #: In the criterion, the edges of a sparse graph cost this much less, so that a driver earns little
+    #: by standing in for them. Sparse means one edge for each channel, or a tenth of the pairs.
+    sparse_discount: float = 8
     #: The channels that each driver needs, if it is to be told from edges.
     channels_per_driver: int = 4
-    #: This many drivers may be tried even with fewer channels.
-    drivers_always_tried: int = 3
     #: The values that each coefficient needs, before a model gains more lags or a second driver.
     values_per_coefficient: int = 12
-    #: What each further coefficient of a lengthened model must gain; by chance it gains 1.
-    lag_price: float = 1.5
-    #: A further driver must beat longer drivers by this share of its price.
-    preference_for_lags: float = 0.5
-    #: With at most this many channels for each driver, drivers and edges trade places easily.
-    #: The search then also tries twice the order, and a fresh start without the weak edges.
-    few_channels_per_driver: int = 20
-    #: A weak edge has less than this share of the deviance of a typical edge.
-    weak_edge_share: float = 1 / 3
-    #: A driver is strong if it gains this multiple of its price.
-    strong_driver: float = 2
-    #: A weak driver collects this multiple of its even share of the dependence that a model leaves.
-    dispersion_multiple: float = 3
-    #: That dependence is taken at a lower confidence bound, which fails with this chance.
-    dispersion_level: float = 0.05
-    #: The most by which that raises its price. Beyond this, further drivers are the likely cause.
-    most_surcharge: float = 0.5
-    #: Where it is significant at this level, only the first driver may be weak.
-    clear_misfit_level: float = 0.001
-    #: A graph with more than this share of all pairs, and more edges than channels, is dense.
-    dense_share: float = 1 / 8
-    #: With less than this share of the strongest driver's gain, a driver may be its echo.
-    faint_driver_share: float = 0.05
+
+    # Near ties
+
+    #: Two candidates are a near tie if their criteria differ by this share of a driver's price.
+    tie_share: float = 0.25
+    #: The graph is not firm if such a tie, or the pairs at even odds, leave less overlap than this.
+    firm_overlap: float = 0.75
 
     # Fitting
 
-    #: Candidates are fitted to within this deviance for each channel, plus this share of what a
-    #: driver pays for misfit.
-    search_accuracy: float = 0.05
+    #: Candidates are solved to within this deviance for each channel, or more under misfit.
+    search_accuracy: float = 2
     #: The chosen model is fitted to within this share of the allowance for misfit.
     misfit_accuracy: float = 0.5
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
-    #: The most iterations of one fit.
-    most_iterations: int = 2000
-    #: The steps that L-BFGS remembers.
-    quasi_newton_memory: int = 20
-    #: The most times that its line search halves a step.
-    most_halvings: int = 40
-    #: With coefficients this large, on standardised data, the likelihood has no maximum.
-    runaway_size: float = 1e9
-    #: A spectrum is stiff if a channel's variance is this many times what the others leave of it.
-    stiff_inflation: float = 4
-    #: Otherwise the Fisher information is factored only after iterations that cost this many times
-    #: as much.
-    cheap_factorings: int = 5
-    #: The fewest iterations between two factorings.
-    least_factoring_interval: int = 6
-    #: The most memory for the Fisher information. Larger models do without it.
-    most_information_bytes: float = 1e9
-    #: The share by which its diagonal is raised at first.
-    first_damping: float = 1e-4
     #: The period is doubled until it is this multiple of the default, at most.
     longest_period_multiple: int = 32
     #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.
     least_signal: float = 0.2
     #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
     outlier_deviations: float = 3
-
-    # Long fits
-
-    #: Off a terminal, the seconds before the first line of progress, and the least between two.
-    progress_seconds: float = 10
-    #: A default fit takes about this long for each m³ at each frequency.
-    seconds_per_operation: float = 1.1e-7
-    #: A resample takes about this share of the time of a default fit.
-    resample_effort: float = 0.05
-    #: The order that the first forecast of the time assumes, before the order is chosen.
-    usual_order: int = 2
-
-    # The certified solution
-
-    #: An edge pays at most this share of the noise-level penalty.
-    edge_penalty_share: float = 1 / 3
-    #: The most times that penalties are lowered to bring back an edge or a driver.
-    most_trials: int = 8
 
     # Who leads
 

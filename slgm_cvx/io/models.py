@@ -7,6 +7,7 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import Array, integer, positive
 from slgm_cvx.core.problem import checked_sparse_penalty
+from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimation.attributes import fitted_model, restore_fit
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
@@ -17,6 +18,7 @@ from slgm_cvx.estimation.preparation.transform import Origin
 from slgm_cvx.estimation.process import whitened_order
 from slgm_cvx.estimation.refit.certified import Refit
 from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.selection.firmness import NearTie
 from slgm_cvx.io.entries import Entries, damaged
 from slgm_cvx.io.preparation import (
     correction_arrays,
@@ -46,7 +48,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             f"not {type(estimator).__name__}"
         )
     model, parameters = fitted_model(estimator), estimator.get_params()
-    origin, refit = model.origin, model.refit
+    origin, refit, ties = model.origin, model.refit, model.near_ties
     arrays = {
         **transform_arrays(model.transform),
         **covariate_arrays(model.covariates),
@@ -60,6 +62,12 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "pending": origin.pending,
         "adjacency": refit.adjacency,
         "sparse_penalty": model.sparse_penalty,
+        "rank_penalty": model.rank_penalty,
+        "tie_orders": np.array([tie.order for tie in ties], int),
+        "tie_drivers": np.array([tie.n_latent for tie in ties], int),
+        "tie_graphs": np.array([tie.graph for tie in ties], bool).reshape(
+            -1, *refit.adjacency.shape
+        ),
         "shrinkage": refit.shrinkage,
         "q_values": model.q_values,
         "sparse": refit.sparse,
@@ -137,6 +145,8 @@ def restored_model(
         corrections=corrections,
         origin=origin,
         sparse_penalty=checked_sparse_penalty(entries.arrays["sparse_penalty"], count),
+        rank_penalty=checked_rank_number(entries.arrays["rank_penalty"]),
+        near_ties=_restored_ties(entries, count),
         q_values=q_values,
         solution=solution,
         refit=refit,
@@ -152,6 +162,10 @@ def restored_model(
 def _earlier_defaults(solution: Solution, version: int) -> dict[str, Any]:
     """Values for the entries that a file of an earlier version lacks."""
     defaults: dict[str, Any] = {}
+    if version < 4:
+        defaults["rank_penalty"] = np.asarray(solution.problem.rank_penalty)
+        defaults["tie_orders"] = defaults["tie_drivers"] = np.zeros(0, int)
+        defaults["tie_graphs"] = np.zeros((0, *solution.adjacency.shape), bool)
     if version < 3:
         arrays = correction_arrays(Corrections())
         defaults |= {name: value for name, value in arrays.items() if value is not None}
@@ -207,6 +221,14 @@ def _restored_fits(entries: Entries, solution: Solution, period: int) -> tuple[R
         if fit.grid.mean_logdet(fit.grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
             raise damaged("its inverse spectrum is not positive definite")
     return refit, estimate
+
+
+def _restored_ties(entries: Entries, count: int) -> list[NearTie]:
+    graphs = entries.flags("tie_graphs", ..., count, count)
+    orders, drivers = (
+        entries.of_kind(name, "i", len(graphs)).tolist() for name in ("tie_orders", "tie_drivers")
+    )
+    return list(map(NearTie, orders, drivers, graphs))
 
 
 def _restored_candidates(entries: Entries) -> dict[str, Array]:

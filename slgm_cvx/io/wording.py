@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from slgm_cvx.core.problem import Problem
+
 
 def percentage(share: float) -> str:
     """A share in percent. Below 1% it keeps a decimal, so that it does not read as zero."""
@@ -25,3 +27,23 @@ def delay_text(steps: int, sampling_rate: float | None) -> str:
         return "simultaneous"
     seconds = f" ({steps / sampling_rate:.3g} s)" if sampling_rate else ""
     return f"{steps} step{'s' * (steps > 1)} later{seconds}"
+
+
+def penalties_text(problem: Problem) -> str:
+    """The penalties of a fit's problem, or nothing if they are weights that no flag could give."""
+    sparse, rank = problem.sparse_penalty, problem.rank_penalty
+    plain = isinstance(sparse, float) and isinstance(rank, float)
+    return f"sparse penalty {sparse:.3g}, rank penalty {rank:.3g}" if plain else ""
+
+
+def tie_text(tie: Mapping[Hashable, Any], most: int | None = None) -> str:
+    """A row of `near_ties_` as a sentence, which names the `most` first pairs of each list."""
+    changes = []
+    for verb, pairs in (("drops", tie["lost"]), ("adds", tie["gained"])):
+        names = [f"{first} -- {second}" for first, second in pairs[:most]]
+        if rest := len(pairs) - len(names):
+            names.append(f"{rest} more" if names else f"{rest}")
+        if names:
+            changes.append(f"{verb} {', '.join(names)}")
+    drivers = f"{tie['n_latent']} hidden driver{'s' * (tie['n_latent'] != 1)}"
+    return f"order {tie['order']} with {drivers} {'; and '.join(changes) or 'has the same edges'}"

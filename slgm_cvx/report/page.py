@@ -19,7 +19,7 @@ from slgm_cvx import __version__
 from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.estimation.estimator import LatentGraphicalModel
 from slgm_cvx.io.exports import printable
-from slgm_cvx.io.wording import delay_text, ordered_ends, q_value_text
+from slgm_cvx.io.wording import delay_text, ordered_ends, penalties_text, q_value_text, tie_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
 from slgm_cvx.report.graph import graph_size, plot_graph
@@ -91,6 +91,8 @@ def html_report(
         edges=model.edges_.to_dict("records"),
         unit="Hz" if model.sampling_rate_ else "cycles per step",
         solution=model.solution_,
+        penalties=penalties_text(model.solution_.problem),
+        ties=[tie_text(tie) for tie in model.near_ties_.to_dict("records")],
         notes=notes,
         warnings=[*warnings, *model.warnings_],
         images=images,

@@ -4,7 +4,7 @@ from scipy.special import logit
 from scipy.stats import norm
 
 from slgm_cvx import LatentGraphicalModel
-from slgm_cvx.estimation.preparation.sample import Sample
+from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.estimation.selection.graph import Evidence
 from slgm_cvx.estimation.selection.prior import BayesFactors, Prior
 from slgm_cvx.estimation.selection.regression import Regressions
@@ -14,26 +14,19 @@ from slgm_cvx.simulate import random_model
 TRUTH = random_model(5, 2, n_edges=5, n_latent=1, seed=0)
 
 
-@pytest.mark.parametrize("drivers", [0, 1])
-def test_scores_are_the_deviances_of_least_squares(drivers):
-    rng, length, lags = np.random.default_rng(0), 3000, range(-2, 3)
-    series, factor = TRUTH.sample(length, 0), 0.3 * rng.standard_normal((3, 5, drivers))
+def test_scores_are_the_deviances_of_least_squares():
+    length, series = 3000, TRUTH.sample(3000, 0)
     padded = np.pad(series, ((10, 10), (0, 0)))
-    hidden = sum(np.roll(padded, -lag, axis=0) @ tap for lag, tap in enumerate(factor))
-    sources = np.hstack([padded, hidden])
 
     def log_residual(neighbours):
-        terms = [(q, lag) for q in [*range(5, 5 + drivers), *neighbours] for lag in lags]
-        design = np.transpose([np.roll(sources[:, q], j) for q, j in [*terms, (0, 1), (0, 2)]])
-        # The drivers' own noise acts as a ridge.
-        ridge = np.sqrt(length) * np.eye(5 * drivers, design.shape[1])
-        target = np.r_[padded[:, 0], np.zeros(len(ridge))]
-        return np.log(np.linalg.lstsq(np.vstack([design, ridge]), target)[1][0])
+        terms = [(q, lag) for q in neighbours for lag in range(-2, 3)]
+        design = np.transpose([np.roll(padded[:, q], j) for q, j in [*terms, (0, 1), (0, 2)]])
+        return np.log(np.linalg.lstsq(design, padded[:, 0])[1][0])
 
-    regressions = Regressions(Sample([series], np.ones((5, 5)), 0), factor)
+    regressions = Regressions(pooled_lags([series], 4), length)
     deviances = (regressions.scores(0, np.array([1, 3])) ** 2).sum(axis=1)
     for other, smaller, larger in ((1, [3], [1, 3]), (2, [1, 3], [1, 2, 3])):
-        rows = length - 5 * (len(smaller) + drivers) - 5.5
+        rows = length - 5 * len(smaller) - 5.5
         expected = rows * (log_residual(smaller) - log_residual(larger))
         assert deviances[other] == pytest.approx(expected, rel=1e-4)
 
@@ -41,7 +34,7 @@ def test_scores_are_the_deviances_of_least_squares(drivers):
 def test_scores_of_an_absent_pair_are_standard_normal_and_an_edge_shows_at_its_lag():
     series = np.random.default_rng(0).standard_normal((400, 150))
     series[2:, 0] += series[:-2, 1]
-    regressions = Regressions(Sample([series], np.ones((150, 150)), 0), np.zeros((3, 150, 0)))
+    regressions = Regressions(pooled_lags([series], 4), 400)
     scores = regressions.scores(0, np.arange(1, 15))
     np.testing.assert_allclose(np.cov(scores[2:].T), np.eye(5), atol=0.3)
     assert np.mean(scores[2:] ** 2) == pytest.approx(1, abs=0.12)
@@ -65,7 +58,7 @@ def test_the_prior_learns_the_share_lag_and_sign_of_the_edges():
 
 
 def test_q_values_by_hand():
-    evidence = Evidence(logit([0.9, 0.6, 0.6, 0.99, 0.2, 0.01]), None, 0, 0, None)
+    evidence = Evidence(logit([0.9, 0.6, 0.6, 0.99, 0.2, 0.01]), None, 0, 0, None, 0)
     expected = [0.11 / 2, 0.91 / 4, 0.91 / 4, 0.01, 1.71 / 5, 2.7 / 6]
     np.testing.assert_allclose(evidence.q_values()[np.triu_indices(4, 1)], expected)
     assert (evidence.graph().sum(), evidence.graph(0.06).sum()) == (8, 4)

@@ -11,7 +11,6 @@ from slgm_cvx.estimation import fit, parallel
 from slgm_cvx.estimation.effort import effort_warning
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import pool
-from slgm_cvx.estimation.settings import Settings
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import threads
 
@@ -29,7 +28,7 @@ def assert_same(first, second):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
-@pytest.mark.parametrize("criterion", ["ebic", "cv"])
+@pytest.mark.parametrize("criterion", ["auto", "cv"])
 def test_the_result_does_not_depend_on_the_workers(criterion):
     assert_same(outcome(None, criterion), outcome(2, criterion))
 
@@ -56,12 +55,12 @@ def test_tasks_run_on_one_thread(n_jobs):
 
 def test_the_bar_is_shown_on_request(capsys):
     LatentGraphicalModel(progress=True, max_order=1).fit(SERIES)
-    assert "driver 1" in capsys.readouterr().err
+    assert "1 driver" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("progress", [None, False])
 def test_off_a_terminal_long_work_writes_plain_lines(capsys, monkeypatch, progress):
-    monkeypatch.setattr(parallel, "SETTINGS", Settings(progress_seconds=0.01))
+    monkeypatch.setattr(parallel, "_PROGRESS_SECONDS", 0.01)
     with pool(1, progress) as workers:
         workers.announce("driver 2")
         time.sleep(0.5)

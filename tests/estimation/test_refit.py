@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ from slgm_cvx import Problem, sample_lags, solve
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.certified import certified_refit
 from slgm_cvx.estimation.refit.likelihood import Likelihood
-from slgm_cvx.estimation.refit.maximum import add_driver, maximise_likelihood
-from slgm_cvx.estimation.refit.structure import Structure, independent, periods
+from slgm_cvx.estimation.refit.maximum import maximise_likelihood
+from slgm_cvx.estimation.refit.start import structure_of
+from slgm_cvx.estimation.refit.structure import Structure, periods
 from slgm_cvx.estimation.selection.criterion import dispersion
 from slgm_cvx.simulate import random_model
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
@@ -17,8 +20,14 @@ TRUTH = random_model(5, 1, n_edges=2, n_latent=1, seed=3)
 LAGS = sample_lags(standardised(TRUTH.sample(800, 0)), 1)
 
 
+def independent(graph, order, period):
+    """White channels of unit variance, on a graph whose edges are still zero."""
+    sparse = np.eye(order + 1)[0, :, None, None] * np.eye(len(graph))
+    return Structure(graph, sparse, sparse[:, :, :0], period)
+
+
 def start(drivers, period=4, seed=0):
-    blank = independent(5, 1, period).on_graph(TRUTH.adjacency)
+    blank = independent(TRUTH.adjacency, 1, period)
     factor = 0.1 * np.random.default_rng(seed).standard_normal((2, 5, drivers))
     return Structure(blank.adjacency, blank.sparse, factor, period)
 
@@ -103,13 +112,21 @@ def test_without_drivers_it_is_the_problem_with_free_and_forbidden_pairs():
 
 
 def test_exact_lags_give_back_the_true_model():
-    grid = independent(5, 1, 256).grid
+    grid = start(0, 256).grid
     lags = grid.band(np.linalg.inv(grid.symbol(TRUTH.sparse - TRUTH.low_rank)))
-    sparse_only = maximise_likelihood(start(0), sample_with(lags), 10, False)
-    fit = maximise_likelihood(add_driver(sparse_only, lags), sample_with(lags), 10, False)
+    fit = maximise_likelihood(start(1), sample_with(lags), 10, False)
     assert fit.converged
     assert fit.period > 4
     np.testing.assert_allclose(fit.low_rank, TRUTH.low_rank, atol=1e-3)
+
+
+@pytest.mark.parametrize("drivers", [1, 2])
+def test_a_low_rank_part_of_that_rank_is_factored(drivers):
+    truth = random_model(8, 2, n_edges=3, n_latent=drivers, seed=0)
+    problem = Problem(sample_lags(truth.sample(200, 0), 2), 16, sparse_penalty=1, rank_penalty=1)
+    solution = replace(solve(problem), sparse=truth.sparse, low_rank=truth.low_rank)
+    error = structure_of(solution, truth.adjacency, drivers).low_rank - truth.low_rank
+    assert np.linalg.norm(error) < 0.1 * np.linalg.norm(truth.low_rank)
 
 
 def test_the_period_is_doubled_up_to_one_limit_from_any_start():
@@ -124,7 +141,7 @@ def test_a_spectrum_that_is_singular_to_rounding_is_no_process_and_no_error():
 
 
 def test_a_likelihood_with_no_maximum_is_not_certified():
-    singular, full = np.ones((1, 2, 2)), independent(2, 0, None).on_graph(~np.eye(2, dtype=bool))
+    singular, full = np.ones((1, 2, 2)), independent(~np.eye(2, dtype=bool), 0, 1)
     assert not maximise_likelihood(full, sample_with(singular), 1e6, False).converged
     assert certified_refit(full, singular, 0 * singular, 1e-5).gap > 1
 
@@ -135,7 +152,7 @@ def test_the_preconditioner_multiplies_by_the_precision_on_both_sides(order, edg
     """Few edges take the sparse products, and many the dense ones."""
     rng, channels = np.random.default_rng(0), 40
     graph = squareform(rng.permutation(channels * (channels - 1) // 2) < edges)
-    blank = independent(channels, order, None).on_graph(graph)
+    blank = independent(graph, order, 16)
     likelihood = Likelihood(blank, blank.sparse)
     point = likelihood.at(likelihood.first + 0.01 * rng.standard_normal(len(likelihood.first)))
     slope = rng.standard_normal(len(point.vector))

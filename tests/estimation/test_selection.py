@@ -5,14 +5,9 @@ import pytest
 from scipy.signal import lfilter
 
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
-from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.penalised import noise_penalties
-from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit import final
-from slgm_cvx.estimation.refit.maximum import add_driver
-from slgm_cvx.estimation.refit.structure import independent
 from slgm_cvx.estimation.selection import held_out
-from slgm_cvx.estimation.selection.criterion import driver_price, fit_candidate
 from slgm_cvx.simulate import random_model
 from validation.recovery.cases import trees_with_factors
 
@@ -102,15 +97,14 @@ def test_independent_channels_seldom_get_an_edge_or_a_driver():
     assert sum(model.adjacency_.any() or model.n_latent_ for model in models) <= 1
 
 
-def test_a_driver_costs_a_little_more_than_noise_gains():
-    gains = []
-    for seed in range(12):
-        sample = Sample([noise(1000, 20, seed)], np.ones((20, 20)), 0)
-        lags, options = sample.lags(6), Options(period=32)
-        without = fit_candidate(independent(20, 6, 32), sample, options)
-        grown = fit_candidate(add_driver(without, lags), sample, options)
-        gains.append(1000 * (without.loss(lags) - grown.loss(lags)))
-    assert max(gains) < driver_price(sample, 6) < np.mean(gains) + 4 * np.std(gains)
+def test_a_driver_that_is_fitted_to_noise_does_not_gain_its_price():
+    for seed in range(4):
+        without, forced = (
+            LatentGraphicalModel(order=4, n_latent=count).fit(noise(1000, 16, seed)).candidates_
+            for count in (0, 1)
+        )
+        assert forced["loss"].item() < without["loss"].item()
+        assert forced["criterion"].item() > without["criterion"].item()
 
 
 def test_weak_edges_that_each_use_one_lag_make_no_driver():
@@ -154,7 +148,7 @@ def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
     [
         pytest.param(27, id="too few lags look like misfit"),
         pytest.param(147, id="a dense graph hides the need for more lags"),
-        pytest.param(108, id="a dense graph is thinned to its strongest edges"),
+        pytest.param(108, id="a dense graph imitates a driver"),
         pytest.param(1, id="a driver is spare once the order has risen"),
         pytest.param(44, id="the graph stays dense until the third driver"),
     ],
@@ -172,13 +166,6 @@ def test_a_strong_factor_with_a_long_reach_is_one_driver():
         own[3:, target] += 0.5 * own[:-3, source]
     model = LatentGraphicalModel().fit(own + common * (1 + noise(1, 12, 2) / 2))
     assert (edges_of(model), model.n_latent_) == ([[0, 5], [2, 7], [4, 9]], 1)
-
-
-def test_the_channels_order_units_and_signs_do_not_matter():
-    series = random_model(10, 1, n_edges=12, n_latent=0, seed=0).sample(300, 0)
-    order, units = np.random.default_rng(0).permutation(10), np.resize([-3, 0.01, 5], 10)
-    first, second = (LatentGraphicalModel().fit(y) for y in (series, (series * units)[:, order]))
-    np.testing.assert_allclose(second.edge_qvalues_, first.edge_qvalues_[order][:, order], 1e-4)
 
 
 def test_a_lone_edge_at_a_long_lag_is_found():
@@ -213,7 +200,7 @@ def test_n_penalties_sets_the_held_out_path():
     assert (table["stage"] == "sparse_penalty").sum() == 3
 
 
-@pytest.mark.parametrize("criterion", ["ebic", "holdout", "cv"])
+@pytest.mark.parametrize("criterion", ["auto", "holdout", "cv"])
 def test_each_criterion_picks_its_best_candidate(criterion):
     model = LatentGraphicalModel(criterion=criterion, n_folds=3).fit(SERIES)
     table = model.candidates_
@@ -228,9 +215,9 @@ def test_an_unconverged_candidate_never_wins(monkeypatch):
     train = held_out._train_and_test
 
     def failing_at_a_low_penalty(sample, block, fit):
-        model, loss = train(sample, block, fit)
+        solution, model, loss = train(sample, block, fit)
         low = fit.keywords["penalty"] < 0.05
-        return (replace(model, converged=False), loss - 1) if low else (model, loss)
+        return solution, replace(model, converged=not low), loss - low
 
     monkeypatch.setattr(held_out, "_train_and_test", failing_at_a_low_penalty)
     with pytest.warns(UserWarning, match="scored better but did not converge"):

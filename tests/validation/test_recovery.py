@@ -53,6 +53,7 @@ def test_the_quick_experiment_scores_every_method(folder):
     assert all(0 < known[0][rival] <= 1 for rival in RIVALS)
     assert 0 < prediction["VAR"] < prediction["default"] + 0.05
     assert rows_of(folder, "fdr")[0]["found at 0.2"] > 0
+    assert [(row["runs"], row["least"]) for row in rows_of(folder, "stability")] == [(3, 1)] * 5
 
 
 def test_a_rival_that_takes_too_long_is_stopped(folder):

@@ -17,7 +17,7 @@ def add_parser(campaigns: Any) -> None:
     add = parser.add_argument
     add("--suites", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
     add("folder", nargs="?", type=Path, help="known graphs: FAMILY/NAME.npz with series and links")
-    add("--data", type=Path, metavar="DIR", help="recordings to predict: NAME.csv")
+    add("--data", type=Path, metavar="DIR", help="recordings to change and to predict: NAME.csv")
     add("--time-limit", type=float, default=90, metavar="SECONDS", help="for PCMCI+ (default: 90)")
     add("--seeds", type=int, default=30, metavar="COUNT", help="default: 30")
     add("--first-seed", type=int, default=0, metavar="SEED", help="default: 0")

@@ -19,6 +19,7 @@ from slgm_cvx.core.arrays import Array
 from validation.recovery.cases import Case, families, known_graphs
 from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
+from validation.recovery.stability import CHANGES, outcomes, summary
 from validation.recovery.troubles import TROUBLES, troubled
 
 Row = dict[str, Any]
@@ -148,13 +149,31 @@ def variants(setting: Setting) -> Iterator[Row]:
         yield _scored(name, cases, [DEFAULT, *VARIANTS], setting)
 
 
+def stability(setting: Setting) -> Iterator[Row]:
+    """Overlap of the edges, by Jaccard's index, with those of the unchanged recording"""
+    recordings = list(_recordings(setting).values())
+    for cases in known_graphs(setting.graphs).values() if setting.graphs else ():
+        recordings += [case.series for case in cases]
+    fits = (delayed(_quietly)(outcomes, series) for series in recordings)
+    results = Parallel(setting.jobs, batch_size=1)(fits)
+    for change in CHANGES if results else ():
+        yield {"change": change} | summary([result[change] for result in results])
+
+
+def _recordings(setting: Setting) -> dict[Path, Array]:
+    paths = sorted(setting.recordings.glob("*.csv")) if setting.recordings else []
+    return {
+        path: pd.read_csv(path).to_numpy(float)
+        for path in paths
+        if not path.name.endswith(".edges.csv")
+    }
+
+
 def prediction(setting: Setting) -> Iterator[Row]:
     """Log-likelihood per step on the last third, above that of independent white channels"""
-    paths = sorted(setting.recordings.glob("*.csv")) if setting.recordings else []
-    for path in paths:
-        if path.name.endswith(".edges.csv") or path.with_suffix(".edges.csv").exists():
+    for path, series in _recordings(setting).items():
+        if path.with_suffix(".edges.csv").exists():
             continue
-        series = pd.read_csv(path).to_numpy(float)
         cut = 2 * len(series) // 3
         scorers: dict[str, Callable[[Array, int], float]] = {
             "default": _model_score,
@@ -191,5 +210,5 @@ def _var_score(series: Array, cut: int) -> float:
 
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
     suite.__name__: suite
-    for suite in (known, simulated, fdr, troubles, leaders, variants, prediction)
+    for suite in (known, simulated, fdr, troubles, leaders, stability, variants, prediction)
 }

@@ -72,17 +72,27 @@ def occupied_band(white: list[Array]) -> Band:
     if length < SETTINGS.least_rows_for_band:
         return FULL_BAND
     long = [trial for trial in white if 2 * len(trial) > length]
-    power = np.zeros(length // 2 + 1)
+    # On a grid this fine, the power does not depend on where the Fourier frequencies fall.
+    fineness = 8
+    power = np.zeros(fineness * length // 2 + 1)
     for trial in long:
-        tapered = trial * np.hanning(len(trial))[:, None]
-        power += (np.abs(np.fft.rfft(tapered, length, axis=0)) ** 2).sum(axis=1)
-    width = max(length // 100, 1 + 30 // (len(long) * white[0].shape[1]))
-    power = uniform_filter1d(power, width | 1)
+        for channel in trial.T * np.hanning(len(trial)):
+            power += np.abs(np.fft.rfft(channel, fineness * length)) ** 2
+    width = max(length / 100, 1 + 30 / (len(long) * white[0].shape[1]))
+    power = uniform_filter1d(power, round(fineness * width) | 1)
     # Narrow peaks would raise a mean, and the stop band may be most of the frequencies.
-    level = np.median(power[power > power.mean() / 2])
-    occupied = np.flatnonzero(power > SETTINGS.band_edge * level)
-    low, high, empty = int(occupied[0]), int(occupied[-1]), power < SETTINGS.stop_band_level * level
-    below, above = empty[:low].sum(), empty[high + 1 :].sum()
-    if below + above < SETTINGS.least_stop_band * len(power):
+    power /= np.median(power[power > power.mean() / 2])
+    (below, low), (above, high) = _stop_band(power), _stop_band(power[::-1])
+    if below + above < SETTINGS.least_stop_band:
         return FULL_BAND
-    return Band(low / length if below else 0, high / length if above else 0.5)
+    return Band(low / 2 if below else 0, (1 - high) / 2 if above else 0.5)
+
+
+def _stop_band(power: Array) -> tuple[float, float]:
+    """The shares of all frequencies, from this end, that are empty and that are left out.
+
+    A frequency is left out to the degree that the power has not yet risen from 0.4 to 0.8 of its
+    level, so the band's edge moves little when the power does.
+    """
+    outside = np.clip(2 - np.maximum.accumulate(power) / 0.4, 0, 1)
+    return float(outside @ (power < SETTINGS.stop_band_level)) / len(power), float(outside.mean())

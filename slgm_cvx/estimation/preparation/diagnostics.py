@@ -8,6 +8,11 @@ from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.preparation.transform import Steps
 from slgm_cvx.estimation.settings import SETTINGS
 
+# The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty.
+_RANDOM_WALK_STATISTIC = 14
+# The one that it exceeds once in a hundred after a line is taken from it.
+_DETRENDED_WALK_STATISTIC = 29
+
 
 def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
     length, count = sum(map(len, recording.trials)), len(recording.channels)
@@ -114,7 +119,7 @@ def stationarity_warnings(recording: Recording, trials: list[Array], steps: Step
     """Warnings about channels that trend or wander in the longest trial."""
     series = max(trials, key=len)
     length = len(series)
-    if length <= 4 * SETTINGS.random_walk_statistic:
+    if length <= 4 * _RANDOM_WALK_STATISTIC:
         return []
     line = np.linspace(-1, 1, length)[:, None]
     centred = series - series.mean(axis=0)
@@ -124,11 +129,9 @@ def stationarity_warnings(recording: Recording, trials: list[Array], steps: Step
     # The slope's t² in AR(1) noise, whose effective length is about T(1 − r) / 2.
     trend_score = (total / left - 1) * np.minimum(roughness / left, 2 * length) / 2
     trending = (
-        (left < 0.8 * total)
-        & (trend_score > 25)
-        & (roughness / left > SETTINGS.detrended_walk_statistic)
+        (left < 0.8 * total) & (trend_score > 25) & (roughness / left > _DETRENDED_WALK_STATISTIC)
     )
-    wandering = ~trending & (roughness / total < SETTINGS.random_walk_statistic) & (total > 1e-300)
+    wandering = ~trending & (roughness / total < _RANDOM_WALK_STATISTIC) & (total > 1e-300)
     positive = np.all([~(trial <= 0).any(axis=0) for trial in recording.trials], axis=0)
     fresh = wandering & ~steps.difference
     found = []

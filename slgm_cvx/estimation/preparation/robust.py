@@ -12,6 +12,9 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import Autoregression, continued, innovations
 from slgm_cvx.estimation.settings import SETTINGS
 
+# With more outlying rows than this, they are heavy tails and not spikes to name.
+_MOST_NAMED_SPIKES = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Reweighted:
@@ -46,7 +49,7 @@ def reweighted(trials: list[Array]) -> Reweighted:
     channels, freedom = trials[0].shape[1], SETTINGS.student_freedom
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     weights = np.ones(sum(map(len, trials)))
-    for _ in range(SETTINGS.reweighting_rounds):
+    for _ in range(SETTINGS.student_rounds):
         model = _sparse_autoregression(trials, np.split(weights, cuts))
         errors = np.concatenate(_innovations(model, trials))
         distances = (_decorrelated(errors, weights) ** 2).sum(axis=1)
@@ -63,7 +66,7 @@ def reweighted(trials: list[Array]) -> Reweighted:
     powers = distances * weights**2
     inflation = max(np.mean(powers[1:] * powers[:-1]) / powers.mean() ** 2, 1)
     return Reweighted(
-        rebuilt, float(inflation), spikes if len(spikes) <= SETTINGS.most_named_spikes else []
+        rebuilt, float(inflation), spikes if len(spikes) <= _MOST_NAMED_SPIKES else []
     )
 
 

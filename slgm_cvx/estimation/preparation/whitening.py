@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
+from scipy.special import softmax
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson
@@ -24,14 +25,9 @@ def whitening_filters(trials: list[Array], *, shared: bool = False, always: bool
     if shared:
         sums[:] = sums.mean(axis=1, keepdims=True)
     sums[0] *= 1 + 1e-10
-    filters, explained = np.zeros_like(sums), np.zeros(sums.shape[1])
-    for channel, lags in enumerate(sums.T):
-        root = np.linalg.cholesky(toeplitz(lags))
-        scores = 2 * length * np.log(np.diag(root)) + np.log(length) * np.arange(highest + 1)
-        order = int(np.argmin(scores))
-        explained[channel] = 1 - (root[order, order] / root[0, 0]) ** 2
-        taps = solve_triangular(root, np.eye(highest + 1), lower=True)[order, order::-1]
-        filters[: order + 1, channel] = taps / taps[0]
+    filters = np.column_stack([_own_filter(lags, length) for lags in sums.T])
+    left = [taps @ toeplitz(lags) @ taps for taps, lags in zip(filters.T, sums.T, strict=True)]
+    explained = 1 - np.array(left) / sums[0]
     if not always and np.median(explained) < SETTINGS.nearly_white_share:
         filters[1:, explained < SETTINGS.coloured_share] = 0
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
@@ -47,6 +43,22 @@ def filtered(series: Array, filters: Array) -> Array:
     for lag, taps in enumerate(filters):
         result += taps * series[order - lag : order - lag + len(result)]
     return result
+
+
+def _own_filter(lags: Array, length: int) -> Array:
+    """One channel's prediction-error filter, with as many taps as `lags`.
+
+    Each reflection coefficient counts as far as BIC believes that the order reaches it: not at all
+    at a chance of ¼, and fully from ¾. So the filter does not jump where two orders tie.
+    """
+    root = np.linalg.cholesky(toeplitz(lags))
+    reflections = solve_triangular(root, np.eye(len(lags))[0], lower=True) * np.diag(root)
+    chances = softmax(-length * np.log(np.diag(root)) - np.log(length) * np.arange(len(lags)) / 2)
+    reflections *= np.clip(2 * np.cumsum(chances[::-1])[::-1] - 0.5, 0, 1)
+    taps = np.eye(len(lags))[0]
+    for order in range(1, len(lags)):
+        taps[: order + 1] += reflections[order] * taps[order::-1]
+    return taps
 
 
 def _simplify(trials: list[Array], filters: Array) -> bool:

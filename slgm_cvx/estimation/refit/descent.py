@@ -13,9 +13,28 @@ from scipy.linalg.blas import strsv
 
 from slgm_cvx.core.arrays import Array, definite_inverse, diagonals
 from slgm_cvx.estimation.refit.likelihood import Likelihood, Point
-from slgm_cvx.estimation.settings import SETTINGS
 from slgm_cvx.solvers.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.threads import lent_to_blas
+
+# The most iterations of one fit.
+MOST_ITERATIONS = 2000
+# The steps that L-BFGS remembers.
+_QUASI_NEWTON_MEMORY = 20
+# The most times that its line search halves a step.
+_MOST_HALVINGS = 40
+# With coefficients this large, on standardised data, the likelihood has no maximum.
+_RUNAWAY_SIZE = 1e9
+# A spectrum is stiff if a channel's variance is this many times what the others leave of it.
+_STIFF_INFLATION = 4
+# Otherwise the Fisher information is factored only after iterations that cost this many times
+# as much.
+_CHEAP_FACTORINGS = 5
+# The fewest iterations between two factorings.
+_LEAST_FACTORING_INTERVAL = 6
+# The most memory for the Fisher information. Larger models do without it.
+_MOST_INFORMATION_BYTES = 1e9
+# The share by which its diagonal is raised at first.
+_FIRST_DAMPING = 1e-4
 
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
@@ -23,14 +42,14 @@ def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
     point = likelihood.at(likelihood.first)
     gradient = likelihood.gradient(point)
     directions = _Directions(likelihood)
-    for iteration in range(SETTINGS.most_iterations):
-        if not np.abs(point.vector).max() < SETTINGS.runaway_size:
+    for iteration in range(MOST_ITERATIONS):
+        if not np.abs(point.vector).max() < _RUNAWAY_SIZE:
             return
         direction = directions.direction(point, gradient, iteration)
         decrement = float(gradient @ direction)
         yield point, decrement
         bend = likelihood.curvature_of_path(direction)
-        for step in 0.5 ** np.arange(SETTINGS.most_halvings):
+        for step in 0.5 ** np.arange(_MOST_HALVINGS):
             trial = likelihood.at(point.vector - step * direction + step**2 * bend)
             if trial.loss < point.loss - 1e-4 * step * decrement:
                 break
@@ -51,9 +70,9 @@ class _Directions:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._interval = likelihood, _factoring_interval(likelihood)
-        self._changes: deque[tuple[Array, Array]] = deque(maxlen=SETTINGS.quasi_newton_memory)
+        self._changes: deque[tuple[Array, Array]] = deque(maxlen=_QUASI_NEWTON_MEMORY)
         self._factor: Array | None = None
-        self._damping, self._steps, self._size = SETTINGS.first_damping, [1.0], 1.0
+        self._damping, self._steps, self._size = _FIRST_DAMPING, [1.0], 1.0
 
     def learn(self, move: Array, change: Array, step: float) -> None:
         self._steps.append(step)
@@ -84,7 +103,7 @@ class _Directions:
     def _needs_information(self, point: Point, iteration: int) -> bool:
         if self._interval == np.inf:
             return False
-        slow = iteration >= SETTINGS.cheap_factorings * self._interval
+        slow = iteration >= _CHEAP_FACTORINGS * self._interval
         return slow or self._data_are_stiff or _is_stiff(point.covariance, point.precision)
 
     @cached_property
@@ -124,15 +143,15 @@ class _Directions:
 
 def _is_stiff(covariance: Array, precision: Array) -> bool:
     inflation = diagonals(precision).real * diagonals(covariance).real
-    return bool(np.median(inflation) > SETTINGS.stiff_inflation)
+    return bool(np.median(inflation) > _STIFF_INFLATION)
 
 
 def _factoring_interval(likelihood: Likelihood) -> float:
     """How many iterations cost as much as one factorisation, by a count of operations."""
     frequencies, size = len(likelihood.grid.weights), len(likelihood.first)
     products = frequencies * sum(len(group.first) for group in likelihood.links) ** 2
-    if 4 * size**2 + 32 * products > SETTINGS.most_information_bytes:
+    if 4 * size**2 + 32 * products > _MOST_INFORMATION_BYTES:
         return np.inf
     factoring = size**3 / 400 + 4 * size**2 + 12 * products
     iteration = 250_000 + frequencies * likelihood.channels**3 + size**2 / 4
-    return max(round(factoring / iteration), SETTINGS.least_factoring_interval)
+    return max(round(factoring / iteration), _LEAST_FACTORING_INTERVAL)

@@ -3,14 +3,9 @@
 from collections import deque
 from dataclasses import replace
 
-import numpy as np
-from scipy.linalg import eigh
-
-from slgm_cvx.core.arrays import Array, adjoint, definite_inverse, diagonals
-from slgm_cvx.core.circulant import combine
-from slgm_cvx.core.lags import block_toeplitz
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.refit.descent import descent
+from slgm_cvx.estimation.refit.descent import MOST_ITERATIONS, descent
 from slgm_cvx.estimation.refit.likelihood import Likelihood
 from slgm_cvx.estimation.refit.structure import Structure, periods
 from slgm_cvx.estimation.settings import SETTINGS
@@ -51,22 +46,6 @@ def _minimise(likelihood: Likelihood, slack: float) -> Structure | None:
         losses.append(point.loss)
         stalled = len(losses) == losses.maxlen and losses[0] - point.loss <= slack
         settled = stalled or decrement <= slack / 20
-        if settled or iteration == SETTINGS.most_iterations:
+        if settled or iteration == MOST_ITERATIONS:
             return replace(likelihood.structure(point.vector), converged=settled)
     return None
-
-
-def add_driver(structure: Structure, lags: Array) -> Structure:
-    """A start with a new column in G: the filter whose output the model most underestimates."""
-    grid = structure.grid
-    covariance = definite_inverse(grid.symbol(structure.sparse - structure.low_rank))
-    sample, model = block_toeplitz(lags), block_toeplitz(grid.band(covariance))
-    last = len(sample) - 1
-    diagonals(model)[:] *= 1 + 1e-8  # a nearly singular spectrum may be indefinite by rounding
-    (ratio,), vector = eigh(sample, model, subset_by_index=(last, last))
-    taps = vector.reshape(len(lags), -1, 1)
-    response = combine(grid.phases, taps)
-    peak = (adjoint(response) @ covariance @ response).real.max()
-    # The best size if the output were white, held back so that S−L stays positive definite.
-    size = min(max(1 - 1 / ratio, 0.02), 0.7 / peak)
-    return replace(structure, factor=np.concatenate([structure.factor, taps * np.sqrt(size)], 2))

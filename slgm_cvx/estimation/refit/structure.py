@@ -82,19 +82,6 @@ class Structure:
             ]
         return replace(moved, sparse=sparse)
 
-    def at_order(self, order: int, period: int | None) -> list["Structure"]:
-        """The same model with lags of zero added, in one or two ways.
-
-        A delay of G leaves L as it is, but decides where G can grow, and descent cannot change it.
-        So G grows at its end, or else with its largest tap as near to the middle as it can be.
-        """
-        growth, period = order - self.order, period or max(self.period, default_period(order))
-        sparse = np.pad(self.sparse, ((0, growth), (0, 0), (0, 0)))
-        largest = int((self.factor**2).sum(axis=(1, 2)).argmax())
-        delays = sorted({0, min(max(order // 2 - largest, 0), growth)})
-        factors = (np.pad(self.factor, ((d, growth - d), (0, 0), (0, 0))) for d in delays)
-        return [Structure(self.adjacency, sparse, factor, period) for factor in factors]
-
     def definite(self, lags: Array) -> "Structure":
         """Itself if S−L is positive definite on the grid, or else the better of two repairs."""
         grid = self.grid
@@ -127,10 +114,3 @@ def periods(first: int, order: int, fixed: bool) -> Iterator[int]:
     while order and not fixed and first < SETTINGS.longest_period_multiple * default_period(order):
         first *= 2
         yield first
-
-
-def independent(channels: int, order: int, period: int | None) -> Structure:
-    """White channels of unit variance."""
-    empty = np.zeros((channels, channels), bool)
-    white = Structure(empty, np.eye(channels)[None], np.zeros((1, channels, 0)), 1)
-    return white.at_order(order, period)[0]

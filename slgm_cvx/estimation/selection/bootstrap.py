@@ -12,20 +12,26 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import Autoregression, continued, factorise, innovations
+from slgm_cvx.core.solution import Status
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
-from slgm_cvx.estimation.penalised import penalised_graph
+from slgm_cvx.estimation.penalised import graph_of, plain_problem, solved
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.selection.criterion import fit_candidate
-from slgm_cvx.estimation.selection.graph import search_graph
-from slgm_cvx.estimation.selection.search import Candidate
+from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.selection.candidates import Candidate, search_options
+from slgm_cvx.estimation.selection.graph import evidence_given_drivers
 
 
 def resampled_graphs(
-    sample: Sample, chosen: Candidate, options: Options, rng: np.random.Generator, pool: Pool
+    sample: Sample,
+    chosen: Candidate,
+    model: Structure,
+    options: Options,
+    rng: np.random.Generator,
+    pool: Pool,
 ) -> list[Array]:
     """The graph of each resample that converged, with the order and the drivers of `chosen`."""
-    model, length = chosen.model, sample.length
+    length = sample.length
     default = max(min(max(10 * (model.order + 1), round(math.cbrt(length))), length // 4), 1)
     block = options.block_length or default
     if not model.order < block <= length // 2:
@@ -51,16 +57,19 @@ def _resample(
 
 
 def _graph(draw: partial[Sample], chosen: Candidate, options: Options) -> Array | None:
-    resample, model = draw(), chosen.model
+    resample, solution = draw(), chosen.solution
     if chosen.sparse_penalty is not None:
-        penalty, drivers = chosen.sparse_penalty, model.n_latent > 0
-        graph, solved = penalised_graph(resample, model.order, penalty, drivers, options)
-        return graph if solved else None
-    if model.n_latent:
-        model = fit_candidate(model, resample, options, chosen.evidence.allowance)
-        if not model.converged:
+        drivers = chosen.n_latent > 0
+        problem = plain_problem(resample, chosen.order, chosen.sparse_penalty, drivers, options)
+        solution = solved(problem, replace(options, method="admm"))
+        return graph_of(solution) if solution.status is Status.OPTIMAL else None
+    if chosen.n_latent:
+        problem = replace(solution.problem, lags=resample.lags(chosen.order))
+        solution = solved(problem, search_options(resample, chosen.evidence, options), solution)
+        if solution.status is not Status.OPTIMAL:
             return None
     # The prior is the recording's. A resample has the recording's noise as well as its own, and a
     # prior learned from it would take that for many faint edges.
-    evidence = search_graph(resample, model.factor, model.adjacency, chosen.evidence.prior)
+    prior = chosen.evidence.prior
+    evidence = evidence_given_drivers(resample, solution, chosen.n_latent, chosen.order, prior)
     return evidence.graph(options.fdr)

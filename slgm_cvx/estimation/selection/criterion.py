@@ -3,82 +3,73 @@
 import numpy as np
 from scipy.special import chdtri
 
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import factorise, innovations
 from slgm_cvx.core.circulant import inner
 from slgm_cvx.core.lags import pooled_lags
-from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.refit.maximum import maximise_likelihood
 from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.settings import SETTINGS
 
 
-def driver_price(sample: Sample, order: int) -> float:
-    """The most of three prices for a driver of this order.
+def noise_ratio(sample: Sample, order: int) -> float:
+    """The signal-to-noise ratio of a driver that is fitted to noise.
 
-    They are what it gains from noise, with a margin; BIC's price for its m loadings; and the price
-    of m/2 edges, the fewest that touch every channel.
+    With d coefficients, it finds the largest eigenvalue of a d × d sample covariance. That lies at
+    the edge of Marchenko and Pastur's law.
     """
-    channels, log_length = sample.channels, np.log(sample.length)
-    size = channels * (order + 1)
-    price = max(
-        _gain_from_noise(size, sample.length) + SETTINGS.driver_margin * log_length * np.cbrt(size),
-        channels * log_length,
-        channels / 2 * (2 * order + 1 + SETTINGS.usual_edge_price),
-    )
-    return float(price * sample.inflation.mean())
+    size = sample.channels * (order + 1)
+    return float((1 + np.sqrt(size * sample.inflation.mean() / sample.length)) ** 2 - 1)
 
 
-def price_of_lags(sample: Sample, model: Structure, order: int) -> float:
-    """What `model` must gain by growing to this order. A lag gives each edge two coefficients."""
-    coefficients = (order - model.order) * (sample.channels + 2 * model.n_edges)
-    drivers = model.n_latent * (driver_price(sample, order) - driver_price(sample, model.order))
-    return float(SETTINGS.lag_price * coefficients * sample.inflation.mean() + drivers)
+def driver_price(sample: Sample, order: int) -> float:
+    """What a driver gains from noise, with a margin; or, if more, BIC's price for m loadings."""
+    channels, log_length, ratio = sample.channels, np.log(sample.length), noise_ratio(sample, order)
+    inflation = sample.inflation.mean()
+    margin = SETTINGS.driver_margin * log_length * np.cbrt(channels * (order + 1))
+    from_noise = sample.length * (ratio - np.log1p(ratio)) + inflation * margin
+    return float(max(from_noise, inflation * channels * log_length))
 
 
-def noise_surcharge(sample: Sample, model: Structure) -> float:
-    """The share to add to a driver's price, since unexplained dependence inflates its gain."""
-    left_over = dispersion(sample, model, SETTINGS.dispersion_level, spare_drivers=1) - 1
-    return min(SETTINGS.dispersion_multiple * left_over, SETTINGS.most_surcharge)
+def last_gap(gains: Array) -> int:
+    """The most directions that stand clear of the rest, or 0. `gains` are in drivers' prices.
+
+    A recording that no model fits has a long row of ever weaker directions. No count within such a
+    row is firm, and its drivers would take over the edges one by one.
+    """
+    # The constant keeps the end of such a row from counting as a gap.
+    clear = gains[:-1] > SETTINGS.driver_gap * (gains[1:] + 0.2)
+    return int(np.flatnonzero(np.r_[True, clear])[-1])
 
 
-def clearly_misfits(sample: Sample, model: Structure) -> bool:
-    return dispersion(sample, model, SETTINGS.clear_misfit_level) > 1
+def most_drivers(sample: Sample, order: int) -> int:
+    """The most drivers that could be told from edges, and estimated from this many values."""
+    channels, count = sample.channels, 1
+    # The first test is Ledermann's bound.
+    while (
+        (channels - count) ** 2 > channels + count
+        and count <= max(channels // SETTINGS.channels_per_driver, 3)
+        and (count == 1 or has_enough_samples(sample, order, 0, count))
+    ):
+        count += 1
+    return count - 1
 
 
-def fit_candidate(
-    start: Structure, sample: Sample, options: Options, allowance: float = 0
-) -> Structure:
-    """The maximum-likelihood fit, as exactly as a comparison of candidates needs it."""
-    accuracy = SETTINGS.search_accuracy * sample.channels * (1 + allowance / 2)
-    return maximise_likelihood(start, sample, accuracy, options.period is not None)
-
-
-def has_room_for_driver(sample: Sample, model: Structure) -> bool:
-    """Whether one more driver could be told from edges, and estimated from this many values."""
-    count, channels = model.n_latent + 1, sample.channels
-    most = max(channels // SETTINGS.channels_per_driver, SETTINGS.drivers_always_tried)
-    # The second test is Ledermann's bound.
-    identifiable = count <= most and (channels - count) ** 2 >= channels + count + 1
-    return identifiable and (count == 1 or affords(sample, model.order, 0, count))
-
-
-def affords(sample: Sample, order: int, edges: int, drivers: int) -> bool:
+def has_enough_samples(sample: Sample, order: int, edges: int, drivers: int) -> bool:
     """Whether there are enough values for a model of this size to be judged by these prices."""
     size = edges * (2 * order + 1) + (drivers + 1) * sample.channels * (order + 1)
-    return SETTINGS.values_per_coefficient * size <= sample.length * sample.channels
+    return bool(SETTINGS.values_per_coefficient * size <= sample.length * sample.channels)
 
 
-def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: int = 0) -> float:
+def dispersion(sample: Sample, model: Structure, level: float) -> float:
     """How many times more `model` leaves unexplained than chance would, and at least 1.
 
     The measure is Box and Pierce's: the squared correlations of the innovations at lags 0..n. The
-    result is a lower confidence bound that fails with the chance `level`. Of the model's drivers,
-    `spare_drivers` are taken to fit noise, of which they explain more than their share.
+    result is a lower confidence bound that fails with the chance `level`.
     """
-    channels, order, size = sample.channels, model.order, sample.channels * (model.order + 1)
+    channels, order = sample.channels, model.order
     absent = channels * (channels - 1) // 2 - model.n_edges
-    freedom = absent * (2 * order + 1) - model.n_latent * size
+    freedom = absent * (2 * order + 1) - model.n_latent * channels * (order + 1)
     if freedom < 1:
         return 1.0
     try:
@@ -92,14 +83,4 @@ def dispersion(sample: Sample, model: Structure, level: float, spare_drivers: in
     correlations = pooled_lags(errors, order)
     correlations[0] -= np.eye(channels)
     misfit = length * inner(correlations, correlations) / 2
-    misfit += spare_drivers * (_gain_from_noise(size, length) - size)
     return max(float(misfit / (chdtri(freedom, level) * sample.inflation.mean())), 1.0)
-
-
-def _gain_from_noise(size: int, length: int) -> float:
-    """A driver of d coefficients finds the largest eigenvalue of a d × d sample covariance.
-
-    That lies at the edge of Marchenko and Pastur's law.
-    """
-    largest = (1 + np.sqrt(size / length)) ** 2
-    return float(length * (largest - 1 - np.log(largest)))

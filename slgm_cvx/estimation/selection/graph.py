@@ -7,8 +7,10 @@ from scipy.spatial.distance import squareform
 from scipy.special import expit
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.solution import Solution
+from slgm_cvx.estimation.directions import directions_of, lags_without_drivers
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.selection.misfit import misfit_allowance, typical_size
+from slgm_cvx.estimation.selection.misfit import misfit_allowance
 from slgm_cvx.estimation.selection.prior import BayesFactors, Prior
 from slgm_cvx.estimation.selection.regression import Regressions
 from slgm_cvx.estimation.settings import SETTINGS
@@ -35,18 +37,12 @@ class Evidence:
     price: float
     allowance: float
     prior: Prior
+    order: int
 
     def graph(self, fdr: float | None = None) -> Array:
         """The pairs that are more likely edges than not, or those with q-values up to `fdr`."""
         graph: Array = squareform(self.log_odds > 0) if fdr is None else self.q_values() <= fdr
         return graph
-
-    def strongest_edges(self, share: float) -> Array:
-        """Of the m strongest edges, those with at least this share of a typical edge's deviance."""
-        graph, strengths = self.graph(), self.deviances * (self.log_odds > 0)
-        least = max(share * typical_size(strengths), np.sort(strengths)[-len(graph) :][0])
-        strongest: Array = graph & squareform(strengths >= least)
-        return strongest
 
     def q_values(self) -> Array:
         """For each pair, the expected share of false edges among the pairs at least as likely."""
@@ -59,21 +55,38 @@ class Evidence:
         return matrix
 
 
+def evidence_given_drivers(
+    sample: Sample, solution: Solution, count: int, order: int, prior: Prior | None = None
+) -> Evidence:
+    """The search at `order`, once the `count` drivers of `solution` are taken out of the sample."""
+    if not count:
+        return search_graph(sample, sample.lags(2 * order), prior=prior)
+    lags = lags_without_drivers(sample, directions_of(solution), 2 * order)
+    return search_graph(sample, lags, prior=prior, drivers=count)
+
+
 def search_graph(
-    sample: Sample, factor: Array, start: Array, prior: Prior | None = None
+    sample: Sample,
+    lags: Array,
+    start: Array | None = None,
+    prior: Prior | None = None,
+    drivers: int = 0,
 ) -> Evidence:
     """Add likely edges to `start` and remove unlikely ones, until the graph repeats itself.
 
-    `factor` is the drivers' filter G, which also gives the order. Unless it is given, the prior is
-    learned anew in each sweep.
+    `lags` are those of the sample without its `drivers`, up to twice the order. Unless it is given,
+    the prior is learned anew in each sweep.
     """
-    regressions, channels = Regressions(sample, factor), sample.channels
+    regressions, channels = Regressions(lags, sample.length), sample.channels
     p, q = np.triu_indices(channels, 1)
     # Signs are taken relative to the first principal component, so inverting a channel is harmless.
     polarity = np.copysign(1, np.linalg.eigh(sample.lags(0)[0])[1][:, -1])
     units = (polarity[p] * polarity[q] / np.sqrt(sample.inflation[p, q]))[:, None]
-    scores = np.zeros((channels, channels, 2 * len(factor) - 1))
-    graph, stale = start, np.arange(channels)
+    # Drivers that were fitted to the same rows take up this much of the noise in a score.
+    units /= 1 - drivers / channels
+    scores = np.zeros((channels, channels, len(lags)))
+    graph = np.zeros((channels, channels), bool) if start is None else start
+    stale = np.arange(channels)
     seen: set[bytes] = set()
     while graph.tobytes() not in seen and len(seen) < SETTINGS.most_sweeps:
         seen.add(graph.tobytes())
@@ -90,19 +103,19 @@ def _weigh(sample: Sample, scores: Array, graph: Array, prior: Prior | None) -> 
     known = np.zeros(len(scores)) if sample.known is None else squareform(sample.known)
     prior = prior or factors.learn_prior(squareform(graph), known >= 0)
     log_odds, deviances = factors.log_odds(prior), (scores**2).sum(axis=1)
-    prices, allowance = deviances - 2 * log_odds, 0.0
+    prices, excess = deviances - 2 * log_odds, deviances - width
     # The prior's own cost, less the credit for the graphs that are nearly as likely as this one.
     shared = 2 * (np.log1p(prior.odds) - np.logaddexp(0, -np.abs(log_odds)))[known == 0].sum()
-    if misfit := misfit_allowance(scores, log_odds > 0, graph, sample.length):
-        allowance, leaks = misfit
+    allowance, leaks = misfit_allowance(excess, width, expit(log_odds), graph, sample.length)
+    if (doubted := allowance + leaks > 0).any():
         # These are the odds against misfit, if its size is exponentially distributed.
-        beyond = (deviances - width) / np.maximum(allowance + leaks, 1e-9) - 1
-        log_odds = np.minimum(log_odds, SETTINGS.misfit_multiple * beyond)
+        beyond = excess[doubted] / np.maximum(allowance + leaks[doubted], 1e-9) - 1
+        log_odds[doubted] = np.minimum(log_odds[doubted], SETTINGS.misfit_multiple * beyond)
         prices = np.maximum(prices, width + allowance)
     inflation = squareform(sample.inflation, checks=False)
     price = float(shared + (prices * inflation)[(log_odds > 0) & (known == 0)].sum())
     log_odds = np.where(known, np.copysign(np.inf, known), log_odds)
-    return Evidence(log_odds, deviances * inflation, price, allowance, prior)
+    return Evidence(log_odds, deviances * inflation, price, allowance, prior, width // 2)
 
 
 def _changes(log_odds: Array, graph: Array, most_neighbours: int) -> Array:

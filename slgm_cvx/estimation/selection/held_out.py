@@ -12,15 +12,16 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import factorise, innovations
+from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
-from slgm_cvx.estimation.penalised import noise_penalties, penalised_graph
+from slgm_cvx.estimation.penalised import graph_of, noise_penalties, plain_problem, solved
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.refit.maximum import add_driver
-from slgm_cvx.estimation.refit.structure import Structure, independent
-from slgm_cvx.estimation.selection.criterion import fit_candidate
+from slgm_cvx.estimation.refit.maximum import maximise_likelihood
+from slgm_cvx.estimation.refit.start import structure_of
+from slgm_cvx.estimation.refit.structure import Structure
+from slgm_cvx.estimation.selection.candidates import Candidate, best_of
 from slgm_cvx.estimation.selection.order import highest_order
-from slgm_cvx.estimation.selection.search import Candidate, best_of
 from slgm_cvx.estimation.settings import SETTINGS
 
 
@@ -29,7 +30,7 @@ def held_out_candidates(
 ) -> list[Candidate]:
     """The order moved from that of `start` while it helps, and then the path of the penalty.
 
-    All have as many drivers as `start`, and their model is that of the last training sample.
+    All have as many drivers as `start`, and their solution is that of the last training sample.
     """
     blocks = _test_blocks(sample.length, options)
 
@@ -39,21 +40,28 @@ def held_out_candidates(
             penalty = multiple * noise_penalties(sample.length, sample.channels, order)[0]
         fit = partial(_fit, start=start, order=order, penalty=penalty, options=options)
         tasks = [partial(_train_and_test, sample, block, fit) for block in blocks]
-        models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
-        model = replace(models[-1], converged=all(model.converged for model in models))
-        return Candidate(model, start.evidence, float(np.mean(losses)), stage, penalty)
+        solutions, models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
+        return replace(
+            start,
+            graph=graph_of(solutions[-1]),
+            solution=solutions[-1],
+            criterion=float(np.mean(losses)),
+            converged=all(model.converged for model in models),
+            stage=stage,
+            sparse_penalty=penalty,
+        )
 
-    tried, highest = [candidate("order", start.model.order, 1)], highest_order(sample, options)
+    tried, highest = [candidate("order", start.order, 1)], highest_order(sample, options)
     for factor in (2 / 3, 3 / 2) if options.order is None else ():
         while True:
-            now = best_of(tried).model.order
+            now = best_of(tried).order
             order = min(int(factor * now) + (factor > 1), highest)
-            if any(one.model.order == order for one in tried):
+            if any(one.order == order for one in tried):
                 break
             tried.append(candidate("order", order, 1))
-    tried.sort(key=lambda one: one.model.order)
+    tried.sort(key=lambda one: one.order)
     if options.sparse_penalty is None and options.n_penalties > 1:
-        order = best_of(tried).model.order
+        order = best_of(tried).order
         multiples = np.geomspace(*SETTINGS.penalty_path, options.n_penalties).round(12).tolist()
         tried += [candidate("sparse_penalty", order, one) for one in multiples if one != 1]
     return tried
@@ -75,23 +83,22 @@ def _test_blocks(length: int, options: Options) -> list[tuple[int, int]]:
 
 def _fit(
     sample: Sample, start: Candidate, order: int, penalty: float | Array, options: Options
-) -> Structure:
-    """The maximum-likelihood fit on the graph that this penalty gives."""
-    drivers, allowance = start.model.n_latent, start.evidence.allowance
-    graph, solved = penalised_graph(sample, order, penalty, drivers > 0, options)
-    blank = independent(sample.channels, order, options.period).on_graph(graph)
-    model = fit_candidate(blank, sample, options, allowance)
-    for _ in range(drivers):
-        model = fit_candidate(add_driver(model, sample.lags(order)), sample, options, allowance)
-    return replace(model, converged=model.converged and solved)
+) -> tuple[Solution, Structure]:
+    """The solution at this penalty, and the maximum-likelihood fit on its graph."""
+    problem = plain_problem(sample, order, penalty, start.n_latent > 0, options)
+    solution = solved(problem, replace(options, method="admm"))
+    accuracy = sample.channels * (1 + start.evidence.allowance / 2) / 20
+    model = structure_of(solution, graph_of(solution), start.n_latent)
+    model = maximise_likelihood(model, sample, accuracy, options.period is not None)
+    return solution, replace(model, converged=model.converged and solution.status is Status.OPTIMAL)
 
 
 def _train_and_test(
-    sample: Sample, block: tuple[int, int], fit: Callable[[Sample], Structure]
-) -> tuple[Structure, float]:
-    """The model of the rows outside `block`, and the loss of its one-step predictions inside."""
+    sample: Sample, block: tuple[int, int], fit: Callable[[Sample], tuple[Solution, Structure]]
+) -> tuple[Solution, Structure, float]:
+    """The fit of the rows outside `block`, and the loss of its one-step predictions inside."""
     first, last = block
-    model = fit(sample.part([(0, first), (last, sample.length)]))
+    solution, model = fit(sample.part([(0, first), (last, sample.length)]))
     # The loss on the test block's lags would have edge effects, which favour low orders.
     process, _ = factorise(model.sparse - model.low_rank, model.period)
     test = sample.part([(max(first - process.order, 0), last)])
@@ -100,4 +107,4 @@ def _train_and_test(
     if len(errors):
         squares = np.trace(np.linalg.solve(noise, errors.T @ errors)) / len(errors)
         loss = float(squares + np.linalg.slogdet(noise)[1])
-    return model, loss
+    return solution, model, loss

@@ -2,6 +2,7 @@
 
 Measurement noise, mixing and non-linearity make every pair significant in a long recording. They
 spread a little dependence over all pairs, and more over pairs that are two strong edges apart.
+`excess` is always each pair's deviance less what chance gives it.
 """
 
 import numpy as np
@@ -10,32 +11,41 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.settings import SETTINGS
 
 
-def typical_size(deviances: Array) -> float:
-    """The mean of the deviances weighted by themselves, which the many small ones hardly move."""
-    return float(deviances @ deviances / max(deviances.sum(), 1))
+def background(excess: Array) -> float:
+    """The deviance that misfit could give any pair: a multiple of what the faint pairs have."""
+    ceiling, faint = _faint_pairs(excess)
+    mean = max(faint @ excess / max(faint.sum(), 1), 0)
+    return min(SETTINGS.misfit_multiple * mean, ceiling)
 
 
 def misfit_allowance(
-    scores: Array, significant: Array, graph: Array, length: int
-) -> tuple[float, Array] | None:
-    """The deviance that misfit could give any pair, and what each pair could get on top by leaks.
+    excess: Array, width: int, chances: Array, graph: Array, length: int
+) -> tuple[float, Array]:
+    """The `background`, and what each pair could get on top by leaks, as far as misfit shows.
 
-    Both are above chance. The result is None unless most faint pairs are `significant`, or most of
-    the m pairs with the largest leaks. So a sparse graph that fits keeps its faintest edges.
+    It shows in the `chances` of an edge. Both results fade to zero unless most faint pairs are
+    likely edges, or most of the m pairs with the largest leaks. So a sparse graph that fits keeps
+    its faintest edges. `width` is the number of a pair's lags.
     """
-    width = scores.shape[1]
-    excess = (scores**2).sum(axis=1) - width
+    leaks = _leaks(np.maximum(excess, 0), graph, length)
+    leaky = (excess < leaks) & (leaks > width + SETTINGS.visible_leak)
+    leakiest = leaky & (leaks >= np.sort(leaks * leaky)[-len(graph) :][0])
+    degree = max(_support(chances, group) for group in (_faint_pairs(excess)[1], 1.0 * leakiest))
+    return degree * background(excess), degree * leaks
+
+
+def _support(chances: Array, members: Array) -> float:
+    """From 0 to 1, as the likely edges among `members` go from 7 to 9 in 16."""
+    lead = members @ (2 * chances - 1) - SETTINGS.misfit_majority
+    return float(np.clip(0.5 + lead / (members.sum() / 4 + SETTINGS.misfit_majority), 0, 1))
+
+
+def _faint_pairs(excess: Array) -> tuple[float, Array]:
+    """The excess below which a pair is faint, and how far each pair is so, from 0 to 1."""
     dependence = np.maximum(excess, 0)
-    typical = typical_size(dependence)
-    leaks = _leaks(dependence, graph, length)
-    faint = excess < SETTINGS.faint_share * typical
-    leaky = np.flatnonzero((excess < leaks) & (leaks > width + SETTINGS.visible_leak))
-    leakiest = leaky[np.argsort(leaks[leaky])[-len(graph) :]]
-    majorities = [(2 * significant[group] - 1).sum() for group in (faint, leakiest)]
-    if max(majorities) <= SETTINGS.misfit_majority:
-        return None
-    background = max(excess[faint].sum() / max(faint.sum(), 1), 0)
-    return min(SETTINGS.misfit_multiple * background, SETTINGS.faint_share * typical), leaks
+    # The mean weighted by the values themselves is that of a typical edge.
+    ceiling = SETTINGS.faint_share * float(dependence @ dependence / max(dependence.sum(), 1))
+    return ceiling, 1 / (1 + (dependence / max(ceiling, 1e-9)) ** 4)
 
 
 def _leaks(dependence: Array, graph: Array, length: int) -> Array:

@@ -1,6 +1,10 @@
 """The order: the last lag at which the channels, or else their edges, show dependence."""
 
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
+from scipy.spatial.distance import squareform
 from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, diagonals
@@ -10,7 +14,7 @@ from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
-from slgm_cvx.estimation.selection.criterion import affords
+from slgm_cvx.estimation.selection.criterion import has_enough_samples
 from slgm_cvx.estimation.selection.graph import Evidence, search_graph
 from slgm_cvx.estimation.selection.regression import Regressions
 from slgm_cvx.estimation.settings import SETTINGS
@@ -34,67 +38,83 @@ def highest_order(sample: Sample, options: Options) -> int:
     return highest
 
 
-def choose_order(sample: Sample, options: Options) -> tuple[int, Evidence]:
-    """The order, and the evidence for each edge at that order if there are no drivers."""
-    channels, highest = sample.channels, highest_order(sample, options)
-    first = _order_of_channels(sample, highest) if options.order is None else options.order
-    empty = np.zeros((channels, channels), bool)
-    evidence = search_graph(sample, np.zeros((first + 1, channels, 0)), empty)
-    # Under misfit every lag is significant, so a finer test would find no end.
-    order = (
-        first if evidence.allowance else _order_of_edges(sample, evidence.graph(), first, highest)
-    )
+def choose_order(sample: Sample, options: Options) -> tuple[Evidence, list[int]]:
+    """The evidence for each edge without drivers, at the order that the tests give.
+
+    With it come the other orders that the tests give if their thresholds are moved by 5%.
+    """
+    if options.order is not None:
+        return search_graph(sample, sample.lags(2 * options.order)), []
+    highest, strictness = highest_order(sample, options), np.array([1, 0.95, 1.05])
+    statistics = cache(partial(_lag_statistics, sample, highest=highest))
+    first, *others = (_order_of_channels(sample, statistics, highest, one) for one in strictness)
+    evidence = search_graph(sample, sample.lags(2 * first))
+    order, *rivals = _orders_of_edges(sample, evidence, highest, strictness)
     if order > first:
-        evidence = search_graph(sample, np.zeros((order + 1, channels, 0)), evidence.graph())
-    return order, evidence
+        evidence = search_graph(sample, sample.lags(2 * order), evidence.graph())
+        others = [other for other in others if other > order]
+    return evidence, sorted({*others, *rivals} - {order})
 
 
-def _order_of_channels(sample: Sample, highest: int) -> int:
+def _order_of_channels(
+    sample: Sample, statistics: Callable[[int], Array], highest: int, strictness: float
+) -> int:
     """Raise the order to the next lag at which a full VAR leaves correlation, until there is none.
 
     Between channels, one test looks for a single large correlation, as an edge leaves, and one for
     many small ones. The channels' own correlations must pay BIC's price.
     """
-    order, channels, strongest = 0, sample.channels, np.zeros(2)
+    order, channels, strongest = 0, sample.channels, np.zeros(3)
     entries = channels * (channels - 1)
     while order < highest:
-        squares = _residual_scores(sample, order, highest)[order + 1 :] ** 2
-        own = diagonals(squares).sum(axis=1)
-        diagonals(squares)[:] = 0
-        statistics = np.column_stack([squares.max(axis=(1, 2)), squares.sum(axis=(1, 2)) - entries])
-        strongest = np.maximum(strongest, statistics.max(axis=0))
+        values = statistics(order)
+        strongest = np.maximum(strongest, values.max(axis=0))
         # These levels sum to the test's level, and give the nearest lags the most.
-        distance = np.arange(1, len(squares) + 1)
+        distance = np.arange(1, len(values) + 1)
         levels = SETTINGS.lag_test_level / (distance * (distance + 1))
-        chance = np.column_stack([chdtri(1, levels / entries), chdtri(entries, levels) - entries])
-        found = (statistics > chance + SETTINGS.least_lag_share * strongest).any(axis=1)
-        found |= own > channels * np.log(sample.length) + SETTINGS.least_lag_share * strongest[1]
-        if not found.any():
+        own_price = np.full(len(levels), channels * np.log(sample.length))
+        chance = np.c_[chdtri(1, levels / entries), chdtri(entries, levels) - entries, own_price]
+        needed = chance + SETTINGS.least_lag_share * strongest[[0, 1, 1]]
+        if not (found := (values > strictness * needed).any(axis=1)).any():
             break
         order += 1 + int(found.argmax())
     return order
 
 
-def _order_of_edges(sample: Sample, graph: Array, order: int, highest: int) -> int:
-    """`order`, or up to twice that if the edges of `graph` use longer lags.
+def _lag_statistics(sample: Sample, order: int, highest: int) -> Array:
+    """For each lag beyond `order`, the three statistics of `_order_of_channels`."""
+    squares = _residual_scores(sample, order, highest)[order + 1 :] ** 2
+    own, entries = diagonals(squares).sum(axis=1), sample.channels * (sample.channels - 1)
+    diagonals(squares)[:] = 0
+    return np.column_stack([squares.max(axis=(1, 2)), squares.sum(axis=(1, 2)) - entries, own])
+
+
+def _orders_of_edges(
+    sample: Sample, evidence: Evidence, highest: int, strictness: Array
+) -> list[int]:
+    """For each strictness: the order of `evidence`, or up to twice that if its edges use more lags.
 
     With only the edges to test, this sees lags that are too faint for a test of all pairs.
     """
+    graph, order = evidence.graph(), evidence.order
     window = min(2 * order + 1, highest)
-    while window > order and not affords(sample, window, graph.sum() // 2, 0):
+    while window > order and not has_enough_samples(sample, window, graph.sum() // 2, 0):
         window -= 1
     if window == order or not graph.any():
-        return order
-    regressions = Regressions(sample, np.zeros((window + 1, sample.channels, 0)))
-    gains = np.zeros(window + 1)
+        return [order]
+    regressions = Regressions(sample.lags(2 * window), sample.length)
+    gains, log_odds = np.zeros(window + 1), squareform(evidence.log_odds)
     for channel in np.flatnonzero(graph.any(axis=1)).tolist():
-        neighbours = np.flatnonzero(graph[channel])[: regressions.most_neighbours]
+        ranked = np.argsort(-log_odds[channel])[: graph[channel].sum()]
+        neighbours = ranked[: regressions.most_neighbours]
         # Each edge is seen from both of its ends.
         gains += regressions.gains_by_lag(channel, neighbours) / 2
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
-    surplus = gains - chance - SETTINGS.least_lag_share * gains.max()
-    return order + int(np.argmax(np.r_[0, np.cumsum(surplus[order + 1 :])]))
+    # Under misfit every lag is significant, so each edge must also gain the allowance.
+    needed = chance + SETTINGS.least_lag_share * gains.max() + evidence.allowance * coefficients / 2
+    surplus = np.cumsum(gains[order + 1 :] - needed * strictness[:, None], axis=1)
+    return [order + int(np.argmax(np.r_[0, row])) for row in surplus]
 
 
 def _residual_scores(sample: Sample, order: int, highest: int) -> Array:

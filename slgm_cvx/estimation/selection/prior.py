@@ -84,7 +84,8 @@ class BayesFactors:
 
 
 def _shares_among_others(counts: Array, first_guess: Array | float) -> Array:
-    others = counts.sum(axis=1, keepdims=True) + SETTINGS.prior_weight * first_guess - counts
+    """For each pair, the shares among the other edges. The first guess counts as one more."""
+    others = counts.sum(axis=1, keepdims=True) + first_guess - counts
     shares: Array = others / others.sum(axis=0)
     return shares
 

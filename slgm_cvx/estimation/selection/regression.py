@@ -1,38 +1,37 @@
-"""Each channel regressed on its own past, and on its neighbours and the drivers at lags −n..n.
+"""Each channel regressed on its own past, and on its neighbours at lags −n..n.
 
-Everything is computed from the sample's lags, so the cost does not grow with its length.
+Everything is computed from lags, so the cost does not grow with the sample's length.
 """
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.estimation.preparation.sample import Sample
 
 # Added to each variance, so that no Gram matrix is singular to rounding.
 _JITTER = 1e-6
 
 
 class Regressions:
-    """The regressions of one sample, given the drivers' filter G of shape (n+1, m, drivers).
+    """The regressions at order n, from the lags 0..2n of `length` rows.
 
-    A regressor is a channel, or a driver numbered after the channels, delayed by some lag.
+    A regressor is a channel, delayed by some lag.
     """
 
-    def __init__(self, sample: Sample, factor: Array) -> None:
-        self._order, self._length, self._channels = len(factor) - 1, sample.length, sample.channels
-        self._covariances = _joint_covariances(sample, factor)
-        self._drivers = sample.channels + np.arange(factor.shape[2])
+    def __init__(self, lags: Array, length: int) -> None:
+        self._order, self._length, self._channels = len(lags) // 2, length, lags.shape[1]
+        self._covariances = np.concatenate([lags[:0:-1].mT, lags])
+        diagonals(self._covariances)[2 * self._order] *= 1 + _JITTER
         # The lags run 0, 1, −1, 2, −2, …, so that each is judged given the shorter ones.
         steps = np.arange(1, 2 * self._order + 2)
         self._lags = steps // 2 * (-1) ** steps
-        own = diagonals(self._covariances)[:, : sample.channels].T
+        own = diagonals(self._covariances).T
         self._own_blocks = own[:, self._lags - self._lags[:, None] + 2 * self._order]
 
     @property
     def most_neighbours(self) -> int:
         """The most neighbours for which a regression still has two rows per coefficient."""
-        return max(self._length // (2 * len(self._lags)) - len(self._drivers), 1)
+        return max(self._length // (2 * len(self._lags)), 1)
 
     def scores(self, channel: int, neighbours: Array) -> Array:
         """What each other channel adds to this one's regression, of shape (m, 2n+1).
@@ -45,7 +44,7 @@ class Regressions:
         whitener = dtrtri(np.linalg.cholesky(self._gram(sources, lags)), lower=1)[0]
         cross = self._covariances[self._lags - lags[:, None] + 2 * self._order, sources[:, None]]
         whitened = (whitener @ cross.reshape(len(cross), -1)).reshape(cross.shape)
-        whitened = whitened[:, :, : self._channels].transpose(2, 1, 0).copy()
+        whitened = whitened.transpose(2, 1, 0).copy()
 
         # For each channel: the covariance of its lags given the regressors, and their covariance
         # with the standardised residual. For a neighbour, its own lags are left out of both.
@@ -77,12 +76,11 @@ class Regressions:
         return np.bincount(np.abs(lags[:count]), gains[-count:] - 1, self._order + 1)
 
     def _variables(self, channel: int, neighbours: Array) -> tuple[Array, Array]:
-        """Sources and lags: the neighbours, the drivers, the channel's past and its present."""
-        groups, own_lags = (neighbours, self._drivers), np.arange(self._order, -1, -1)
-        sources = [np.tile(group, len(self._lags)) for group in groups]
-        lags = [np.repeat(self._lags, len(group)) for group in groups]
-        own = np.full(len(own_lags), channel)
-        return np.concatenate([*sources, own]), np.concatenate([*lags, own_lags])
+        """Sources and lags: the neighbours, the channel's past and its present."""
+        own_lags = np.arange(self._order, -1, -1)
+        sources = [np.tile(neighbours, len(self._lags)), np.full(len(own_lags), channel)]
+        lags = [np.repeat(self._lags, len(neighbours)), own_lags]
+        return np.concatenate(sources), np.concatenate(lags)
 
     def _gram(self, sources: Array, lags: Array) -> Array:
         differences = lags - lags[:, None] + 2 * self._order
@@ -96,22 +94,3 @@ def _decorrelated(slopes: Array, curvatures: Array) -> Array:
     bordered = np.full((count, width + 1, width + 1), 1e100)
     bordered[:, :-1, :-1], bordered[:, -1, :-1], bordered[:, :-1, -1] = curvatures, slopes, slopes
     return np.linalg.cholesky(bordered)[:, -1, :-1]
-
-
-def _joint_covariances(sample: Sample, factor: Array) -> Array:
-    """The covariances of the channels and the drivers, at lags −2n..2n.
-
-    Given the channels y, the model's drivers are G*y plus white noise of unit variance.
-    """
-    order, count = len(factor) - 1, factor.shape[2]
-    lags = sample.lags((4 if count else 2) * order)
-    joint = np.concatenate([lags[:0:-1].mT, lags])
-    if count:
-        # `mixed` has the drivers against the channels, at lags −4n..3n.
-        mixed = np.sum([tap.T @ joint[j : j + 7 * order + 1] for j, tap in enumerate(factor)], 0)
-        middle = slice(2 * order, 6 * order + 1)
-        hidden = np.sum([np.roll(mixed, j, 0)[middle] @ tap for j, tap in enumerate(factor)], 0)
-        hidden[2 * order] += np.eye(count)
-        joint = np.block([[joint[middle], mixed[middle][::-1].mT], [mixed[middle], hidden]])
-    diagonals(joint)[2 * order] *= 1 + _JITTER
-    return joint
