@@ -15,7 +15,8 @@ class Coupling:
     Banded matrices are expanded in 2n+1 modes: n+1 even trigonometric polynomials with symmetric
     coefficients, then n odd ones with antisymmetric coefficients, orthogonal under both frequency
     profiles. In the metric's basis every entry of every mode is then a scalar problem. The diagonal
-    of S is free and has no copy, which adds one m × m system for each even mode.
+    of S is free and has no copy, and a few pairs have a weaker one. By Woodbury's identity, these
+    loose entries add one small dense system for each mode.
     """
 
     def __init__(self, form: StandardForm, metric: Metric, team: Workers) -> None:
@@ -48,8 +49,7 @@ class Coupling:
         self._to_plain = 1 / (
             np.hstack(sizes)[:copies, :, None, None] * metric.entry_scales[:, None]
         )
-        self._sparse_scale = np.sqrt(2 * metric.sparse_step)
-        self._sparse_step = metric.sparse_step
+        self._sparse_scale = np.sqrt(2 * metric.pair_steps)[:, None]
         self._stiffness = 1 / ((self._to_plain**2).sum(axis=0) + 1 / metric.sparse_step)
         costs = [form.lags]
         if form.has_low_rank:
@@ -57,9 +57,19 @@ class Coupling:
         self._cost = self._to_plain * np.stack(
             [self._modes(self._rotated(blocks, self._basis), slice(None)) for blocks in costs]
         )
-        self._diagonal_inverse = np.concatenate(
+
+        weak, own = metric.pair_steps < metric.sparse_step, np.arange(form.channels)
+        self._loose = np.r_[own, form.pairs.first[weak]], np.r_[own, form.pairs.second[weak]]
+        steps = metric.pair_steps[weak]
+        # The diagonal has no odd part, so alone it needs only the even modes.
+        count = 2 * grid.order + 1 if weak.any() else grid.order + 1
+        ties = np.zeros((count, len(self._loose[0])))
+        ties[:, form.channels :] = steps / (1 - steps / metric.sparse_step)
+        ties[grid.order + 1 :, : form.channels] = 1
+        self._loose_inverse = np.concatenate(
             team.each(
-                lambda even: _diagonal_inverse(self._basis, self._stiffness[even]), self._lag_shares
+                lambda modes: self._inverse_on_loose(modes, ties[modes]),
+                team.shares(count, 4 * entries),
             )
         )
 
@@ -76,16 +86,18 @@ class Coupling:
             np.einsum("ctpq,ctpq->tpq", own, to_plain, out=force)
             force -= self._modes(sparse, share)
             force *= self._stiffness[share]
-            # Choose the diagonal of S so that no force acts on it.
-            inverse = self._diagonal_inverse[share]
-            even = slice(len(inverse))
-            shift = inverse @ np.einsum("tip,ip->ti", basis @ force[even], basis)[:, :, None]
-            force[even] -= self._stiffness[share][even] * (basis.T @ (shift * basis))
+            inverse, (p, q) = self._loose_inverse[share], self._loose
+            if count := len(inverse):
+                rotated = basis @ force[:count]
+                shifts = inverse @ np.einsum("tip,ip->ti", rotated[:, p], basis[q])[:, :, None]
+                moved = basis[p].T @ (shifts * basis[q])
+                moved += self._parity[share][:count] * moved.mT
+                force[:count] -= self._stiffness[share][:count] * moved
             own -= force * to_plain
 
         self._team.each(solve_modes, self._mode_shares)
         moved = self._pairs.gather(self._blocks(forces))
-        moved *= self._sparse_scale / self._sparse_step
+        moved *= 2 / self._sparse_scale
         moved += rows
         return modes, moved
 
@@ -119,21 +131,27 @@ class Coupling:
         result *= 0.5
         return result
 
+    def _inverse_on_loose(self, modes: slice, ties: Array) -> Array:
+        """For each mode, the inverse of `ties` plus its stiffness c between the loose entries.
 
-def _diagonal_inverse(basis: Array, stiffness: Array) -> Array:
-    """For each mode c, the inverse of the map d ↦ diag(U (c ∘ Uᵀ diag(d) U) Uᵀ).
-
-    With c = Σ_r λ_r v_r v_rᵀ, its matrix is Σ_r λ_r (U diag(v_r) Uᵀ)², squared entry by entry.
-    c is a smooth kernel, so few terms are above rounding, and the cost is not m⁴.
-    """
-    channels = len(basis)
-    roots = np.sqrt(diagonals(stiffness))
-    values, vectors = np.linalg.eigh(stiffness / (roots[:, :, None] * roots[:, None, :]))
-    vectors *= roots[:, :, None]
-    relevance = (np.abs(values) / values[:, -1:]).max(axis=0)
-    system = np.zeros((len(stiffness), channels, channels))
-    for term in np.flatnonzero(relevance > 1e-14):
-        factor = (basis * vectors[:, None, :, term]) @ basis.T
-        system += values[:, term, None, None] * factor**2
-    inverse: Array = np.linalg.inv(system)
-    return inverse
+        With c = Σ_r λ_r v_r v_rᵀ and A_r = U diag(v_r) Uᵀ, the stiffness between (p, q) and (s, t)
+        is Σ_r λ_r (A_r[p,s] A_r[q,t] ± A_r[p,t] A_r[q,s]). c is a smooth kernel, so few terms are
+        above rounding, and the cost is not m⁴.
+        """
+        basis, (p, q) = self._basis, self._loose
+        stiffness, parity = self._stiffness[modes][: len(ties)], self._parity[modes][: len(ties)]
+        roots = np.sqrt(diagonals(stiffness))
+        values, vectors = np.linalg.eigh(stiffness / (roots[:, :, None] * roots[:, None, :]))
+        vectors *= roots[:, :, None]
+        system = ties[:, :, None] * np.eye(len(p))
+        for mode, (sizes, sign) in enumerate(zip(values, parity[:, 0, 0], strict=True)):
+            terms = np.flatnonzero(np.abs(sizes) > 1e-14 * sizes[-1])
+            crossed = np.zeros_like(system[mode])
+            for size, vector in zip(sizes[terms], vectors[mode].T[terms], strict=True):
+                factor = (basis * vector) @ basis.T
+                first, second = size * factor[p], factor[q]
+                system[mode] += first.take(p, axis=1) * second.take(q, axis=1)
+                crossed += first.take(q, axis=1) * second.take(p, axis=1)
+            system[mode] += sign * crossed
+        inverse: Array = np.linalg.inv(system)
+        return inverse

@@ -19,13 +19,15 @@ class Metric:
 
     Copy c is measured as profile[c, k] · D_c Uᵀ A(θ_k) U D_c, where U is `basis` and
     D_c² = diag(gains[c]). A congruence keeps the log-det prox in closed form, and the shared
-    basis keeps the linear step so. The copy of S is measured as √sparse_step · S.
+    basis keeps the linear step so. The copy of S is measured as √sparse_step · S, apart from a few
+    pairs that have a smaller step of their own in `pair_steps`.
     """
 
     basis: Array
     profile: Array
     gains: Array
     sparse_step: float
+    pair_steps: Array
 
     @property
     def entry_scales(self) -> Array:
@@ -59,7 +61,21 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
         shape = -0.5 * np.log(prices * _along(basis, low_rank))
         profile.append(np.ones_like(weights))
         gains.append(np.sqrt(schedule.low_rank_step) * prices * np.exp(shape - shape.mean()))
-    return Metric(basis, np.array(profile), np.array(gains), schedule.sparse_step)
+    step = schedule.sparse_step
+    return Metric(basis, np.array(profile), np.array(gains), step, _pair_steps(form, iterate, step))
+
+
+def _pair_steps(form: StandardForm, iterate: Iterate, step: float) -> Array:
+    """For each pair `step`, or the curvature of its penalty if that is far less.
+
+    A large edge that pays little is nearly free, and the step that keeps the other pairs at zero
+    would hold it back.
+    """
+    sizes = np.abs(iterate.sparse).sum(axis=1)
+    curvatures = np.divide(form.radii, sizes, out=np.full_like(sizes, np.inf), where=sizes > 0)
+    # Each such pair adds a row to a dense system.
+    limit = np.sort(np.r_[curvatures, np.inf])[min(3 * form.channels, len(sizes))]
+    return np.where(curvatures < min(step / 10, limit), np.maximum(curvatures, 1e-8 * step), step)
 
 
 def _mean(weights: Array, packed: Array) -> Array:

@@ -45,8 +45,8 @@ class Splitting:
         # A scale is a factor for each frequency times one for each entry.
         self._scales = profile[:, :, None, None], metric.entry_scales[:, None]
         self._dual_scales = -weights[:, None, None] / self._scales[0], 1 / self._scales[1]
-        self._sparse_scale = np.sqrt(2 * metric.sparse_step)
-        self._radii = form.radii * 2 / self._sparse_scale
+        self._sparse_scale = np.sqrt(2 * metric.pair_steps)[:, None]
+        self._radii = form.radii * 2 / self._sparse_scale[:, 0]
         barriers = np.outer([1, barrier][: len(profile)], weights).ravel()
         self._proxes = [
             (part, LogdetProx(barriers[part], form.channels, real=not form.grid.order))
