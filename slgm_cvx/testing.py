@@ -29,7 +29,8 @@ def instances(
     seed
         The same seed gives the same problems, whatever the count.
     families
-        The kinds to draw from, such as "order-0" or "sparse-only". The default is all of them.
+        The kinds to draw from, such as "order-0" or "sparse-only". The default is all of them
+        but "weighted-rank-penalty", in which the rank penalty is an array.
 
     Returns
     -------

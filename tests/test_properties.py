@@ -14,7 +14,7 @@ from slgm_cvx.crosscheck.families import FAMILIES, draw_solvable
 
 quick = settings(max_examples=15, derandomize=True, database=None, deadline=None)
 problems = st.builds(
-    lambda seed, index: draw_solvable(seed, index, None)[1],
+    lambda seed, index: draw_solvable(seed, index, list(FAMILIES))[1],
     st.integers(0, 1000),
     st.integers(0, len(FAMILIES) - 1),
 )
@@ -35,11 +35,12 @@ def test_permuting_channels_permutes_the_answer(problem, data):
     order = data.draw(st.permutations(range(problem.n_channels)))
 
     def permuted(matrices):
+        if np.ndim(matrices) == 1:
+            return matrices[order]
         return matrices[..., order, :][..., order] if np.ndim(matrices) else matrices
 
-    changed = replace(
-        problem, lags=permuted(problem.lags), sparse_penalty=permuted(problem.sparse_penalty)
-    )
+    names = ("lags", "sparse_penalty", "rank_penalty")
+    changed = replace(problem, **{name: permuted(getattr(problem, name)) for name in names})
     assert_maps_to(solve(problem, tol=1e-6), changed, permuted)
 
 

@@ -101,12 +101,15 @@ def _campaign(options: argparse.Namespace) -> "Campaign":
 
 
 def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
-    from slgm_cvx.crosscheck.families import draw
+    from slgm_cvx.crosscheck.families import FAMILIES, draw
 
     if options.replay:
         return [("replay", load_problem(options.replay))]
     count, seed = integer(options.instances, "--instances", 1), integer(options.seed, "--seed", 0)
-    return [draw(seed, index, chosen_families(options)) for index in range(count)]
+    families = chosen_families(options)
+    if families is None and options.solver is None:
+        families = list(FAMILIES)
+    return [draw(seed, index, families) for index in range(count)]
 
 
 def _replay_command(options: argparse.Namespace, path: Path) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import FrequencyGrid, inner
 
 _NEWTON_STEPS = 40
@@ -58,3 +59,17 @@ def _newton_direction(
         previous, size = size, inner(residual, scaled)
         search = scaled + size / previous * search
     return direction
+
+
+def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
+    """A positive definite symbol whose band is `weight`. Its own symbol need not be definite."""
+    if not weight[1:].any():
+        return grid.symbol(weight)
+    symbol = complete(grid, weight, precision_blocks(levinson(weight)), lambda: True)
+    symbol = grid.hermitian(symbol + grid.symbol(weight - grid.band(symbol)))
+    if grid.mean_logdet(symbol) == -np.inf:
+        raise ValueError(
+            f"no positive definite symbol at period {grid.period} was found whose band is "
+            "rank_penalty: raise the period, or add to the diagonal of its first block"
+        )
+    return symbol

@@ -1,12 +1,10 @@
-"""The weight W of the term ⟨W, L⟩: the forms that it may take, and a definite symbol for it."""
+"""The weight W of the term ⟨W, L⟩: the forms that it may take."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, frozen, positive, real_array
-from slgm_cvx.core.autoregression import levinson, precision_blocks
-from slgm_cvx.core.circulant import FrequencyGrid
-from slgm_cvx.core.entropy import complete
+from slgm_cvx.core.lags import block_toeplitz
 
 
 def checked_rank_number(value: ArrayLike) -> float:
@@ -39,7 +37,7 @@ def checked_rank_penalty(value: ArrayLike, shape: tuple[int, ...]) -> float | Ar
             f"rank_penalty must be symmetric at lag 0, but [{p}, {q}] and [{q}, {p}] differ"
         )
     try:
-        levinson(blocks if weight.ndim == 3 else blocks[:1])
+        np.linalg.cholesky(block_toeplitz(blocks if weight.ndim == 3 else blocks[:1]))
     except np.linalg.LinAlgError:
         raise ValueError(
             "rank_penalty must be positive definite, and as blocks it must be the lags of a "
@@ -59,17 +57,3 @@ def weight_blocks(rank_penalty: float | Array, shape: tuple[int, ...]) -> Array:
     else:
         blocks[: len(weight) if weight.ndim == 3 else 1] = weight
     return blocks
-
-
-def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
-    """A positive definite symbol whose band is `weight`. Its own symbol need not be definite."""
-    if not weight[1:].any():
-        return grid.symbol(weight)
-    symbol = complete(grid, weight, precision_blocks(levinson(weight)), lambda: True)
-    symbol = grid.hermitian(symbol + grid.symbol(weight - grid.band(symbol)))
-    if grid.mean_logdet(symbol) == -np.inf:
-        raise ValueError(
-            f"no positive definite symbol at period {grid.period} was found whose band is "
-            "rank_penalty: raise the period, or add to the diagonal of its first block"
-        )
-    return symbol

@@ -6,9 +6,10 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.entropy import definite_symbol
 from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.rank_penalty import definite_symbol, weight_blocks
+from slgm_cvx.core.rank_penalty import weight_blocks
 
 
 class StandardForm:

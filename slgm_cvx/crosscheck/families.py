@@ -157,13 +157,15 @@ FAMILIES: dict[str, Callable[[Generator], Problem]] = {
     ),
     "weighted rank penalty": _weighted_rank,
 }
+# Another solver need not take an array as its rank penalty, so it gets that family only by name.
+_BY_DEFAULT = [name for name in FAMILIES if name != "weighted rank penalty"]
 
 
 def draw(
     seed: int, index: int, families: Sequence[str] | None = None, attempt: int = 0
 ) -> tuple[str, Problem]:
     """Instance `index` of a campaign, which does not depend on the campaign's size."""
-    chosen = list(FAMILIES) if families is None else _named(families)
+    chosen = _BY_DEFAULT if families is None else _named(families)
     family = chosen[index % len(chosen)]
     return family, FAMILIES[family](np.random.default_rng([seed, index, attempt]))
 

@@ -70,7 +70,7 @@ def fit_recording(
         warnings += _model_warnings(choice, refit)
     if not failures and chosen.sparse_penalty is None:
         ties = near_ties(sample, choice.candidates, other_orders, options)
-        warnings += firmness_warnings(chosen.evidence, choice.graph, ties)
+        warnings += firmness_warnings(sample, choice, ties, options)
     if rivals := sum(one.criterion < chosen.criterion for one in choice.candidates):
         warnings.append(f"{rivals} candidates scored better but did not converge, and are left out")
 

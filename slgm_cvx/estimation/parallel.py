@@ -15,7 +15,7 @@ from slgm_cvx.solvers.threads import workers
 Result = TypeVar("Result")
 
 # Off a terminal, the seconds before the first line of progress, and the least between two.
-_PROGRESS_SECONDS = 10
+_PROGRESS_SECONDS = 10.0
 
 
 class Pool:

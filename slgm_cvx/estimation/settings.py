@@ -110,8 +110,8 @@ class Settings:
     driver_gap: float = 6
     #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
     driver_margin: float = 0.6
-    #: In the criterion, the edges of a sparse graph cost this much less, so that a driver earns little
-    #: by standing in for them. Sparse means one edge for each channel, or a tenth of the pairs.
+    #: In the criterion, the edges of a sparse graph cost this much less, so that a driver earns
+    #: little by standing in for them. That is up to one for each channel, or a tenth of the pairs.
     sparse_discount: float = 8
     #: The channels that each driver needs, if it is to be told from edges.
     channels_per_driver: int = 4
@@ -122,7 +122,7 @@ class Settings:
 
     #: Two candidates are a near tie if their criteria differ by this share of a driver's price.
     tie_share: float = 0.25
-    #: The graph is not firm if such a tie, or the pairs at even odds, leave less overlap than this.
+    #: The graph is not firm if such a tie, or 1% fewer rows, would leave less overlap than this.
     firm_overlap: float = 0.75
 
     # Fitting

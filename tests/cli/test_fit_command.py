@@ -72,7 +72,7 @@ def test_a_terminal_gets_a_progress_bar(fit, monkeypatch):
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
     fit()
-    assert "driver 1" in terminal.getvalue()
+    assert "drivers" in terminal.getvalue()
 
 
 def test_a_messy_file_gives_the_same_result_and_one_line_for_each_guess(fit):

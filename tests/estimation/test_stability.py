@@ -63,7 +63,7 @@ def test_a_few_rows_fewer_hardly_move_a_band():
 
 
 def with_a_driver_of(size):
-    own = random_model(12, 0, n_edges=14, n_latent=0, seed=0).sample(500, 0)
+    own = random_model(12, 1, n_edges=10, n_latent=0, seed=0).sample(500, 0)
     series = own / own.std(axis=0) + size * np.random.default_rng(1).standard_normal((500, 1))
     return pd.DataFrame(series).add_prefix("x")
 
@@ -71,24 +71,24 @@ def with_a_driver_of(size):
 @pytest.fixture(scope="module")
 def tied():
     """The recording whose driver is just strong enough to be reported."""
-    low, high = 0.1, 1.5
+    low, high = 0.1, 1.0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         for _ in range(6):
             middle = (low + high) / 2
-            found = LatentGraphicalModel(order=0).fit(with_a_driver_of(middle)).n_latent_
+            found = LatentGraphicalModel(order=1).fit(with_a_driver_of(middle)).n_latent_
             low, high = (low, middle) if found else (middle, high)
     return with_a_driver_of(high)
 
 
 def test_a_near_tie_names_the_edges_that_depend_on_it(tied, tmp_path):
     with pytest.warns(DataWarning, match="not firm: it is a near tie with .* 0 hidden drivers"):
-        model = LatentGraphicalModel(order=0).fit(tied)
+        model = LatentGraphicalModel(order=1).fit(tied)
     (tie,) = model.near_ties_.to_dict("records")
-    rival = LatentGraphicalModel(order=0, n_latent=0).fit(tied)
+    rival = LatentGraphicalModel(order=1, n_latent=0).fit(tied)
     chosen, other = (
         {*zip(m.edges_["source"], m.edges_["target"], strict=True)} for m in (model, rival)
     )
-    assert (tie["order"], tie["n_latent"], model.n_latent_) == (0, 0, 1)
+    assert (tie["order"], tie["n_latent"], model.n_latent_) == (1, 0, 1)
     assert ({*tie["lost"]}, {*tie["gained"]}) == (chosen - other, other - chosen)
     assert " -- ".join(tie["gained"][0]) in html_report(model)
     save(model, tmp_path / "model.npz")
@@ -97,10 +97,10 @@ def test_a_near_tie_names_the_edges_that_depend_on_it(tied, tmp_path):
 
 def test_the_command_tells_a_near_tie_and_no_penalty_that_it_chose(tied, tmp_path, capsys):
     tied.to_csv(tmp_path / "tied.csv", index=False)
-    command = ["fit", str(tmp_path / "tied.csv"), "--order", "0"]
+    command = ["fit", str(tmp_path / "tied.csv"), "--order", "1"]
     assert main(command) == 0
     text = capsys.readouterr().out
-    assert "Near ties:\n  order 0 with 0 hidden drivers " in text
+    assert "Near ties:\n  order 1 with 0 hidden drivers " in text
     assert "penalty" not in text
     assert main([*command, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["near_ties"][0]["n_latent"] == 0
@@ -109,7 +109,7 @@ def test_the_command_tells_a_near_tie_and_no_penalty_that_it_chose(tied, tmp_pat
 
 
 def test_a_clear_driver_is_no_near_tie():
-    model = LatentGraphicalModel(order=0).fit(with_a_driver_of(1.5))
+    model = LatentGraphicalModel(order=1).fit(with_a_driver_of(1.5))
     assert (model.n_latent_, len(model.near_ties_), model.warnings_) == (1, 0, [])
 
 
@@ -128,3 +128,8 @@ def test_an_order_that_is_barely_needed_is_a_near_tie():
         low, high = (low, middle) if fitted(middle).order_ else (middle, high)
     assert [fitted(weight).near_ties_["order"].tolist() for weight in (low, high)] == [[3], [0]]
     assert fitted(0.3).near_ties_.empty
+
+
+def test_a_graph_that_a_few_rows_would_change_is_not_firm():
+    with pytest.warns(DataWarning, match=r"not firm: leaving out the (first|last) 1% of the rows"):
+        LatentGraphicalModel(order=2, n_latent=0).fit(load_example("fmri").iloc[:150, 3:])

@@ -48,14 +48,14 @@ def filtered(series: Array, filters: Array) -> Array:
 def _own_filter(lags: Array, length: int) -> Array:
     """One channel's prediction-error filter, with as many taps as `lags`.
 
-    Each reflection coefficient counts as far as BIC believes that the order reaches it: not at all
-    at a chance of ¼, and fully from ¾. So the filter does not jump where two orders tie.
+    Each reflection coefficient counts as far as BIC believes that the order reaches it, and small
+    chances count as none. So the filter is short, and does not jump where two orders tie.
     """
     root = np.linalg.cholesky(toeplitz(lags))
     reflections = solve_triangular(root, np.eye(len(lags))[0], lower=True) * np.diag(root)
     chances = softmax(-length * np.log(np.diag(root)) - np.log(length) * np.arange(len(lags)) / 2)
-    reflections *= np.clip(2 * np.cumsum(chances[::-1])[::-1] - 0.5, 0, 1)
-    taps = np.eye(len(lags))[0]
+    reflections *= np.clip(1.2 * np.cumsum(chances[::-1])[::-1] - 0.1, 0, 1)
+    taps: Array = np.eye(len(lags))[0]
     for order in range(1, len(lags)):
         taps[: order + 1] += reflections[order] * taps[order::-1]
     return taps

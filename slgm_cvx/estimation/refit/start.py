@@ -41,4 +41,5 @@ def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
             left, _, right = np.linalg.svd(adjoint(root) @ combine(grid.phases, taps))
             taps = grid.taps(root @ (left @ right))
         found.append(taps)
-    return max(found, key=lambda taps: np.vdot(taps, taps))
+    nearest: Array = max(found, key=lambda taps: np.vdot(taps, taps))
+    return nearest

@@ -118,9 +118,9 @@ class _Family:
         self.has_faint_direction = False
 
     def with_drivers(self, rivals: list[Candidate]) -> list[Candidate]:
-        """The count at the last gap in the free solution's gains, and those next to it.
+        """The count at the last gap in the free solution's gains, and those around it.
 
-        Up to three more are tried while each is the best so far, `rivals` included.
+        Up to three more are tried while each is the best so far, `rivals` included. Then fewer.
         """
         sample, options = self._sample, self._options
         self._pool.announce("drivers")
@@ -131,7 +131,7 @@ class _Family:
             return [self._with_count(free, options.fixed_latent)]
         gains = free.directions.gains(sample.length) / self._price
         visible = gains[gains > SETTINGS.visible_share]
-        self.has_faint_direction = len(visible) > 1 and visible[-1] < visible[0] / 30
+        self.has_faint_direction = len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.1)
         least, gap = max(options.added_drivers, 1), last_gap(gains)
         most = min(len(visible), gap + 3, most_drivers(sample, self._order))
         most = max(most, options.added_drivers)
@@ -140,9 +140,8 @@ class _Family:
             found.append(self._with_count(free, count))
             if best_of(rivals + found) is not found[-1]:
                 break
-        # A driver that gains ten times its price is beyond doubt.
-        if found and first > least and gains[first - 1] < 10:
-            found.insert(0, self._with_count(free, first - 1))
+        while found and found[0].n_latent > least and best_of(found) is found[0]:
+            found.insert(0, self._with_count(free, found[0].n_latent - 1))
         return found
 
     def _with_count(self, free: Round, count: int) -> Candidate:
@@ -156,7 +155,8 @@ class _Family:
         sample = self._sample
         graph = evidence.graph() if self._graph is None else self._graph
         solution = solved(self._rounds.on_graph(held, graph), self._options)
-        prices = count * self._price + 2 * sample.channels * self._order * sample.inflation.mean()
+        # The channels' own lags pay what they gain by chance.
+        prices = count * self._price + sample.channels * self._order * sample.inflation.mean()
         if self._graph is None:
             discounted = min(graph.sum() / 2, max(sample.channels, len(evidence.log_odds) / 10))
             prices += evidence.price - SETTINGS.sparse_discount * discounted

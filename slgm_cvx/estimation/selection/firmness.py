@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.selection.candidates import Candidate, best_of
-from slgm_cvx.estimation.selection.graph import Evidence, evidence_given_drivers
+from slgm_cvx.estimation.selection.choice import Choice
+from slgm_cvx.estimation.selection.graph import evidence_given_drivers
 from slgm_cvx.estimation.settings import SETTINGS
 
 
@@ -52,26 +52,22 @@ def near_ties(
     ]
 
 
-def firmness_warnings(evidence: Evidence, graph: Array, ties: list[NearTie]) -> list[str]:
-    """A warning if a near tie, or the pairs that are near the threshold, change much of `graph`."""
-    edges = int(graph.sum()) // 2
-    rival = min(ties, key=lambda tie: overlap(graph, tie.graph), default=None)
-    if rival and overlap(graph, rival.graph) < SETTINGS.firm_overlap:
-        kept, added = (int((rival.graph & part).sum()) // 2 for part in (graph, ~graph))
-        return [
-            f"the graph is not firm: it is a near tie with a model of order {rival.order} and "
-            f"{rival.n_latent} hidden driver{'s' * (rival.n_latent != 1)}, which keeps {kept} of "
-            f"the {edges} edges and adds {added}"
-        ]
-    # These are odds of about 2 to 1 for and against.
-    sure, possible = (squareform(evidence.log_odds > least) for least in (0.7, -0.7))
-    if (
-        min(overlap(sure, likely := evidence.graph()), overlap(likely, possible))
-        < SETTINGS.firm_overlap
-    ):
-        close = np.count_nonzero(possible & ~sure) // 2
-        return [
-            f"the graph is not firm: it has {edges} edges, and for {close} pairs the evidence for "
-            "and against an edge is about equal. Go by the q-values, or use more data"
-        ]
-    return []
+def firmness_warnings(
+    sample: Sample, choice: Choice, ties: list[NearTie], options: Options
+) -> list[str]:
+    """A warning if a near tie changes much of the graph, or if leaving out a few rows does."""
+    graph, chosen, cut = choice.graph, choice.chosen, sample.length // 100 + 1
+    rivals = {
+        f"it is a near tie with a model of order {tie.order} and {tie.n_latent} hidden "
+        f"driver{'s' * (tie.n_latent != 1)}, which": tie.graph
+        for tie in ties
+    }
+    for end, rows in {"first": (cut, sample.length), "last": (0, sample.length - cut)}.items():
+        rest = sample.part([rows])
+        evidence = evidence_given_drivers(rest, chosen.solution, chosen.n_latent, chosen.order)
+        rivals[f"leaving out the {end} 1% of the rows"] = evidence.graph(options.fdr)
+    cause, rival = min(rivals.items(), key=lambda item: overlap(graph, item[1]))
+    if overlap(graph, rival) >= SETTINGS.firm_overlap:
+        return []
+    edges, kept, added = (int(part.sum()) // 2 for part in (graph, rival & graph, rival & ~graph))
+    return [f"the graph is not firm: {cause} keeps {kept} of the {edges} edges and adds {added}"]
