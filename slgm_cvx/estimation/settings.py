@@ -96,6 +96,8 @@ class Settings:
 
     #: The rank penalty, over the signal-to-noise ratio of a driver that is fitted to noise.
     rank_margin: float = 1.05
+    #: In the reweighted problems, every combination of the channels has at least this variance.
+    least_variance: float = 0.02
     #: The solves in which any direction may become a driver.
     reweighting_rounds: int = 5
     #: The share of the rank penalty that a strong driver pays.

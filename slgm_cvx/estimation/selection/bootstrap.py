@@ -20,6 +20,7 @@ from slgm_cvx.estimation.preparation.sample import Sample
 from slgm_cvx.estimation.refit.structure import Structure
 from slgm_cvx.estimation.selection.candidates import Candidate, search_options
 from slgm_cvx.estimation.selection.graph import evidence_given_drivers
+from slgm_cvx.estimation.selection.reweighting import conditioned_lags
 
 
 def resampled_graphs(
@@ -64,7 +65,7 @@ def _graph(draw: partial[Sample], chosen: Candidate, options: Options) -> Array 
         solution = solved(problem, replace(options, method="admm"))
         return graph_of(solution) if solution.status is Status.OPTIMAL else None
     if chosen.n_latent:
-        problem = replace(solution.problem, lags=resample.lags(chosen.order))
+        problem = replace(solution.problem, lags=conditioned_lags(resample, chosen.order))
         solution = solved(problem, search_options(resample, chosen.evidence, options), solution)
         if solution.status is not Status.OPTIMAL:
             return None

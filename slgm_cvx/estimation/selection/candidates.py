@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid, inner
 from slgm_cvx.core.solution import Solution, Status
@@ -67,16 +65,9 @@ def loss_of(solution: Solution) -> float:
 
 
 def search_options(sample: Sample, evidence: Evidence, options: Options) -> Options:
-    """The options for solves that only compare models.
-
-    Under misfit they need less accuracy. Nearly collinear channels get less, since it is dear.
-    """
-    tol = min((SETTINGS.search_accuracy + evidence.allowance / 50) / sample.length, 1e-3)
-    correlations = (
-        sample.lags(0)[0] + np.eye(sample.channels) * sample.channels / sample.length / 10
-    )
-    variance_inflation = np.trace(np.linalg.inv(correlations)) / sample.channels
-    return replace(options, method="admm", tol=tol * float(np.clip(variance_inflation / 8, 1, 5)))
+    """The options for solves that only compare models. Under misfit, they need less accuracy."""
+    accuracy = (SETTINGS.search_accuracy + evidence.allowance / 50) / sample.length
+    return replace(options, method="admm", tol=min(accuracy, 1e-3))
 
 
 def driver_candidates(

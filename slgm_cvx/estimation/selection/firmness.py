@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.preparation.sample import Sample

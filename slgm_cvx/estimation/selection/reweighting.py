@@ -42,6 +42,16 @@ def penalty_levels(sample: Sample, order: int) -> tuple[float, float]:
     return sparse, SETTINGS.rank_margin * noise_ratio(sample, order)
 
 
+def conditioned_lags(sample: Sample, order: int) -> Array:
+    """The lags, with as much white noise as nearly collinear channels need.
+
+    Once strong edges and drivers pay next to nothing, no penalty keeps the problem well posed.
+    """
+    lags = sample.lags(order).copy()
+    diagonals(lags)[0] += max(SETTINGS.least_variance - np.linalg.eigvalsh(lags[0])[0], 0)
+    return lags
+
+
 def graph_penalties(sample: Sample, order: int, graph: Array) -> float | Array:
     """The sparse penalties that allow these edges, at the price of strong ones, and no other."""
     cheap = SETTINGS.edge_share * penalty_levels(sample, order)[0]
@@ -104,7 +114,7 @@ class Reweighting:
 
     def _problem(self, sparse: float | Array, rank: float | Array, period: int | None) -> Problem:
         return Problem(
-            self._sample.lags(self._order),
+            conditioned_lags(self._sample, self._order),
             period or self._options.period,
             sparse_penalty=with_known_edges(self._sample, sparse),
             rank_penalty=rank,
