@@ -71,3 +71,12 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path, name, change, message):
     np.savez(tmp_path / "bad.npz", **arrays, **({name: change(old)} if change else {}))
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "bad.npz")
+
+
+def test_the_sample_of_version_4_opens():
+    model = load(DATA / "model-v4.npz")
+    (tie,) = model.near_ties_.to_dict("records")
+    assert (model.n_latent_, tie["n_latent"], len(tie["gained"])) == (1, 0, 3)
+    assert model.rank_penalty_ == pytest.approx(0.5104869)
+    assert model.solution_.problem.rank_penalty.shape == (2, 12, 12)
+    assert audit(model.solution_)

@@ -122,7 +122,7 @@ class _Family:
             return [self._with_count(free, options.fixed_latent)]
         gains = free.directions.gains(sample.length) / self._price
         visible = gains[gains > SETTINGS.visible_share]
-        self.has_faint_direction = len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.1)
+        self.has_faint_direction = len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.5)
         least, gap = max(options.added_drivers, 1), last_gap(gains)
         most = min(len(visible), gap + 3, most_drivers(sample, self._order))
         most = max(most, options.added_drivers)
