@@ -4,7 +4,7 @@ from slgm_cvx.core.problem import default_period
 from slgm_cvx.estimation.options import Options
 
 # A default fit takes about this long for each m³ at each frequency.
-_SECONDS_PER_OPERATION = 1.1e-7
+_SECONDS_PER_OPERATION = 3e-7
 # A resample takes about this share of the time of a default fit.
 _RESAMPLE_EFFORT = 0.05
 # The order that the first forecast of the time assumes, before the order is chosen.

@@ -71,8 +71,10 @@ def fit_recording(
     if not failures and chosen.sparse_penalty is None:
         ties = near_ties(sample, choice.candidates, other_orders, options)
         warnings += firmness_warnings(sample, choice, ties, options)
-    if rivals := sum(one.criterion < chosen.criterion for one in choice.candidates):
-        warnings.append(f"{rivals} candidates scored better but did not converge, and are left out")
+    if chosen.converged and (rivals := sum(not one.converged for one in choice.candidates)):
+        warnings.append(
+            f"{rivals} candidates might have scored better but did not converge, and are left out"
+        )
 
     frequency = None
     if options.n_bootstrap:

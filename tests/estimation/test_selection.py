@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
 from slgm_cvx.estimation.penalised import noise_penalties
 from slgm_cvx.estimation.refit import final
-from slgm_cvx.estimation.selection import held_out
+from slgm_cvx.estimation.selection import held_out, reweighting
 from slgm_cvx.simulate import random_model
 from validation.recovery.cases import trees_with_factors
 
@@ -224,6 +224,18 @@ def test_an_unconverged_candidate_never_wins(monkeypatch):
         table = LatentGraphicalModel(max_order=2, criterion="holdout").fit(SERIES).candidates_
     assert not table["converged"].all()
     assert table.loc[table["selected"], "converged"].item()
+
+
+def test_drivers_that_could_not_be_tried_are_told(monkeypatch):
+    solved = reweighting.solved
+    monkeypatch.setattr(
+        reweighting,
+        "solved",
+        lambda problem, options: solved(problem, replace(options, max_iter=1)),
+    )
+    with pytest.warns(UserWarning, match="did not converge, and are left out"):
+        table = LatentGraphicalModel().fit(SERIES).candidates_
+    assert table["converged"].tolist() == (table["n_latent"] == 0).tolist()
 
 
 def test_a_failed_shrinkage_is_told(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from slgm_cvx import ConvergenceWarning, Problem, solve
+from slgm_cvx import ConvergenceWarning, Problem, sample_lags, solve
 from slgm_cvx.solvers.threads import workers
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
 
@@ -206,3 +206,13 @@ def test_a_tolerance_below_rounding_is_never_certified():
 def test_single_precision_inside_does_not_limit_the_accuracy(order, period, seed):
     problem = random_problem(seed, channels=12, order=order, period=period, sparse_penalty=0.4)
     assert solve(problem, tol=1e-11, max_iter=2000).status == "optimal"
+
+
+def test_strong_edges_that_pay_little_do_not_hold_the_iteration_back():
+    walk = np.random.default_rng(0).standard_normal((3000, 30)).cumsum(axis=1)
+    walk[1:] += 0.5 * walk[:-1]
+    chain = np.eye(30, k=1, dtype=bool) | np.eye(30, k=-1, dtype=bool)
+    lags, penalty = sample_lags(walk / walk.std(axis=0), 2), np.where(chain, 1e-3, np.inf)
+    solution = solve(Problem(lags, sparse_penalty=penalty, rank_penalty=np.inf))
+    assert_certificate_holds(solution)
+    assert solution.iterations < 100

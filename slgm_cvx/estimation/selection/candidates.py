@@ -93,7 +93,8 @@ def driver_candidates(
         and longer <= highest_order(sample, options)
         and has_enough_samples(sample, longer, best.graph.sum() // 2, best.n_latent)
     ):
-        found += _Family(sample, longer, None, options, pool).with_drivers([])
+        lengthened = _Family(sample, longer, None, options, pool).with_drivers([])
+        found += [replace(one, stage="order") for one in lengthened]
     return found
 
 
@@ -122,10 +123,12 @@ class _Family:
             return [self._with_count(free, options.fixed_latent)]
         gains = free.directions.gains(sample.length) / self._price
         visible = gains[gains > SETTINGS.visible_share]
+        # The constant asks for a strong first direction: a weak one loses nothing to the order.
         self.has_faint_direction = len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.5)
         least, gap = max(options.added_drivers, 1), last_gap(gains)
         most = min(len(visible), gap + 3, most_drivers(sample, self._order))
-        most = max(most, options.added_drivers)
+        # An uncertified free solution rules out no driver, so a candidate must tell of that.
+        most = max(most, options.added_drivers, not free.converged)
         first, found = max(min(gap, most), least), list[Candidate]()
         for count in range(first, most + 1):
             found.append(self._with_count(free, count))
