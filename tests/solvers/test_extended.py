@@ -2,8 +2,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from slgm_cvx import solve
+from slgm_cvx import Problem, solve
 from slgm_cvx.models import DualModel, PrimalModel
+from slgm_cvx.solvers.conic import extended as certification
 from slgm_cvx.testing import instances
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -103,3 +104,74 @@ def test_what_cvxpy_cannot_differentiate_is_refused_by_name():
         program.solve("CLARABEL")
         with pytest.raises(ValueError, match=reason):
             model.certify(program=program)
+
+
+def test_a_wrong_gradient_beside_a_kink_gives_no_false_bound():
+    lags, weight = np.eye(4)[None], cp.Parameter(nonneg=True, value=0.1)
+    lags[0, 0, 1] = lags[0, 1, 0] = 0.6
+    model = PrimalModel(Problem(lags, sparse_penalty=0, rank_penalty=np.inf))
+    broadcast = cp.maximum(cp.abs(model.sparse[0][:1, 1:]), np.zeros((2, 3)))
+    program = model.extended(penalty=weight * cp.sum(broadcast))
+    program.solve("SCS", eps=1e-9)
+    weight.value = 0.2
+    assert lower_bound_or_refusal(model, program) <= 3.82565
+
+
+def lower_bound_or_refusal(model, program):
+    try:
+        return model.certify(program=program).dual_objective
+    except ValueError as error:
+        if "cannot be certified" not in str(error):
+            raise
+        return -np.inf
+
+
+def test_bounds_that_cross_are_no_small_gap(monkeypatch):
+    model, program = extended(PLAIN, "none")
+    program.solve("SCS", eps=1e-9)
+    upper = certification.upper_bound
+    monkeypatch.setattr(
+        certification, "upper_bound", lambda *a: (upper(*a)[0] - 1e-5, upper(*a)[1])
+    )
+    with pytest.raises(ValueError, match=r"lower bound is .* above its upper"):
+        model.certify(program=program)
+
+
+ATOMS = [
+    cp.abs,
+    cp.square,
+    cp.pos,
+    cp.exp,
+    cp.huber,
+    cp.logistic,
+    lambda x: cp.maximum(x, -x / 2),
+    lambda x: cp.maximum(cp.abs(x[:1]), np.zeros((2, x.shape[1]))),
+    lambda x: -cp.minimum(x[:, :1], np.zeros((x.shape[0], 2))),
+    lambda x: cp.norm(x, 2, axis=0),
+    lambda x: cp.max(cp.abs(x), axis=1),
+    lambda x: cp.log_sum_exp(cp.abs(x), axis=0),
+    lambda x: cp.sum_largest(cp.abs(x), 2),
+    cp.sum_squares,
+    cp.norm1,
+]
+
+
+@pytest.mark.filterwarnings("ignore:The problem includes expressions")
+def test_random_extensions_get_no_lower_bound_above_their_optimum():
+    rng, bounded = np.random.default_rng(0), 0
+    problem = Problem(PLAIN.lags[:2, :4, :4], 6, sparse_penalty=0.05, rank_penalty=0.2)
+    for atom in ATOMS:
+        model, weight = PrimalModel(problem), cp.Parameter(nonneg=True, value=0.2)
+        block = (model.sparse + model.low_rank)[rng.integers(3)]
+        part = block[rng.integers(2) : rng.integers(2, 5), rng.integers(3) :]
+        program = model.extended(penalty=weight * cp.sum(atom(part)))
+        optimum = program.solve("SCS", eps=1e-8)
+        bounds = [lower_bound_or_refusal(model, program)]
+        # These values are neither converged nor those of the present weight.
+        weight.value = 0.1
+        program.solve("SCS", eps=1e-2, warm_start=False)
+        weight.value = 0.2
+        bounds.append(lower_bound_or_refusal(model, program))
+        assert max(bounds) <= optimum + 1e-6
+        bounded += bounds[0] > optimum - 1e-3
+    assert bounded >= 10

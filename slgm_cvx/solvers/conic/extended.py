@@ -10,6 +10,9 @@ from slgm_cvx.core.solution import Status
 from slgm_cvx.solvers.conic.extended_bounds import lower_bound, upper_bound
 from slgm_cvx.solvers.conic.extension import Extension
 
+# The upper bound's point may miss a constraint by rounding, and so lie this far below the optimum.
+_CROSSING = 1e-8
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExtendedCertificate:
@@ -51,11 +54,15 @@ def certify_extension(
 ) -> ExtendedCertificate:
     """`points` are the solver's S, L, Σ, V and Z, in the standard form's units."""
     given, allowed = np.stack(points[:2]), tol * form.channels
-    extension.check_tangents(given)
     upper, feasible = upper_bound(form, extension, given)
     enough = upper - allowed if upper < np.inf else -np.inf
     lower = lower_bound(form, extension, given, points[2:], enough)
-    gap = abs(upper - lower)
+    if lower > upper + _CROSSING * form.channels:
+        raise ValueError(
+            f"this extension cannot be certified: its lower bound is {lower - upper:.2g} above its "
+            "upper one, so CVXPY gave a wrong value or gradient for one of its atoms"
+        )
+    gap = max(upper - lower, 0)
     reached = f"gap / m = {gap / form.channels:.2g}"
     if gap <= allowed:
         message = f"Certified optimal for the extended problem: {reached} is within tol = {tol:g}."

@@ -4,6 +4,7 @@ Everything here is in the standard form's units, and nothing trusts the conic so
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.optimize import nnls
@@ -11,7 +12,7 @@ from scipy.optimize import nnls
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.certificate import with_band
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.conic.extension import Extension
+from slgm_cvx.solvers.conic.extension import Extension, symmetric
 
 # A point meets a constraint if it is within this distance of doing so.
 _FEASIBLE = 1e-10
@@ -50,7 +51,7 @@ def upper_bound(form: StandardForm, extension: Extension, point: Array) -> tuple
             low_rank = turn @ point[1] @ turn.T
         else:
             low_rank = point[1] + move[count:].reshape(form.lags.shape)
-        point = _symmetric(np.stack([point[0] + move[:count].reshape(form.lags.shape), low_rank]))
+        point = symmetric(np.stack([point[0] + move[:count].reshape(form.lags.shape), low_rank]))
     return np.inf, point
 
 
@@ -100,7 +101,7 @@ def lower_bound(
     further one is taken a little way along what is missing, and their best mixture is used.
     """
     _, multiplier, deviation = dual
-    minorants = [_minorant(extension, point)]
+    minorants, probes, behind_best = [_minorant(extension, point)], [point], [point]
     mixture, best = minorants[0], _bound(form, minorants[0], *dual)
     in_low_rank = np.zeros_like(deviation)
     if form.has_low_rank:
@@ -114,8 +115,9 @@ def lower_bound(
 
     while best < enough and len(minorants) < _MOST_TANGENTS:
         missing = wanted(slopes := mixture.slopes.sum(axis=0)) - slopes
-        probe = point + _PROBE * _symmetric(missing) / max(np.abs(missing).max(), 1e-300)
+        probe = point + _PROBE * symmetric(missing) / max(np.abs(missing).max(), 1e-300)
         minorants.append(_minorant(extension, probe))
+        probes.append(probe)
         columns = np.array([one.slopes.sum(axis=0).ravel() for one in minorants]).T
         for _ in range(20):
             weights = _convex_weights(columns, wanted(slopes).ravel())
@@ -124,12 +126,15 @@ def lower_bound(
             weights @ [one.constants for one in minorants],
             np.tensordot(weights, [one.slopes for one in minorants], 1),
         )
-        best = max(best, _bound(form, mixture, *dual))
+        if (bound := _bound(form, mixture, *dual)) > best:
+            best, behind_best = bound, list(compress(probes, weights))
         if (
             np.abs(wanted(slopes) - slopes).max() > (1 - 1e-3) * np.abs(missing).max()
             and not weights[-1]
         ):
             break
+    for probe in behind_best:
+        extension.check_tangents(probe)
     return best
 
 
@@ -183,8 +188,3 @@ def _share_kept(multiplier: Array, anchor: Array) -> float:
     except np.linalg.LinAlgError:
         return np.nan
     return float(1 / (1 - np.linalg.eigvalsh(whitener @ multiplier @ whitener.conj().mT).min()))
-
-
-def _symmetric(point: Array) -> Array:
-    point[:, 0] = (point[:, 0] + point[:, 0].mT) / 2
-    return point

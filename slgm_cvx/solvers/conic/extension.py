@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +13,9 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.solvers.conic.symbols import Expression
+
+_MOVE = 1e-6
+_RANDOM_MOVES = 8
 
 
 @dataclass(frozen=True)
@@ -89,18 +93,45 @@ class Extension:
                 variable.value = before
 
     def check_tangents(self, point: Array) -> None:
-        """A wrong gradient from CVXPY would give a false bound, so each is tried to both sides."""
-        move = 1e-4 * np.random.default_rng(0).standard_normal(point.shape)
-        move[:, 0] += move[:, 0].mT.copy()
+        """Refuse the extension if a tangent at `point` rises above its expression's own values.
+
+        CVXPY's gradient can be wrong, as for a broadcast `maximum`, and would give a false bound.
+        Each entry is moved alone, since a kink in one would hide a wrong slope in another. Random
+        moves of all entries are for the kinks that join several.
+        """
+        rng = np.random.default_rng(0)
         for expression in self.penalties + [one for one, _ in self.equalities + self.inequalities]:
-            with self.at(point):
+            with self.at(point), np.errstate(all="ignore"):
                 tangent = self.tangent(expression)
-            for side in (move, -move):
-                with self.at(point + side), np.errstate(all="ignore"):
-                    values = np.ravel(expression.value, order="F")
-                line = tangent.values + np.tensordot(tangent.slopes, side, 4)
-                if (values < line - 1e-10 * (np.abs(line) + np.abs(line - tangent.values))).any():
-                    raise _refusal(f"CVXPY's gradient of {_atom_names(expression)} is wrong")
+                used = {id(variable) for variable in expression.variables()}
+                sizes = np.tensordot(np.abs(tangent.slopes), np.abs(point) + _MOVE, 4)
+                rounding = 1e-13 * (np.abs(tangent.values) + sizes + _MOVE)
+                for move in self._moves(used, point.shape, rng):
+                    for side in (move, -move):
+                        self._assign(point + side, used)
+                        line = tangent.values + np.tensordot(tangent.slopes, side, 4)
+                        if (np.ravel(expression.value, order="F") < line - rounding).any():
+                            names = _atom_names(expression)
+                            raise _refusal(f"CVXPY's gradient of {names} is wrong")
+
+    def _moves(
+        self, used: set[int], shape: tuple[int, ...], rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """Small changes of a point: each entry of the `used` variables alone, and then all."""
+        for index, (variable, *_) in enumerate(product(self._variables, *map(range, shape[2:]))):
+            if id(variable) in used:
+                move = np.zeros(shape)
+                move.flat[index] = _MOVE
+                yield symmetric(move)
+        for _ in range(_RANDOM_MOVES):
+            yield symmetric(_MOVE * rng.standard_normal(shape))
+
+    def _assign(self, point: Array, used: set[int]) -> None:
+        for variable, block in zip(
+            self._variables, point.reshape(-1, *point.shape[2:]), strict=True
+        ):
+            if id(variable) in used:
+                variable.save_value(block)
 
     def tangent(self, expression: Expression) -> Tangent:
         """At the present values. Slopes are symmetric in S_0 and L_0, as points are."""
@@ -125,6 +156,12 @@ class Extension:
         slopes = slopes.reshape(count, 2, -1, side, side)
         slopes[:, :, 0] = (slopes[:, :, 0] + slopes[:, :, 0].mT) / 2
         return Tangent(np.ravel(expression.value, order="F"), slopes)
+
+
+def symmetric(point: Array) -> Array:
+    """The point with S_0 and L_0 made symmetric, in place."""
+    point[:, 0] = (point[:, 0] + point[:, 0].mT) / 2
+    return point
 
 
 def _added_terms(program: cp.Problem, objective: Expression) -> list[Expression]:
