@@ -138,7 +138,7 @@ class _Directions:
                     information.T, lower=True, overwrite_a=True, check_finite=False
                 )
         except np.linalg.LinAlgError:
-            self._damping *= 100
+            self._damping = min(100 * self._damping, 100)
 
 
 def _is_stiff(covariance: Array, precision: Array) -> bool:
