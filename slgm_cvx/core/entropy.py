@@ -61,6 +61,10 @@ def _newton_direction(
     return direction
 
 
+class NoSymbolError(ValueError):
+    """No positive definite symbol was found for a rank penalty."""
+
+
 def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
     """A positive definite symbol whose band is `weight`. Its own symbol need not be definite."""
     if not weight[1:].any():
@@ -68,7 +72,7 @@ def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
     symbol = complete(grid, weight, precision_blocks(levinson(weight)), lambda: True)
     symbol = grid.hermitian(symbol + grid.symbol(weight - grid.band(symbol)))
     if grid.mean_logdet(symbol) == -np.inf:
-        raise ValueError(
+        raise NoSymbolError(
             f"no positive definite symbol at period {grid.period} was found whose band is "
             "rank_penalty: raise the period, or add to the diagonal of its first block"
         )

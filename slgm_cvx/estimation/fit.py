@@ -136,8 +136,8 @@ def _failures(solution: Solution, selected: bool, refit: Refit) -> list[str]:
     if not selected:
         return [
             "Not certified: no candidate converged. With too few samples for its edges, a graph "
-            "has no maximum-likelihood fit. Raise the penalties, the period or the limits, or lower "
-            "the order."
+            "has no maximum-likelihood fit. Raise the penalties, the period or the limits, or "
+            "lower the order."
         ]
     if not refit.converged:
         gap = refit.gap / solution.problem.n_channels

@@ -5,6 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
+from slgm_cvx.core import scaling
+from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.estimation.penalised import noise_penalties
 from slgm_cvx.estimation.refit import final
 from slgm_cvx.estimation.selection import held_out, reweighting
@@ -297,3 +299,18 @@ def test_the_bootstrap_keeps_the_driver_and_vouches_for_no_absent_pair():
     model = LatentGraphicalModel(n_bootstrap=30).fit(truth.sample(2000, seed=2))
     assert model.edge_frequency_[truth.adjacency].min() > 0.9
     assert model.edge_frequency_[~truth.adjacency].max() < 0.5
+
+
+def test_weights_whose_symbol_is_not_found_get_a_flat_part(monkeypatch):
+    find, refused = scaling.definite_symbol, []
+
+    def failing_at_first(grid, weight):
+        if weight[1:].any() and len(refused) < 2:
+            refused.append(np.abs(weight[1:]).max())
+            raise NoSymbolError
+        return find(grid, weight)
+
+    monkeypatch.setattr(scaling, "definite_symbol", failing_at_first)
+    model = LatentGraphicalModel().fit(SERIES)
+    assert refused[1] < refused[0]
+    assert (model.n_latent_, model.converged_) == (1, True)

@@ -13,6 +13,7 @@ from scipy.spatial.distance import squareform
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.core.problem import Problem, default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimation.directions import Directions, directions_of
@@ -100,7 +101,14 @@ class Reweighting:
         grid = last.directions.grid
         weight = grid.band(last.directions.weighted(self._rank_level * shares))
         penalties = self._pair_penalties(last.excess)
-        return self._round(self._problem(penalties, weight, grid.period), last.converged)
+        first, lift = weight[0].copy(), 1e-3
+        while True:
+            try:
+                return self._round(self._problem(penalties, weight, grid.period), last.converged)
+            except NoSymbolError:
+                # Weights that are nearly singular at some frequency need a flat part. From a lift
+                # of twice the order, their own symbol is definite.
+                weight[0], lift = (1 + lift) * first, 10 * lift
 
     def _round(self, problem: Problem, converged: bool) -> Round:
         solution = solved(problem, self._options)
