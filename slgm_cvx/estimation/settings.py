@@ -107,11 +107,14 @@ class Settings:
     #: A pair whose deviance is this far above chance pays half of the sparse penalty.
     edge_deviance: float = 25
     #: A direction is tried as a driver if it gains this share of a driver's price.
-    visible_share: float = 0.05
+    visible_share: float = 0.015
     #: Directions stand clear of the rest if the last gains this many times as much as the next.
     driver_gap: float = 6
-    #: A driver of d coefficients must gain this multiple of ∛d·log T more than noise would.
-    driver_margin: float = 0.6
+    #: In these rounds, a driver gains at most about this share of what it would gain from noise at
+    #: the maximum of the likelihood.
+    noise_gain_share: float = 0.55
+    #: A driver of d coefficients must gain this multiple of ∛d·log T more than that.
+    driver_margin: float = 1.4
     #: In the criterion, the edges of a sparse graph cost this much less, so that a driver earns
     #: little by standing in for them. That is up to one for each channel, or a tenth of the pairs.
     sparse_discount: float = 8

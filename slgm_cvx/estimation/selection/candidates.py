@@ -1,6 +1,7 @@
 """One candidate for each number of drivers. Each comes from the same free solution."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid, inner
@@ -31,7 +32,7 @@ class Candidate:
     solution
         The convex problem on `graph`, solved as exactly as a comparison needs it.
     driver_price
-        What each driver adds to the criterion.
+        What each of its drivers adds to the criterion.
     stage
         What was varied to reach it.
     sparse_penalty
@@ -76,14 +77,15 @@ def driver_candidates(
     """The candidates at the order of `plain`, which is the evidence without drivers.
 
     What the order cuts from a strong driver looks like a faint second one. Where there is such a
-    direction, the candidates at about twice the order compete too. A `graph` fixes the edges.
+    direction, the candidates at about twice the order, with no more drivers, compete too. A `graph`
+    fixes the edges.
     """
     options, count = search_options(sample, plain, options), options.fixed_latent
     family = _Family(sample, plain.order, graph, options, pool)
     if count == 0:
         return [family.candidate(None, 0, plain)]
     found = [] if count or options.added_drivers else [family.candidate(None, 0, plain)]
-    found += family.with_drivers(found)
+    found += family.with_drivers(found, sample.channels)
     best, longer = best_of(found), 2 * plain.order + 1
     if (
         best.n_latent
@@ -93,7 +95,7 @@ def driver_candidates(
         and longer <= highest_order(sample, options)
         and has_enough_samples(sample, longer, best.graph.sum() // 2, best.n_latent)
     ):
-        lengthened = _Family(sample, longer, None, options, pool).with_drivers([])
+        lengthened = _Family(sample, longer, None, options, pool).with_drivers([], best.n_latent)
         found += [replace(one, stage="order") for one in lengthened]
     return found
 
@@ -105,42 +107,55 @@ class _Family:
         self, sample: Sample, order: int, graph: Array | None, options: Options, pool: Pool
     ) -> None:
         self._sample, self._graph, self._options, self._pool = sample, graph, options, pool
-        self._order, self._price = order, driver_price(sample, order)
-        self._rounds = Reweighting(sample, order, graph, options)
-        self.has_faint_direction = False
+        self._order, self._rounds = order, Reweighting(sample, order, graph, options)
 
-    def with_drivers(self, rivals: list[Candidate]) -> list[Candidate]:
+    @cached_property
+    def _free(self) -> Round:
+        self._pool.announce("drivers")
+        return self._rounds.free_solution(negligible=driver_price(self._sample, self._order) / 1000)
+
+    @cached_property
+    def _price(self) -> float:
+        """Under misfit, a driver also pays the allowance of m/2 edges, which touch all channels."""
+        allowance = background(self._free.excess) * self._sample.channels / 2
+        return driver_price(self._sample, self._order) + allowance
+
+    @cached_property
+    def _gains(self) -> Array:
+        """What each direction of the free solution gains, in drivers' prices."""
+        return self._free.directions.gains(self._sample.length) / self._price
+
+    @property
+    def has_faint_direction(self) -> bool:
+        visible = self._gains[self._gains > SETTINGS.visible_share]
+        # The constant asks for a strong first direction: a weak one loses nothing to the order.
+        return len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.5)
+
+    def with_drivers(self, rivals: list[Candidate], limit: int) -> list[Candidate]:
         """The count at the last gap in the free solution's gains, and those around it.
 
         Up to three more are tried while each is the best so far, `rivals` included. Then fewer.
         """
-        sample, options = self._sample, self._options
-        self._pool.announce("drivers")
-        free = self._rounds.free_solution(negligible=self._price / 1000)
-        # Under misfit, a driver also pays the allowance of the m/2 edges that touch every channel.
-        self._price += background(free.excess) * sample.channels / 2
+        options = self._options
         if options.fixed_latent:
-            return [self._with_count(free, options.fixed_latent)]
-        gains = free.directions.gains(sample.length) / self._price
-        visible = gains[gains > SETTINGS.visible_share]
-        # The constant asks for a strong first direction: a weak one loses nothing to the order.
-        self.has_faint_direction = len(visible) > 1 and visible[0] > 30 * (visible[-1] + 0.5)
-        least, gap = max(options.added_drivers, 1), last_gap(gains)
-        most = min(len(visible), gap + 3, most_drivers(sample, self._order))
+            return [self._with_count(options.fixed_latent)]
+        least, gap = max(options.added_drivers, 1), last_gap(self._gains)
+        visible = int((self._gains > SETTINGS.visible_share).sum())
+        most = min(visible, gap + 3, most_drivers(self._sample, self._order), limit)
         # An uncertified free solution rules out no driver, so a candidate must tell of that.
-        most = max(most, options.added_drivers, not free.converged)
+        most = max(most, options.added_drivers, not self._free.converged)
         first, found = max(min(gap, most), least), list[Candidate]()
         for count in range(first, most + 1):
-            found.append(self._with_count(free, count))
+            found.append(self._with_count(count))
             if best_of(rivals + found) is not found[-1]:
                 break
         while found and found[0].n_latent > least and best_of(found) is found[0]:
-            found.insert(0, self._with_count(free, found[0].n_latent - 1))
+            found.insert(0, self._with_count(found[0].n_latent - 1))
         return found
 
-    def _with_count(self, free: Round, count: int) -> Candidate:
+    def _with_count(self, count: int) -> Candidate:
         self._pool.announce(f"{count} drivers" if count > 1 else "1 driver")
-        held = self._rounds.with_drivers(free, count)
+        held = self._rounds.with_drivers(self._free, count)
         evidence = evidence_given_drivers(self._sample, held.solution, count, self._order)
         return self.candidate(held, count, evidence)
 
@@ -150,7 +165,8 @@ class _Family:
         graph = evidence.graph() if self._graph is None else self._graph
         solution = solved(self._rounds.on_graph(held, graph), self._options)
         # The channels' own lags pay what they gain by chance.
-        prices = count * self._price + sample.channels * self._order * sample.inflation.mean()
+        price = self._price if count else 0.0
+        prices = count * price + sample.channels * self._order * sample.inflation.mean()
         if self._graph is None:
             discounted = min(graph.sum() / 2, max(sample.channels, len(evidence.log_odds) / 10))
             prices += evidence.price - SETTINGS.sparse_discount * discounted
@@ -160,6 +176,6 @@ class _Family:
             solution=solution,
             evidence=evidence,
             criterion=float(sample.length * loss_of(solution) + prices),
-            driver_price=self._price,
+            driver_price=price,
             converged=solution.status is Status.OPTIMAL and (held is None or held.converged),
         )

@@ -27,8 +27,8 @@ def driver_price(sample: Sample, order: int) -> float:
     channels, log_length, ratio = sample.channels, np.log(sample.length), noise_ratio(sample, order)
     inflation = sample.inflation.mean()
     margin = SETTINGS.driver_margin * log_length * np.cbrt(channels * (order + 1))
-    from_noise = sample.length * (ratio - np.log1p(ratio)) + inflation * margin
-    return float(max(from_noise, inflation * channels * log_length))
+    from_noise = SETTINGS.noise_gain_share * sample.length * (ratio - np.log1p(ratio))
+    return float(max(from_noise + inflation * margin, inflation * channels * log_length))
 
 
 def last_gap(gains: Array) -> int:
