@@ -1,8 +1,10 @@
 """Symmetric block-circulant matrices, held as blocks or as half of their symbol."""
 
+from typing import Any
+
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
 
 
 class FrequencyGrid:
@@ -44,6 +46,10 @@ class FrequencyGrid:
         value = 2 * float(self.weights @ np.log(diagonals(factors).real).sum(axis=1))
         return value if np.isfinite(value) else -np.inf
 
+    def loss(self, lags: Array, precision: Array) -> float:
+        """⟨R, X⟩ − mean logdet X(θ): the deviance per time step, up to a constant."""
+        return inner(lags, precision) - self.mean_logdet(self.symbol(precision))
+
     def hermitian(self, symbol: Array) -> Array:
         """The nearest symbol of a real symmetric circulant."""
         result: Array = np.conjugate(symbol.mT, order="C")
@@ -51,6 +57,20 @@ class FrequencyGrid:
         result *= 0.5
         result[self.self_conjugate] = result[self.self_conjugate].real
         return result.astype(complex, copy=False) if self.order else result.real
+
+
+def cycles_per_step(
+    frequencies: Any, sampling_rate: float | None, name: str = "frequencies"
+) -> Array:
+    """The frequencies in cycles per step. They are given in Hz if there is a sampling rate."""
+    values, rate = np.atleast_1d(real_array(frequencies, "frequencies")), sampling_rate or 1
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"frequencies must be a list of numbers, not of shape {values.shape}")
+    if not (np.abs(values) <= rate / 2 * (1 + 1e-12)).all():
+        unit = "Hz" if sampling_rate else "cycles per step, as there is no sampling_rate"
+        raise ValueError(f"{name} must lie between {-rate / 2:g} and {rate / 2:g} {unit}")
+    cycles: Array = values / rate
+    return cycles
 
 
 def phases_at(frequencies: Array, order: int) -> Array:

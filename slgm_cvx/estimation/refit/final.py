@@ -44,4 +44,4 @@ def final_refit(
 
 def _accuracy(model: Structure, allowance: float) -> float:
     """The polish's tolerance in deviance, which is far below the noise and the misfit."""
-    return 0.1 + 0.003 * model.factor.size + SETTINGS.misfit_accuracy * allowance
+    return 0.01 + 0.0003 * model.factor.size + SETTINGS.misfit_accuracy * allowance

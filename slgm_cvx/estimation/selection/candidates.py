@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimation.options import Options
 from slgm_cvx.estimation.parallel import Pool
@@ -60,9 +60,8 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 
 def loss_of(solution: Solution) -> float:
     """The objective without its penalties: the deviance per time step, up to a constant."""
-    problem, precision = solution.problem, solution.sparse - solution.low_rank
-    grid = FrequencyGrid(problem.order, problem.period)
-    return inner(problem.lags, precision) - grid.mean_logdet(grid.symbol(precision))
+    grid = FrequencyGrid(solution.problem.order, solution.problem.period)
+    return grid.loss(solution.problem.lags, solution.sparse - solution.low_rank)
 
 
 def search_options(sample: Sample, evidence: Evidence, options: Options) -> Options:
@@ -81,7 +80,8 @@ def driver_candidates(
     fixes the edges.
     """
     options, count = search_options(sample, plain, options), options.fixed_latent
-    family = _Family(sample, plain.order, graph, options, pool)
+    price = driver_price(sample, plain.order)
+    family = _Family(sample, plain.order, price, graph, options, pool)
     if count == 0:
         return [family.candidate(None, 0, plain)]
     found = [] if count or options.added_drivers else [family.candidate(None, 0, plain)]
@@ -95,30 +95,39 @@ def driver_candidates(
         and longer <= highest_order(sample, options)
         and has_enough_samples(sample, longer, best.graph.sum() // 2, best.n_latent)
     ):
-        lengthened = _Family(sample, longer, None, options, pool).with_drivers([], best.n_latent)
-        found += [replace(one, stage="order") for one in lengthened]
+        # Each further coefficient of a driver pays Akaike's price.
+        price += 2 * sample.channels * (longer - plain.order) * sample.inflation.mean()
+        family = _Family(sample, longer, price, None, options, pool)
+        found += [replace(one, stage="order") for one in family.with_drivers([], best.n_latent)]
     return found
 
 
 class _Family:
-    """The candidates of one order."""
+    """The candidates of one order. `price` is that of a driver, if there is no misfit."""
 
     def __init__(
-        self, sample: Sample, order: int, graph: Array | None, options: Options, pool: Pool
+        self,
+        sample: Sample,
+        order: int,
+        price: float,
+        graph: Array | None,
+        options: Options,
+        pool: Pool,
     ) -> None:
         self._sample, self._graph, self._options, self._pool = sample, graph, options, pool
-        self._order, self._rounds = order, Reweighting(sample, order, graph, options)
+        self._order, self._plain_price = order, price
+        self._rounds = Reweighting(sample, order, graph, options)
 
     @cached_property
     def _free(self) -> Round:
         self._pool.announce("drivers")
-        return self._rounds.free_solution(negligible=driver_price(self._sample, self._order) / 1000)
+        return self._rounds.free_solution(negligible=self._plain_price / 1000)
 
     @cached_property
     def _price(self) -> float:
         """Under misfit, a driver also pays the allowance of m/2 edges, which touch all channels."""
         allowance = background(self._free.excess) * self._sample.channels / 2
-        return driver_price(self._sample, self._order) + allowance
+        return self._plain_price + allowance
 
     @cached_property
     def _gains(self) -> Array:
