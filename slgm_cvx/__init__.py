@@ -36,6 +36,7 @@ __all__ = [
     "Verification",
     "audit",
     "compare",
+    "largest_penalties",
     "load",
     "load_answer",
     "read_series",
@@ -43,6 +44,7 @@ __all__ = [
     "save",
     "solve",
     "solve_exact_ar",
+    "solve_path",
     "verify",
 ]
 
@@ -52,15 +54,18 @@ if TYPE_CHECKING:
     from slgm_cvx.solvers.dispatch import solve
     from slgm_cvx.solvers.exact.method import solve_exact_ar
     from slgm_cvx.solvers.paper.settings import PaperSettings
+    from slgm_cvx.solvers.path import largest_penalties, solve_path
 else:
     # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
     _LAZY = {
         "LatentGraphicalModel": "estimation.estimator",
         "PaperSettings": "solvers.dispatch",
         "TimeSeries": "io.reading.series",
+        "largest_penalties": "solvers.path",
         "read_series": "io.reading.series",
         "solve": "solvers.dispatch",
         "solve_exact_ar": "solvers.exact.method",
+        "solve_path": "solvers.path",
     }
 
     def __getattr__(name: str) -> object:

@@ -18,7 +18,11 @@ _Report = TypeVar("_Report", bound=Report)
 
 
 def instances(
-    count: int = 22, seed: int = 0, families: Sequence[str] | None = None
+    count: int = 22,
+    seed: int = 0,
+    families: Sequence[str] | None = None,
+    *,
+    order: int | None = None,
 ) -> list[tuple[str, Problem]]:
     """Small random problems that have an optimum, for `pytest.mark.parametrize`.
 
@@ -30,7 +34,9 @@ def instances(
         The same seed gives the same problems, whatever the count.
     families
         The kinds to draw from, such as "order-0" or "sparse-only". The default is all of them
-        but "weighted-rank-penalty", in which the rank penalty is an array.
+        but "weighted-rank-penalty", "l2-norm" and "l1-norm", which are variants of the problem.
+    order
+        Only instances of this order, from the families that have them. By default it is 0 to 2.
 
     Returns
     -------
@@ -45,7 +51,8 @@ def instances(
     from slgm_cvx.crosscheck.families import draw_solvable, slug  # loads the solver
 
     seed = integer(seed, "seed", 0)
-    drawn = [draw_solvable(seed, index, families) for index in range(integer(count, "count", 0))]
+    indices = range(integer(count, "count", 0))
+    drawn = [draw_solvable(seed, index, families, order) for index in indices]
     return [(f"{index:03}-{slug(name)}", problem) for index, (name, problem) in enumerate(drawn)]
 
 

@@ -76,13 +76,17 @@ def rank_weight(problem):
     return blocks
 
 
+EXPONENTS = {"max": (np.inf, 1), "l2": (2, 2), "l1": (1, np.inf)}
+
+
 def dense_objective(problem, sparse, low_rank):
     """The paper's objective, with λ_S = N·a, divided by N."""
     period = problem.period
     precision = dense(sparse - low_rank, period)
     value = -np.linalg.slogdet(precision)[1] + np.trace(dense(problem.lags, period) @ precision)
     for (p, q), penalty in pair_penalties(problem).items():
-        size = max([abs(sparse[0, p, q]), *2 * abs(sparse[1:, p, q]), *2 * abs(sparse[1:, q, p])])
+        entries = [sparse[0, p, q], *2 * sparse[1:, p, q], *2 * sparse[1:, q, p]]
+        size = np.linalg.norm(entries, EXPONENTS[problem.sparse_norm][0])
         value += period * penalty * size if size else 0
     if low_rank.any():
         value += np.trace(dense(rank_weight(problem), period) @ dense(low_rank, period))
@@ -107,7 +111,8 @@ def assert_certificate_holds(solution, atol=1e-9):
     deviation = first_blocks(covariance, channels, order) - problem.lags
     assert np.abs(np.diagonal(deviation, axis1=1, axis2=2)).max() <= atol
     for (p, q), penalty in pair_penalties(problem).items():
-        assert np.abs(deviation[:, p, q]).sum() + np.abs(deviation[:, q, p]).sum() <= penalty + atol
+        entries = [2 * deviation[0, p, q], *deviation[1:, p, q], *deviation[1:, q, p]]
+        assert np.linalg.norm(entries, EXPONENTS[problem.sparse_norm][1]) <= penalty + atol
     if np.isfinite(problem.rank_penalty).all():
         multiplier = dense_from_symbol(solution.multiplier_symbol, period)
         assert np.linalg.eigvalsh(multiplier)[0] >= -atol

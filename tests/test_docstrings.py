@@ -33,7 +33,7 @@ def test_a_public_name_describes_its_parameters_and_its_result(name):
     assert text
     if inspect.isfunction(item):
         signature = inspect.signature(item)
-        described = text.partition("Parameters\n")[2].replace(",", " ").split()
+        described = text.partition("Parameters\n")[2].replace(",", " ").replace("*", "").split()
         assert set(signature.parameters) - {"self"} <= set(described)
         assert signature.return_annotation is None or "Returns\n" in text
 

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from slgm_cvx.testing import assert_optimal, instances
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -31,3 +33,18 @@ def test_two_groups_differ_in_one_edge():
     example = runpy.run_path(EXAMPLES / "two_groups.py")
     tables = [example["compare"](*example["simulated_groups"](seed)) for seed in range(10)]
     assert sum(table.index[table["differs"]].tolist() == ["a -- b"] for table in tables) >= 9
+
+
+def test_the_grid_of_penalties_finds_every_true_edge_inside_the_grid():
+    example = runpy.run_path(EXAMPLES / "penalty_grid.py")
+    assert set(example["truth"].edges) <= set(example["best"].edges)
+    assert example["best"] not in (example["solutions"][0], example["solutions"][-1])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("library", ["scikit_learn", "gglasso", "regain"])
+def test_the_static_libraries_solve_our_problem(library):
+    solver = runpy.run_path(EXAMPLES / "static_solvers.py")[library]
+    families = ["graphical-lasso"] + ["order-0"] * (library != "scikit_learn")
+    for _, problem in instances(2, families=families):
+        assert_optimal(problem, *solver(problem))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from slgm_cvx.cli import crosscheck
-from validation import audits
+from validation import audits, extensions
 from validation.benchmark import command as benchmark
 from validation.paper import command as paper
 from validation.recovery import command as recovery
@@ -17,6 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     campaigns = parser.add_subparsers(dest="campaign", required=True)
     crosscheck.add_parser(campaigns, parser.prog, Path("results"))
     audits.add_parser(campaigns)
+    extensions.add_parser(campaigns)
     benchmark.add_parser(campaigns)
     recovery.add_parser(campaigns)
     paper.add_parser(campaigns)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slgm_cvx.checks.norms import PairNorm
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
 from slgm_cvx.core.problem import Problem
 
@@ -26,7 +27,7 @@ class Answer:
         covariance_symbol: ArrayLike,
         multiplier_symbol: ArrayLike,
     ) -> None:
-        self.problem = problem
+        self.problem, self.norm = problem, PairNorm(problem)
         self.channels, self.period = problem.n_channels, problem.period
         variances = np.diag(problem.lags[0])
         units = np.outer(np.sqrt(variances), np.sqrt(variances))
@@ -89,8 +90,7 @@ class Answer:
     def deviation(self) -> Array:
         """Z = band(Σ) − R, less any excess over its bounds that is as small as rounding error."""
         deviation: Array = self.fitted_lags() - self.lags
-        used = np.abs(deviation).sum(axis=0)
-        used += used.T.copy()
+        used = self.norm.dual_sizes(deviation)
         kept = np.divide(
             self.pair_penalties, used, out=np.ones_like(used), where=used > self.pair_penalties
         )
@@ -135,9 +135,7 @@ class Answer:
     @cached_property
     def sizes(self) -> Array:
         """Each pair's term of h(S), as a symmetric matrix with a zero diagonal."""
-        entries = np.abs(self.sparse)
-        entries[1:] *= 2
-        sizes: Array = np.maximum(entries, entries.mT).max(axis=0)
+        sizes = self.norm.sizes(self.sparse)
         np.fill_diagonal(sizes, 0)
         return sizes
 
@@ -150,8 +148,7 @@ class Answer:
     @cached_property
     def slacks(self) -> Array:
         """How far each pair of Z is inside its constraint, as a symmetric matrix."""
-        used = np.abs(self.deviation).sum(axis=0)
-        slacks: Array = self.pair_penalties - (used + used.T)
+        slacks: Array = self.pair_penalties - self.norm.dual_sizes(self.deviation)
         np.fill_diagonal(slacks, 0)
         return slacks
 

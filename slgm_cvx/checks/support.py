@@ -34,7 +34,7 @@ def proven_absent(answer: Answer, gap: float) -> Array:
     distance = distance_bound(answer, gap)
     if np.isinf(distance):
         return forbidden
-    reach = np.sqrt((2 + answer.problem.order) * _pair_power(answer.covariance).max(axis=0))
+    reach = answer.norm.largest_length * np.sqrt(2 * _pair_power(answer.covariance).max(axis=0))
     absent: Array = forbidden | (answer.slacks > distance * reach)
     return absent
 
@@ -44,7 +44,7 @@ def size_error(answer: Answer, gap: float) -> Array:
     distance = distance_bound(answer, gap)
     if np.isinf(distance):
         return np.full_like(answer.sizes, np.inf)
-    factor = 2 if answer.problem.order else 1  # h counts the lags j ≥ 1 twice
+    factor = answer.norm.largest_size
     error: Array = factor * distance * np.sqrt(answer.mean(_pair_power(answer.precision)) / 2)
     return error
 

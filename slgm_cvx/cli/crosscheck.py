@@ -5,6 +5,7 @@ import json
 import os
 import shlex
 import sys
+from collections import Counter
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ from slgm_cvx.core.problem import Problem
 from slgm_cvx.io.atomic import check_writable, write_all
 from slgm_cvx.io.json_values import json_ready
 from slgm_cvx.io.store import archived, load_problem
+from slgm_cvx.solvers.run import LEAST_GAP
 
 if TYPE_CHECKING:
     from slgm_cvx.crosscheck.campaign import Campaign
@@ -35,8 +37,10 @@ def add_parser(commands: Any, program: str = "slgm", out: Path | None = None) ->
     add = parser.add_argument
     add(
         "--solver",
+        action="append",
         metavar="MODULE:FUNCTION",
-        help="takes a Problem, and returns (S, L) or a Solution; the module may be in this folder",
+        help="takes a Problem, and returns (S, L) or a Solution, or raises NotImplementedError to "
+        "skip it; the module may be in this folder. Repeat the flag to check several",
     )
     add_draw_options(parser, 100)
     add("--tol", type=float, help="excess per channel (default: 1e-5, or 1e-6 without --solver)")
@@ -53,31 +57,19 @@ def add_parser(commands: Any, program: str = "slgm", out: Path | None = None) ->
 
 
 def run(options: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     jobs = (os.cpu_count() or 1) if options.jobs == -1 else integer(options.jobs, "--jobs", 1)
-    campaign, folder = _campaign(options), options.out or _FOLDER
+    campaigns, folder = _campaigns(options), options.out or _FOLDER
     name = "crosscheck-replay" if options.replay else f"crosscheck-seed{options.seed}"
     check_writable(folder, [f"{name}.json"], overwrite=True)
-    families, problems = zip(*_instances(options), strict=True)
-    results = campaign.records(problems, min(jobs, len(problems)))
-    records = []
-    for index, (record, finding) in enumerate(
-        tqdm(results, total=len(problems), disable=None, leave=False)
-    ):
-        family, problem = families[index], problems[index]
-        records.append({"index": index, "family": family, "problem": repr(problem), **record})
-        if finding:
-            saved = {f"{name}-{index}.npz": archived(problem)}
-            path = options.replay or write_all(folder, saved, overwrite=True)[0]
-            replay = records[-1]["replay"] = _replay_command(options, path)
-            lines = [f"instance {index} ({family}): {problem}", *finding, f"replay: {replay}"]
-            tqdm.write("\n  ".join(lines), file=sys.stderr if options.json else sys.stdout)
+    instances, records, summaries, lines = _instances(options), [], {}, []
+    for campaign in campaigns:
+        records += _checked(campaign, instances, jobs, folder / name, options)
+        summaries[campaign.solver], table = campaign.summary([family for family, _ in instances])
+        lines += [f"{campaign.solver}:", table] if len(campaigns) > 1 else [table]
 
-    summary, table = campaign.summary(families)
+    summary = _together(summaries) if len(campaigns) > 1 else summaries[campaign.solver]
     objections = summary["objections"]
     report = json_ready({"passed": not objections, **summary, "instances": records})
-    lines = [table]
     if options.out or (not options.replay and any("replay" in record for record in records)):
         content = (json.dumps(report, indent=1, allow_nan=False) + "\n").encode()
         lines.append(f"wrote {write_all(folder, {f'{name}.json': content}, overwrite=True)[0]}")
@@ -86,18 +78,56 @@ def run(options: argparse.Namespace) -> int:
     return NOT_CERTIFIED if objections else CERTIFIED
 
 
-def _campaign(options: argparse.Namespace) -> "Campaign":
+def _checked(
+    campaign: "Campaign",
+    instances: list[tuple[str, Problem]],
+    jobs: int,
+    stem: Path,
+    options: argparse.Namespace,
+) -> list[dict[str, Any]]:
+    """Each instance's record. A finding is printed, and saved under a name that begins `stem`."""
+    from tqdm import tqdm
+
+    results = campaign.records([problem for _, problem in instances], min(jobs, len(instances)))
+    records = []
+    for index, (record, finding) in enumerate(
+        tqdm(results, total=len(instances), disable=None, leave=False)
+    ):
+        family, problem = instances[index]
+        records.append({"index": index, "family": family, "problem": repr(problem), **record})
+        if finding:
+            saved = {f"{stem.name}-{index}.npz": archived(problem)}
+            path = options.replay or write_all(stem.parent, saved, overwrite=True)[0]
+            replay = records[-1]["replay"] = _replay_command(options, campaign.solver, path)
+            lines = [f"instance {index} ({family}): {problem}", *finding, f"replay: {replay}"]
+            tqdm.write("\n  ".join(lines), file=sys.stderr if options.json else sys.stdout)
+    return records
+
+
+def _together(summaries: dict[str | None, dict[str, Any]]) -> dict[str, Any]:
+    totals: Counter[str] = Counter()
+    objections = []
+    for solver, summary in summaries.items():
+        totals.update(summary["totals"])
+        objections += [f"{solver}: {objection}" for objection in summary["objections"]]
+    return {"objections": objections, "totals": dict(totals), "solvers": summaries}
+
+
+def _campaigns(options: argparse.Namespace) -> list["Campaign"]:
     from slgm_cvx.crosscheck.campaign import PathsCampaign, SolverCampaign
     from slgm_cvx.crosscheck.foreign import load_solver
 
     tol = None if options.tol is None else positive(options.tol, "--tol")
+    if tol is not None and tol < LEAST_GAP:
+        raise ValueError(f"--tol {tol:g} is below what rounding allows, which is {LEAST_GAP:g}")
     if options.solver is None:
-        return PathsCampaign(tol, options.families is None)
+        return [PathsCampaign(tol, options.families is None and options.order is None)]
     if str(Path.cwd()) not in sys.path:
         sys.path.insert(0, str(Path.cwd()))
     with redirect_stdout(sys.stderr):
-        load_solver(options.solver)  # a wrong name is misuse, not a finding
-    return SolverCampaign(options.solver, tol)
+        for solver in options.solver:
+            load_solver(solver)  # a wrong name is misuse, not a finding
+    return [SolverCampaign(solver, tol) for solver in dict.fromkeys(options.solver)]
 
 
 def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
@@ -109,10 +139,10 @@ def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
     families = chosen_families(options)
     if families is None and options.solver is None:
         families = list(FAMILIES)
-    return [draw(seed, index, families) for index in range(count)]
+    return [draw(seed, index, families, order=options.order) for index in range(count)]
 
 
-def _replay_command(options: argparse.Namespace, path: Path) -> str:
-    words = ["--solver", options.solver] if options.solver else []
+def _replay_command(options: argparse.Namespace, solver: str | None, path: Path) -> str:
+    words = ["--solver", solver] if solver else []
     words += ["--tol", repr(options.tol)] if options.tol else []
     return f"{options.program} crosscheck {shlex.join([*words, '--replay', str(path)])}"

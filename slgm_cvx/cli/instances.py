@@ -28,6 +28,7 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
     add = parser.add_argument
     add("--instances", type=int, default=count, metavar="COUNT", help=f"default: {count}")
     add("--seed", type=int, default=0, help="default: 0")
+    add("--order", type=int, metavar="N", help="only this order, from the families that suit it")
     add(
         "--families",
         nargs="+",
@@ -49,7 +50,7 @@ def run(options: argparse.Namespace) -> int:
     count, seed = integer(options.instances, "--instances", 1), integer(options.seed, "--seed", 0)
     files = {
         f"{name}.{options.format}": file_contents(problem, f".{options.format}")
-        for name, problem in instances(count, seed, chosen_families(options))
+        for name, problem in instances(count, seed, chosen_families(options), order=options.order)
     }
     first, *_ = write_all(options.out, files, options.overwrite)
     print(f"wrote {count} problems, from {first} on")

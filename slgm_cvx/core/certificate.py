@@ -46,6 +46,11 @@ def rounding_error(form: StandardForm, point: PrimalPoint) -> float:
     return 8 * float(np.finfo(float).eps) * sizes
 
 
+def gap_between(upper: float, lower: float, rounding: float) -> float:
+    """The gap, or inf if the bounds cross by more than `rounding`, since one is then false."""
+    return abs(upper - lower) if upper - lower >= -rounding else np.inf
+
+
 def stable_gap(form: StandardForm, primal: PrimalPoint, dual: DualPoint) -> float:
     """The gap as a sum of non-negative terms, in which rounding errors count only by their squares.
 

@@ -20,7 +20,7 @@ def complete(
     Takes damped Newton steps on −mean logdet X + ⟨lags, X⟩ from the blocks X = `precision`.
     After a full step D, Σ − ΣDΣ has the wanted band, where Σ = X⁻¹.
     """
-    value = inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
+    value = grid.loss(lags, precision)
     for _ in range(_NEWTON_STEPS):
         symbol = grid.symbol(precision)
         covariance = np.linalg.inv(symbol)
@@ -31,7 +31,7 @@ def complete(
             break
         for step in 0.5 ** np.arange(30):
             trial = precision + step * direction
-            trial_value = inner(lags, trial) - grid.mean_logdet(grid.symbol(trial))
+            trial_value = grid.loss(lags, trial)
             if trial_value <= value - 0.1 * step * decrement:
                 precision, value = trial, trial_value
                 break

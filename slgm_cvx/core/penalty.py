@@ -3,6 +3,7 @@
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.norms import NORMS
 
 
 class Pairs:
@@ -12,7 +13,8 @@ class Pairs:
     ⟨A, B⟩ is twice the dot product of the rows, so Euclidean projections carry over.
     """
 
-    def __init__(self, channels: int, order: int) -> None:
+    def __init__(self, channels: int, order: int, norm: str = "max") -> None:
+        self._norm = NORMS[norm]
         self.first, self.second = np.triu_indices(channels, 1)
         self._shape = (order + 1, channels, channels)
         self._upper = self.first * channels + self.second
@@ -21,7 +23,8 @@ class Pairs:
         self._positions = np.hstack(
             [self._upper[:, None] + offsets, self._lower[:, None] + offsets[1:]]
         )
-        self._weights = np.r_[2.0, np.ones(2 * order)]
+        #: A row of Z times these is the dual norm's argument. One of S has 2 over them instead.
+        self.dual_weights: Array = np.r_[2.0, np.ones(2 * order)]
 
     def gather(self, blocks: Array) -> Array:
         """Rows of shape (m(m−1)/2, 2n+1)."""
@@ -35,31 +38,21 @@ class Pairs:
         return flat.reshape(self._shape)
 
     def norms(self, rows: Array) -> Array:
-        """Each pair's term of h: max(|S_0[p,q]|, 2|S_j[p,q]|, 2|S_j[q,p]|)."""
-        norms: Array = (np.abs(rows) * (2 / self._weights)).max(axis=1)
-        return norms
+        """Each pair's term of h: the norm of (S_0[p,q], 2 S_j[p,q], 2 S_j[q,p])."""
+        return self._norm.value(rows * (2 / self.dual_weights))
 
     def dual_norms(self, rows: Array) -> Array:
-        """For each pair, 2|Z_0[p,q]| + Σ_j (|Z_j[p,q]| + |Z_j[q,p]|)."""
-        norms: Array = np.abs(rows) @ self._weights
-        return norms
+        """For each pair, the dual norm of (2 Z_0[p,q], Z_j[p,q], Z_j[q,p])."""
+        return self._norm.dual_value(rows * self.dual_weights)
 
     def project(self, rows: Array, radii: Array, metric: Array | None = None) -> Array:
         """The nearest rows whose dual norms are at most `radii`. Rows inside are unchanged.
 
         `metric`, of the rows' shape, weighs each entry's square in the distance.
         """
-        outside = np.flatnonzero(self.dual_norms(rows) > radii)
-        values = rows[outside]
-        rates = self._weights if metric is None else self._weights / metric[outside]
-        ratios = np.abs(values) / rates
-        ranking = np.argsort(-ratios, axis=1)
-        squares = self._weights * rates
-        squares = squares[ranking] if metric is None else np.take_along_axis(squares, ranking, 1)
-        descending = np.sort(ratios, axis=1)[:, ::-1]
-        # The threshold is the largest of those that each leading set of entries would need.
-        excess = (descending * squares).cumsum(axis=1) - radii[outside, None]
-        threshold = (excess / squares.cumsum(axis=1)).max(axis=1, keepdims=True)
-        projected = rows.copy()
-        projected[outside] = np.copysign(np.maximum(ratios - threshold, 0) * rates, values)
+        weights, outside = self.dual_weights, np.flatnonzero(self.dual_norms(rows) > radii)
+        values, projected = rows[outside] * weights, rows.copy()
+        metric = np.ones_like(values) if metric is None else metric[outside]
+        inside = self._norm.project(values, radii[outside], metric / weights**2)
+        projected[outside] = inside / weights
         return projected

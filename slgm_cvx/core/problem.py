@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, frozen, integer, real_array
+from slgm_cvx.core.norms import NORMS
 from slgm_cvx.core.rank_penalty import checked_rank_penalty
 
 
@@ -17,7 +18,7 @@ class Problem:
 
     S is the sparse and L the low-rank part of the inverse spectrum of m channels at order n. The
     mean is over the N frequencies θ_k = 2πk/N, and ⟨A, B⟩ = tr(A_0ᵀB_0) + 2 Σ_j tr(A_jᵀB_j).
-    h(S) sums, over the pairs p < q, the largest of |S_0[p,q]|, 2|S_j[p,q]| and 2|S_j[q,p]|.
+    h(S) sums, over the pairs p < q, a norm of (S_0[p,q], 2 S_j[p,q], 2 S_j[q,p]) for j = 1..n.
     Each pair counts once, so at order 0 without L this is the graphical lasso at alpha = a/2.
 
     A problem is immutable; `dataclasses.replace` makes a changed copy.
@@ -39,6 +40,9 @@ class Problem:
     exact
         If true, this is the exact AR problem, which is the limit as the period grows. The period
         then only sets the frequencies at which a solution's symbols are stored.
+    sparse_norm
+        The norm in h: "max" as in the paper, "l2" as in the group lasso, or "l1", under which an
+        edge can have zeros at some lags. At order 0 they are the same.
 
     Raises
     ------
@@ -57,6 +61,7 @@ class Problem:
     sparse_penalty: float | Array
     rank_penalty: float | Array
     exact: bool = False
+    sparse_norm: str = "max"
 
     def __init__(
         self,
@@ -66,6 +71,7 @@ class Problem:
         sparse_penalty: ArrayLike,
         rank_penalty: ArrayLike,
         exact: bool = False,
+        sparse_norm: str = "max",
     ) -> None:
         assign = partial(object.__setattr__, self)
         assign("lags", checked_lags(lags))
@@ -75,6 +81,9 @@ class Problem:
         if not isinstance(exact, bool | np.bool_):
             raise ValueError(f"exact must be True or False, not {exact!r}")
         assign("exact", bool(exact))
+        if not (isinstance(sparse_norm, str) and sparse_norm in NORMS):
+            raise ValueError(f"sparse_norm must be one of {', '.join(NORMS)}, not {sparse_norm!r}")
+        assign("sparse_norm", str(sparse_norm))
 
     @classmethod
     def from_paper(
@@ -114,15 +123,15 @@ class Problem:
         kinds = {1: "vector", 2: "matrix", 3: "blocks"}
         rank = kinds.get(np.ndim(self.rank_penalty)) or f"{self.rank_penalty:g}"
         period = "exact=True" if self.exact else f"period={self.period}"
+        norm = "" if self.sparse_norm == "max" else f", sparse_norm={self.sparse_norm!r}"
         return (
             f"Problem(n_channels={self.n_channels}, order={self.order}, {period}, "
-            f"sparse_penalty={sparse}, rank_penalty={rank})"
+            f"sparse_penalty={sparse}, rank_penalty={rank}{norm})"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies go through the constructor, or their arrays would be writable.
-        named = {name: getattr(self, name) for name in ("sparse_penalty", "rank_penalty", "exact")}
-        return partial(type(self), **named), (self.lags, self.period)
+        return partial(type(self), **vars(self)), ()
 
 
 def default_period(order: int) -> int:

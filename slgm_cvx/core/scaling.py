@@ -27,7 +27,7 @@ class StandardForm:
         self.problem = problem
         self.channels = problem.n_channels
         self.grid = FrequencyGrid(problem.order, problem.period if problem.order else 1)
-        self.pairs = Pairs(self.channels, problem.order)
+        self.pairs = Pairs(self.channels, problem.order, problem.sparse_norm)
         self.units: Array = np.outer(np.sqrt(variances), np.sqrt(variances))
         self.offset = float(np.log(variances).sum())
         self.lags: Array = problem.lags / self.units

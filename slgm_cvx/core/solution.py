@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.graph import adjacency, edges
@@ -127,6 +128,52 @@ class Solution:
     def edges(self) -> list[tuple[int, int]]:
         """The linked pairs (p, q) with p < q, in order."""
         return edges(self.sparse)
+
+    def spectrum(self, frequencies: ArrayLike) -> Array:
+        """The spectral density of the model, which is the inverse of (S−L)(θ).
+
+        Parameters
+        ----------
+        frequencies
+            In cycles per step, between −0.5 and 0.5.
+
+        Returns
+        -------
+        ndarray
+            Of shape (frequencies, m, m). It estimates Σ_j R_j e^{−ijθ}, at θ = 2π·frequency.
+
+        Raises
+        ------
+        ValueError
+            If S−L is not positive definite there. It need only be so at the period's frequencies.
+        """
+        from slgm_cvx.core.model import spectrum_at  # an audit must load none of that algebra
+
+        return spectrum_at(self.problem, self._precision(), frequencies)
+
+    def score(self, lags: ArrayLike) -> float:
+        """The Gaussian log-likelihood per time step of a series with these lags, by Whittle's rule.
+
+        Parameters
+        ----------
+        lags
+            As from `sample_lags`, usually of held-out data in the same units. Any lags beyond the
+            order have no effect.
+
+        Returns
+        -------
+        float
+            (mean logdet (S−L)(θ) − ⟨R, S−L⟩ − m·log 2π) / 2. Higher is better.
+        """
+        from slgm_cvx.core.model import log_likelihood  # as in `spectrum`
+
+        return log_likelihood(self.problem, self._precision(), lags)
+
+    def _precision(self) -> Array:
+        if self.status is Status.UNBOUNDED:
+            raise ValueError(f"this solution is no model. {self.message}")
+        precision: Array = self.sparse - self.low_rank
+        return precision
 
     def __repr__(self) -> str:
         return (

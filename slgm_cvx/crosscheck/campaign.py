@@ -1,21 +1,25 @@
 """A check of each instance, and the verdict on all of them."""
 
 import traceback
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
+from statistics import median
 from typing import Any, Protocol
 
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.crosscheck.foreign import Judgement, judge_solver
+from slgm_cvx.crosscheck.causes import NO_USUAL_CAUSE
+from slgm_cvx.crosscheck.foreign import VERDICTS, Judgement, judge_solver
 from slgm_cvx.crosscheck.processes import in_processes
 from slgm_cvx.io.tables import table
 
 Record = dict[str, Any]
-_VERDICTS = ("passed", "failed", "undecided", "no optimum")
 
 
 class Campaign(Protocol):
+    solver: str | None
+
     def records(self, problems: Sequence[Problem], jobs: int) -> Iterator[tuple[Record, list[str]]]:
         """For each problem, its record and the lines that describe any finding."""
 
@@ -27,6 +31,7 @@ class SolverCampaign:
     """The function that `solver` names, as "module:function", against certified bounds."""
 
     def __init__(self, solver: str, tol: float | None) -> None:
+        self.solver: str | None = solver
         self._check = partial(judge_solver, name=solver, tol=tol or 1e-5)
         self._judgements: list[Judgement] = []
 
@@ -35,30 +40,68 @@ class SolverCampaign:
             judgement = result or Judgement("failed", ["the solver ended its process"])
             self._judgements.append(judgement)
             cause = [f"likely cause: {judgement.cause}"] if judgement.cause else []
-            failed = judgement.verdict == "failed"
-            yield asdict(judgement), judgement.failures + cause if failed else []
+            record = asdict(judgement) | {"solver": self.solver, "cause": judgement.cause}
+            yield record, judgement.failures + cause if judgement.verdict == "failed" else []
 
     def summary(self, families: Sequence[str]) -> tuple[Record, str]:
-        verdicts = [judgement.verdict for judgement in self._judgements]
-        totals = {"instances": len(verdicts)} | {one: verdicts.count(one) for one in _VERDICTS}
-        pairs = list(zip(families, verdicts, strict=True))
+        groups: dict[str, list[Judgement]] = {}
+        for family, judgement in zip(families, self._judgements, strict=True):
+            groups.setdefault(family, []).append(judgement)
+        groups["all"] = self._judgements
+        totals, objections = _counts(self._judgements), []
+        times = {family: _median_times(group) for family, group in groups.items()}
         rows = [
-            [family, families.count(family), *(pairs.count((family, one)) for one in _VERDICTS)]
-            for family in dict.fromkeys(families)
+            [family, *_counts(group).values(), *map(_milliseconds, times[family].values())]
+            for family, group in groups.items()
         ]
-        objections = []
         if totals["failed"]:
-            objections.append(f"{totals['failed']} of {len(verdicts)} instances show a finding")
+            objections.append(f"{totals['failed']} of {len(families)} instances show a finding")
+        elif totals["skipped"] and not totals["passed"] + totals["undecided"]:
+            objections.append("nothing was checked, since the solver skipped every instance")
         elif not totals["passed"]:
             objections.append("no instance could be decided")
-        text = table(["family", *totals], [*rows, ["all", *totals.values()]])
-        return {"objections": objections, "totals": totals}, text
+        cause = _common_cause([one for one in self._judgements if one.verdict == "failed"])
+        lines = [table(["family", *totals, "median ms", "ADMM ms"], rows), *filter(None, [cause])]
+        record = {"objections": objections, "totals": totals, "times": times, "cause": cause}
+        return record, "\n".join(lines)
+
+
+def _counts(judgements: list[Judgement]) -> dict[str, int]:
+    verdicts = [judgement.verdict for judgement in judgements]
+    return {"instances": len(verdicts)} | {one: verdicts.count(one) for one in VERDICTS}
+
+
+def _median_times(judgements: list[Judgement]) -> dict[str, float | None]:
+    """Medians, since a first call may load or compile code."""
+    timed = [one for one in judgements if one.seconds is not None]
+    return {
+        name: median(getattr(one, name) for one in timed) if timed else None
+        for name in ("seconds", "admm_seconds")
+    }
+
+
+def _milliseconds(seconds: float | None) -> str:
+    return "" if seconds is None else f"{1000 * seconds:.1f}"
+
+
+def _common_cause(failures: list[Judgement]) -> str | None:
+    """The cause that fits the most failures, in words. One instance may fit several by chance."""
+    counts = Counter(cause for one in failures for cause in one.causes)
+    del counts[NO_USUAL_CAUSE]
+    if not counts:
+        return None
+    most = max(counts.values())
+    causes = "; or ".join(cause for cause, count in counts.items() if count == most)
+    if most == len(failures):
+        return f"the cause that fits every failure: {causes}"
+    return f"no one cause fits every failure; this fits {most} of {len(failures)}: {causes}"
 
 
 class PathsCampaign:
     """The ADMM against the CVXPY models."""
 
     def __init__(self, tol: float | None, all_families: bool) -> None:
+        self.solver: str | None = None
         self._all_families = all_families
         self._check = partial(_checked_paths, tol=tol)
         self._outcomes: list[Any] = []

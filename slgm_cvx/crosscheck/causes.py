@@ -10,44 +10,55 @@ from slgm_cvx.checks.answer import Answer, inner
 from slgm_cvx.checks.exact import answer_of
 from slgm_cvx.checks.verify import Verification
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.norms import NORMS
 from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.rank_penalty import weight_blocks
 from slgm_cvx.core.solution import ConvergenceWarning, Status
 from slgm_cvx.solvers.dispatch import solve
 
 # An explanation must bring the answer this many times nearer to an optimum.
 _NEARER = 5
 _TOL = 1e-8
+NO_USUAL_CAUSE = (
+    "none of the usual mistakes fits. The answer is feasible, so the solver may have stopped "
+    "early, or it may minimise another objective"
+)
+_DIAGONAL = "the diagonal of S is penalised too, as in regain: here it is free"
+_MULTIPLES = {
+    "2": "twice the sparse penalty: h counts each pair once, so a solver that counts both "
+    "triangles, as scikit-learn, GGLasso and regain do, needs a / 2",
+    "0.5": "half the sparse penalty: each pair pays all of a",
+}
 
 
-def likely_cause(
+def likely_causes(
     problem: Problem, sparse: Array, low_rank: Array, report: Verification
-) -> str | None:
-    """Why S and L failed `report`, if that can be recognised."""
+) -> list[str]:
+    """The usual mistakes that explain why S and L failed `report`, and explain it about as well."""
     answer = answer_of(replace(report.reference, sparse=sparse, low_rank=low_rank), problem)
     if answer.precision_levels.min() <= 0:
-        return None
+        return []
     error = answer.distance_to(answer_of(report.reference, problem, answer.period).precision)
     if report.residuals["gap"].passed and not report.feasible and error < 1e-3:
-        return None
+        return []
+    distances: dict[str, float] = {}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for cause, precision in _other_optima(problem, answer):
-            if answer.distance_to(precision) < error / _NEARER:
-                return cause
-    if report.feasible and error < 0.3 * np.sqrt(problem.n_channels):
-        return (
-            "none of the usual mistakes fits. The answer is feasible, so the solver may have "
-            "stopped early, or it may minimise another objective"
-        )
-    return None
+            distances[cause] = min(answer.distance_to(precision), distances.get(cause, np.inf))
+        # This one takes CVXPY, so it is tried only if no other is exact.
+        if min(distances.values(), default=np.inf) > error / _NEARER**2:
+            for cause, precision in _printed_optimum(problem, answer):
+                distances[cause] = min(answer.distance_to(precision), distances.get(cause, np.inf))
+    as_good = max(2 * min(distances.values(), default=0), error / _NEARER**3)
+    causes = [one for one, left in distances.items() if left <= min(as_good, error / _NEARER)]
+    if not causes and report.feasible and error < 0.3 * np.sqrt(problem.n_channels):
+        return [NO_USUAL_CAUSE]
+    return causes
 
 
 def _other_optima(problem: Problem, answer: Answer) -> Iterator[tuple[str, Array]]:
     """For each mistake, the symbol of the S−L that it leads to."""
-    variants = list(_variants(problem, answer))
-    for index, (cause, variant) in enumerate(variants):
-        if index == len(variants) - 2 and answer.has_low_rank and problem.order:
-            # The printed dual comes before the two guesses, which could imitate it.
-            yield from _printed_optimum(problem)
+    for cause, variant in _variants(problem, answer):
         solution = solve(variant, tol=_TOL, max_iter=500)
         if solution.status is not Status.UNBOUNDED:
             yield cause, answer_of(solution, problem, answer.period).precision
@@ -66,6 +77,14 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
             "transposed lags: here R_j is the mean of y(t) y(t−j)ᵀ, and S_j and L_j follow it",
             replace(problem, lags=problem.lags.mT),
         )
+        for norm in NORMS:
+            if norm != problem.sparse_norm:
+                yield f"h takes the {norm} norm of each pair", replace(problem, sparse_norm=norm)
+    for factor, cause in _MULTIPLES.items():
+        yield cause, scaled(float(factor), 1)
+    if isinstance(problem.sparse_penalty, float) and problem.sparse_penalty < np.inf:
+        yield _DIAGONAL, _with_diagonal_penalty(problem)
+        yield f"{_DIAGONAL}; and {_MULTIPLES['2']}", _with_diagonal_penalty(scaled(2, 1))
     if (period := problem.period) > 1:
         scaling = "the paper's scaling of the penalties: here a = λ_S / N and b = λ_L"
         for sparse, rank in ((1 / period, 1), (period, 1), (1 / period, 1 / period)):
@@ -77,8 +96,18 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
             replace(problem, rank_penalty=np.inf),
         )
     sparse, rank = _implied_factors(answer)
-    yield f"the answer is optimal for {sparse:.3g} times the sparse penalty", scaled(sparse, 1)
-    yield f"the answer is optimal for {rank:.3g} times the rank penalty", scaled(1, rank)
+    multiple = f"the answer is optimal for {sparse:.2g} times the sparse penalty"
+    yield _MULTIPLES.get(f"{sparse:.2g}", multiple), scaled(sparse, 1)
+    yield f"the answer is optimal for {rank:.2g} times the rank penalty", scaled(1, rank)
+
+
+def _with_diagonal_penalty(problem: Problem) -> Problem:
+    """With (a/2)·tr S_0 added, which is that much of both tr (S−L)_0 and tr L_0."""
+    shift = weight_blocks(problem.sparse_penalty / 2, problem.lags.shape)
+    rank = problem.rank_penalty
+    if np.isfinite(rank).all():
+        rank = weight_blocks(rank, shift.shape) + shift
+    return replace(problem, lags=problem.lags + shift, rank_penalty=rank)
 
 
 def _implied_factors(answer: Answer) -> tuple[float, float]:
@@ -92,11 +121,11 @@ def _implied_factors(answer: Answer) -> tuple[float, float]:
     return sparse, rank
 
 
-def _printed_optimum(problem: Problem) -> Iterator[tuple[str, Array]]:
+def _printed_optimum(problem: Problem, answer: Answer) -> Iterator[tuple[str, Array]]:
+    if problem.exact or not (answer.has_low_rank and problem.order):
+        return
     from slgm_cvx.solvers.conic.printed import PrintedDualModel  # loads CVXPY
 
-    if problem.exact:
-        return
     cause = "the paper's printed dual, which takes V to be banded and is another problem"
     printed = answer_of(PrintedDualModel(problem).solve("CLARABEL", 1e-6))
     if printed.covariance_levels.min() > 0:

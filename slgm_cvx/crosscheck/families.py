@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.arrays import Array, adjoint, integer
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.problem import Problem
@@ -16,6 +16,8 @@ from slgm_cvx.crosscheck.limit import LONG_PERIOD
 from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.dispatch import solve_quietly
+
+_MOST_ATTEMPTS = 100
 
 
 def _series(
@@ -40,18 +42,25 @@ def _problem(rng: Generator, series: Array, order: int, period: int | None = Non
     )
 
 
-def _order(rng: Generator) -> int:
-    return int(rng.integers(1, 3))
+@dataclass(frozen=True)
+class _Source:
+    """The random numbers of one instance, and its order if that is not to be drawn."""
+
+    rng: Generator
+    fixed_order: int | None
+
+    def order(self, least: int = 1) -> int:
+        return int(self.rng.integers(least, 3)) if self.fixed_order is None else self.fixed_order
 
 
-def _plain(rng: Generator, latent: int = 1, density: float = 0.3, length: int = 400) -> Problem:
-    order = _order(rng)
-    return _problem(rng, _series(rng, order, latent, density, length), order)
+def _plain(source: _Source, latent: int = 1, density: float = 0.3, length: int = 400) -> Problem:
+    order = source.order()
+    return _problem(source.rng, _series(source.rng, order, latent, density, length), order)
 
 
-def _with_period(rng: Generator, extra: int) -> Problem:
-    order = _order(rng)
-    return _problem(rng, _series(rng, order), order, 2 * order + extra)
+def _with_period(source: _Source, extra: int) -> Problem:
+    order = source.order()
+    return _problem(source.rng, _series(source.rng, order), order, 2 * order + extra)
 
 
 def _scaled_penalties(problem: Problem, sparse: float | Array = 1, rank: float = 1) -> Problem:
@@ -62,122 +71,168 @@ def _scaled_penalties(problem: Problem, sparse: float | Array = 1, rank: float =
     )
 
 
-def _weighted(rng: Generator, special: float | None = None) -> Problem:
-    problem = _plain(rng)
+def _weighted(source: _Source, special: float | None = None) -> Problem:
+    problem = _plain(source)
     shape = (problem.n_channels, problem.n_channels)
-    weights = 10 ** rng.uniform(-0.7, 0.7, shape)
+    weights = 10 ** source.rng.uniform(-0.7, 0.7, shape)
     if special is not None:
-        weights[rng.random(shape) < 0.25] = special
+        weights[source.rng.random(shape) < 0.25] = special
         weights[0, 1] = special
     return _scaled_penalties(problem, np.triu(weights, 1) + np.triu(weights, 1).T)
 
 
-def _weighted_rank(rng: Generator) -> Problem:
+def _weighted_rank(source: _Source) -> Problem:
     """W is a vector, a matrix, or the band of a spectrum, whose own symbol is often indefinite."""
-    problem, form = _plain(rng), int(rng.integers(1, 4))
+    problem, form = _plain(source), int(source.rng.integers(1, 4))
     grid, channels = FrequencyGrid(problem.order, problem.period), problem.n_channels
-    real, imaginary = rng.standard_normal((2, len(grid.weights), channels, channels))
-    roots = (real + 1j * imaginary) * 10 ** rng.uniform(-0.3, 0.3, (len(grid.weights), channels, 1))
+    real, imaginary = source.rng.standard_normal((2, len(grid.weights), channels, channels))
+    roots = (real + 1j * imaginary) * 10 ** source.rng.uniform(
+        -0.3, 0.3, (len(grid.weights), channels, 1)
+    )
     blocks = grid.band(grid.hermitian(roots @ adjoint(roots) + 0.2 * np.eye(channels)))
     blocks *= problem.rank_penalty / np.diag(blocks[0]).mean()
     return replace(problem, rank_penalty={1: np.diag(blocks[0]), 2: blocks[0], 3: blocks}[form])
 
 
-def _filtered(rng: Generator, pole: float, period: int) -> Problem:
-    return _problem(rng, lfilter([1], [1, -pole], _series(rng, 1), axis=0), 1, period)
+def _filtered(source: _Source, pole: float, period: int) -> Problem:
+    return _problem(source.rng, lfilter([1], [1, -pole], _series(source.rng, 1), axis=0), 1, period)
 
 
-def _indefinite(rng: Generator) -> Problem:
+def _indefinite(source: _Source) -> Problem:
     while True:
-        problem = _filtered(rng, rng.uniform(0.6, 0.8), int(rng.integers(8, 12)))
+        problem = _filtered(source, source.rng.uniform(0.6, 0.8), int(source.rng.integers(8, 12)))
         if np.linalg.eigvalsh(FrequencyGrid(1, problem.period).symbol(problem.lags)).min() < -0.1:
             return problem
 
 
-def _few_samples(rng: Generator) -> Problem:
-    """At most 12 rows, for at least 26 parameters."""
-    return _scaled_penalties(_plain(rng, length=int(rng.integers(5, 13))), 3, 3)
+def _few_samples(source: _Source) -> Problem:
+    """At most 12 rows, for at least 26 parameters. A higher order gets as many more."""
+    rows = int(source.rng.integers(5, 13)) + (source.fixed_order or 0)
+    return _scaled_penalties(_plain(source, length=rows), 3, 3)
 
 
-def _badly_scaled(rng: Generator) -> Problem:
+def _badly_scaled(source: _Source) -> Problem:
     """Variances up to 10⁴ apart under one penalty, in units from 1e-8 to 1e8."""
-    problem, unit = _plain(rng), 10 ** rng.uniform(-8, 8)
-    scales = unit * 10 ** rng.uniform(-1, 1, problem.n_channels)
+    problem, unit = _plain(source), 10 ** source.rng.uniform(-8, 8)
+    scales = unit * 10 ** source.rng.uniform(-1, 1, problem.n_channels)
     scaled = replace(problem, lags=problem.lags * np.outer(scales, scales))
     return _scaled_penalties(scaled, unit**2, unit**2)
 
 
-def _nearly_singular(rng: Generator) -> Problem:
+def _nearly_singular(source: _Source) -> Problem:
     """One channel is the sum of two others, but for noise of 1e-4 to 1e-2 of their size.
 
     A penalty on those three pairs would hide that, so they pay little or nothing.
     """
-    order, noise = int(rng.integers(0, 3)), 10 ** rng.uniform(-4, -2)
-    series = rng.standard_normal((300, 5))
+    order, noise = source.order(least=0), 10 ** source.rng.uniform(-4, -2)
+    series = source.rng.standard_normal((300, 5))
     series[:, 3] = series[:, 0] + series[:, 1] + noise * series[:, 3]
-    problem = _problem(rng, series, order)
-    weights = np.full((5, 5), float(rng.integers(2)))
-    weights[np.ix_([0, 1, 3], [0, 1, 3])] = rng.choice([0, noise**2, noise])
-    return _scaled_penalties(problem, weights, rng.choice([1, np.inf]))
+    problem = _problem(source.rng, series, order)
+    weights = np.full((5, 5), float(source.rng.integers(2)))
+    weights[np.ix_([0, 1, 3], [0, 1, 3])] = source.rng.choice([0, noise**2, noise])
+    return _scaled_penalties(problem, weights, source.rng.choice([1, np.inf]))
 
 
-def _real_slice(rng: Generator, name: str) -> Problem:
+def _real_slice(source: _Source, name: str) -> Problem:
     values = load_example(name).to_numpy()
-    first, order = int(rng.integers(0, 60)), _order(rng)
-    columns = rng.choice(values.shape[1], int(rng.integers(4, 7)), replace=False)
-    return _problem(rng, values[first : first + 140, columns], order, int(rng.integers(9, 13)))
+    first, order = int(source.rng.integers(0, 60)), source.order()
+    columns = source.rng.choice(values.shape[1], int(source.rng.integers(4, 7)), replace=False)
+    period = max(int(source.rng.integers(9, 13)), 2 * order + 1)
+    return _problem(source.rng, values[first : first + 140, columns], order, period)
 
 
-FAMILIES: dict[str, Callable[[Generator], Problem]] = {
-    "even period": lambda rng: _with_period(rng, 2 * int(rng.integers(1, 4))),
-    "odd period": lambda rng: _with_period(rng, 2 * int(rng.integers(1, 4)) + 1),
-    "least period": lambda rng: _with_period(rng, 1),
-    "order 0": lambda rng: _problem(rng, _series(rng, 0, 2), 0, int(rng.integers(1, 4))),
-    "no latent": lambda rng: _plain(rng, latent=0),
-    "several latents": lambda rng: _plain(rng, latent=int(rng.integers(2, 4))),
-    "empty graph": lambda rng: _scaled_penalties(_plain(rng, density=0), sparse=4),
-    "full graph": lambda rng: _scaled_penalties(_plain(rng, density=1), 0.1, 0.4),
-    "L = 0": lambda rng: _scaled_penalties(_plain(rng), rank=30),
-    "sparse only": lambda rng: _scaled_penalties(_plain(rng), rank=np.inf),
+def _long_period(source: _Source) -> Problem:
+    problem = _plain(source)
+    return replace(problem, period=max(LONG_PERIOD, problem.period))
+
+
+def _with_norm(source: _Source, norm: str, exponent: float) -> Problem:
+    """An instance of any other family. A pair's dual norm is smaller, and so is its penalty."""
+    others = [name for name in FAMILIES if name not in _NORM_FAMILIES]
+    problem = FAMILIES[source.rng.choice(_of_order(others, source.fixed_order))](source)
+    return _scaled_penalties(replace(problem, sparse_norm=norm), (problem.order + 1) ** -exponent)
+
+
+FAMILIES: dict[str, Callable[[_Source], Problem]] = {
+    "even period": lambda source: _with_period(source, 2 * int(source.rng.integers(1, 4))),
+    "odd period": lambda source: _with_period(source, 2 * int(source.rng.integers(1, 4)) + 1),
+    "least period": lambda source: _with_period(source, 1),
+    "order 0": lambda source: _problem(
+        source.rng, _series(source.rng, 0, 2), 0, int(source.rng.integers(1, 4))
+    ),
+    "no latent": lambda source: _plain(source, latent=0),
+    "several latents": lambda source: _plain(source, latent=int(source.rng.integers(2, 4))),
+    "empty graph": lambda source: _scaled_penalties(_plain(source, density=0), sparse=4),
+    "full graph": lambda source: _scaled_penalties(_plain(source, density=1), 0.1, 0.4),
+    "L = 0": lambda source: _scaled_penalties(_plain(source), rank=30),
+    "sparse only": lambda source: _scaled_penalties(_plain(source), rank=np.inf),
     "weighted penalty": _weighted,
-    "zero penalties": lambda rng: _weighted(rng, 0),
-    "infinite penalties": lambda rng: _weighted(rng, np.inf),
+    "zero penalties": lambda source: _weighted(source, 0),
+    "infinite penalties": lambda source: _weighted(source, np.inf),
     "indefinite symbol": _indefinite,
-    "near-unit root": lambda rng: _filtered(
-        rng, rng.choice([-1, 1]) * rng.uniform(0.95, 0.995), 10
+    "near-unit root": lambda source: _filtered(
+        source, source.rng.choice([-1, 1]) * source.rng.uniform(0.95, 0.995), 10
     ),
     "few samples": _few_samples,
     "badly scaled": _badly_scaled,
-    "fMRI slice": lambda rng: _real_slice(rng, "fmri"),
-    "macrodata slice": lambda rng: _real_slice(rng, "macrodata"),
-    "exact AR limit": lambda rng: replace(_plain(rng), period=LONG_PERIOD),
+    "fMRI slice": lambda source: _real_slice(source, "fmri"),
+    "macrodata slice": lambda source: _real_slice(source, "macrodata"),
+    "exact AR limit": _long_period,
     "nearly singular": _nearly_singular,
-    "graphical lasso": lambda rng: _scaled_penalties(
-        _problem(rng, _series(rng, 0, 0), 0, 1), rank=np.inf
+    "graphical lasso": lambda source: _scaled_penalties(
+        _problem(source.rng, _series(source.rng, 0, 0), 0, 1), rank=np.inf
     ),
     "weighted rank penalty": _weighted_rank,
+    "l2 norm": lambda source: _with_norm(source, "l2", 0.7),
+    "l1 norm": lambda source: _with_norm(source, "l1", 1.1),
 }
-# Another solver need not take an array as its rank penalty, so it gets that family only by name.
-_BY_DEFAULT = [name for name in FAMILIES if name != "weighted rank penalty"]
+_NORM_FAMILIES = ("l2 norm", "l1 norm")
+# Another solver need not know these variants of the problem, so it gets them only by name.
+_BY_DEFAULT = [name for name in FAMILIES if name not in ("weighted rank penalty", *_NORM_FAMILIES)]
+_ONLY_AT_ORDER = {"order 0": 0, "graphical lasso": 0, "indefinite symbol": 1, "near-unit root": 1}
+# At order 0, neither the period nor the norm makes a difference.
+_NEED_LAGS = ("even period", "odd period", "least period", "exact AR limit", *_NORM_FAMILIES)
 
 
 def draw(
-    seed: int, index: int, families: Sequence[str] | None = None, attempt: int = 0
+    seed: int,
+    index: int,
+    families: Sequence[str] | None = None,
+    attempt: int = 0,
+    order: int | None = None,
 ) -> tuple[str, Problem]:
     """Instance `index` of a campaign, which does not depend on the campaign's size."""
-    chosen = _BY_DEFAULT if families is None else _named(families)
+    chosen = _of_order(_BY_DEFAULT if families is None else _named(families), order)
     family = chosen[index % len(chosen)]
-    return family, FAMILIES[family](np.random.default_rng([seed, index, attempt]))
+    return family, FAMILIES[family](_Source(np.random.default_rng([seed, index, attempt]), order))
 
 
-def draw_solvable(seed: int, index: int, families: Sequence[str] | None) -> tuple[str, Problem]:
+def draw_solvable(
+    seed: int, index: int, families: Sequence[str] | None, order: int | None = None
+) -> tuple[str, Problem]:
     """The first attempt that has an optimum."""
-    attempt = 0
-    while True:
-        family, problem = draw(seed, index, families, attempt)
+    for attempt in range(_MOST_ATTEMPTS):
+        family, problem = draw(seed, index, families, attempt, order)
         if solve_quietly(problem, tol=1).gap < np.inf:
             return family, problem
-        attempt += 1
+    raise ValueError(f"no instance of {slug(family)} at order {problem.order} has an optimum")
+
+
+def _of_order(families: Sequence[str], order: int | None) -> list[str]:
+    """Those of the families that have instances of this order."""
+    if order is None:
+        return list(families)
+    order = integer(order, "order", 0)
+    suited = [
+        name
+        for name in families
+        if _ONLY_AT_ORDER.get(name, order) == order and (order or name not in _NEED_LAGS)
+    ]
+    if not suited:
+        raise ValueError(
+            f"there are no instances of order {order} in {', '.join(map(slug, families))}"
+        )
+    return suited
 
 
 def slug(family: str) -> str:

@@ -1,5 +1,6 @@
 """Someone else's solver on one instance."""
 
+import time
 import traceback
 import warnings
 from collections.abc import Callable
@@ -13,17 +14,29 @@ from slgm_cvx.checks.verify import reference_solution, verify
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution
-from slgm_cvx.crosscheck.causes import likely_cause
+from slgm_cvx.crosscheck.causes import likely_causes
+from slgm_cvx.solvers.dispatch import solve_quietly
+
+VERDICTS = ("passed", "failed", "undecided", "no optimum", "skipped")
 
 
 @dataclass
 class Judgement:
-    """`verdict` is "passed", "failed", "undecided" or "no optimum". Only "failed" is a finding."""
+    """`verdict` is one of `VERDICTS`, of which only "failed" is a finding.
+
+    `causes` are the usual mistakes that fit a failure. The ADMM is timed at the same tolerance.
+    """
 
     verdict: str
     failures: list[str] = field(default_factory=list)
-    cause: str | None = None
+    causes: list[str] = field(default_factory=list)
     gap: float | None = None
+    seconds: float | None = None
+    admm_seconds: float | None = None
+
+    @property
+    def cause(self) -> str | None:
+        return "; or ".join(self.causes) or None
 
 
 def load_solver(name: str) -> Callable[[Problem], Any]:
@@ -48,7 +61,11 @@ def judge_solver(problem: Problem, name: str, tol: float) -> Judgement:
     if reference.gap == float("inf"):
         return Judgement("no optimum")
     try:
-        result = load_solver(name)(problem)
+        solver, started = load_solver(name), time.perf_counter()
+        result = solver(problem)
+        seconds = time.perf_counter() - started
+    except NotImplementedError:
+        return Judgement("skipped")
     except (Exception, SystemExit) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         raised = f"{type(error).__name__}: {error}, at line {place.lineno} of {place.filename}"
@@ -64,8 +81,10 @@ def judge_solver(problem: Problem, name: str, tol: float) -> Judgement:
         return Judgement(
             report.verdict,
             [str(residual) for residual in report.failures],
-            likely_cause(problem, sparse, low_rank, report) if failed else None,
+            likely_causes(problem, sparse, low_rank, report) if failed else [],
             report.suboptimality / problem.n_channels,
+            seconds,
+            solve_quietly(problem, tol=tol).time,
         )
 
 

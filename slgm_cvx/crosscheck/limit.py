@@ -16,7 +16,10 @@ _DOUBLINGS = 6
 def limit_disagreements(problem: Problem, tol: float) -> list[str]:
     """Three solvers must agree within `tol` per channel, each certified to a tenth of that."""
     stated = problem.lags, problem.sparse_penalty, problem.rank_penalty
-    exact, generic = (solve_exact_ar(*stated, tol / 10, method=m) for m in ("admm", "cvxpy"))
+    exact, generic = (
+        solve_exact_ar(*stated, tol / 10, method=method, sparse_norm=problem.sparse_norm)
+        for method in ("admm", "cvxpy")
+    )
     if exact.status is not Status.OPTIMAL:
         return [f"exact: {exact.message}"]
     allowed = tol * problem.n_channels

@@ -12,6 +12,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
 from slgm_cvx.core.arrays import Array, integer
+from slgm_cvx.core.circulant import cycles_per_step
 from slgm_cvx.core.solution import ConvergenceWarning, DataWarning
 from slgm_cvx.estimation.attributes import FittedAttributes
 from slgm_cvx.estimation.containers import as_tables
@@ -22,7 +23,6 @@ from slgm_cvx.estimation.inputs import (
     checked_covariates,
     checked_options,
     checked_steps,
-    cycles_per_step,
     generator,
 )
 from slgm_cvx.estimation.parallel import pool

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, integer, positive, real_array
+from slgm_cvx.core.circulant import cycles_per_step
 from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.estimation.known_edges import known_edges
@@ -105,17 +106,3 @@ def generator(random_state: Any) -> np.random.Generator:
     if not (random_state is None or isinstance(random_state, np.random.Generator)):
         random_state = integer(random_state, "random_state", 0)
     return np.random.default_rng(random_state)
-
-
-def cycles_per_step(
-    frequencies: Any, sampling_rate: float | None, name: str = "frequencies"
-) -> Array:
-    """The frequencies in cycles per step. They are given in Hz if there is a sampling rate."""
-    values, rate = np.atleast_1d(real_array(frequencies, "frequencies")), sampling_rate or 1
-    if values.ndim != 1 or not len(values):
-        raise ValueError(f"frequencies must be a list of numbers, not of shape {values.shape}")
-    if not (np.abs(values) <= rate / 2 * (1 + 1e-12)).all():
-        unit = "Hz" if sampling_rate else "cycles per step (give sampling_rate to use Hz)"
-        raise ValueError(f"{name} must lie between {-rate / 2:g} and {rate / 2:g} {unit}")
-    cycles: Array = values / rate
-    return cycles

@@ -19,9 +19,10 @@ from slgm_cvx.io.atomic import replacing
 if TYPE_CHECKING:
     from slgm_cvx.estimation.estimator import LatentGraphicalModel
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _IN_MATLAB = {"sparse": "S", "low_rank": "L"}
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
+_OPTIONAL = {"exact": False, "sparse_norm": "max"}
 _BLOCKS = ("sparse", "low_rank")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
 _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
@@ -70,12 +71,15 @@ def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
     version = 3 if "exact" in arrays else 1
     if header["kind"] == "model" or np.ndim(arrays["rank_penalty"]):
         version = 4
+    if "sparse_norm" in arrays:
+        version = 5
     return json.dumps({"format": "slgm-cvx", "version": version} | header)
 
 
 def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if isinstance(item, Problem):
-        names = (*_PROBLEM, "exact") if item.exact else _PROBLEM
+        changed = [name for name, default in _OPTIONAL.items() if getattr(item, name) != default]
+        names = (*_PROBLEM, *changed)
         return {"kind": "problem"}, {name: getattr(item, name) for name in names}
     if isinstance(item, Solution):
         header: dict[str, Any] = {
@@ -194,11 +198,16 @@ def _problem(arrays: dict[str, Array]) -> Problem:
     count = period.item()
     if isinstance(count, float) and count.is_integer():  # MATLAB stores every number as a double
         count = int(count)
-    exact = bool(arrays["exact"].item()) if "exact" in arrays else False
+    exact, norm = (np.asarray(arrays.get(name, one)).item() for name, one in _OPTIONAL.items())
     if rank_penalty.size == 1:
         rank_penalty = rank_penalty.item()
     return Problem(
-        lags, count, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty, exact=exact
+        lags,
+        count,
+        sparse_penalty=sparse_penalty,
+        rank_penalty=rank_penalty,
+        exact=bool(exact),
+        sparse_norm=norm,
     )
 
 

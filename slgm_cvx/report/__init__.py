@@ -1,13 +1,14 @@
 """Plots of a fitted model, the HTML report, and the folder of results. Loads Matplotlib.
 
-Each plot takes the model and Matplotlib axes, and returns the axes. Without axes, it makes a
-figure of a size that suits the number of channels.
+Each plot takes the model, or a path of solutions, and Matplotlib axes, and returns the axes.
+Without axes, it makes a figure of a size that suits the number of channels.
 """
 
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
 from slgm_cvx.report.files import write_results
 from slgm_cvx.report.graph import plot_graph
 from slgm_cvx.report.page import html_report
+from slgm_cvx.report.path import plot_path
 from slgm_cvx.report.structure import plot_coherence, plot_loadings, plot_strengths
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "plot_convergence",
     "plot_graph",
     "plot_loadings",
+    "plot_path",
     "plot_selection",
     "plot_strengths",
     "write_results",

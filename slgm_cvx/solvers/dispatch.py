@@ -19,7 +19,7 @@ DEFAULT_MAX_ITER = 10_000
 
 
 def takes(method: str, option: str) -> bool:
-    return option in _OPTIONS[method]
+    return option in _OPTIONS.get(method, ())
 
 
 def solve(
@@ -54,7 +54,8 @@ def solve(
     threads
         ADMM: threads over frequencies. The default is as many as BLAS may use.
     solver
-        CVXPY: "SCS" (the default) or "CLARABEL".
+        CVXPY: "SCS" (the default), "CLARABEL", or any other installed solver that has the
+        semidefinite and the exponential cone, such as "MOSEK".
     settings
         Paper: the algorithm's constants.
 

@@ -12,6 +12,7 @@ from slgm_cvx.core.certificate import (
     DualPoint,
     PrimalPoint,
     feasible_primal,
+    gap_between,
     rounding_error,
     stable_gap,
 )
@@ -23,8 +24,11 @@ from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Sta
 
 Callback: TypeAlias = Callable[[Checkpoint], bool | None]
 
-# No smaller gap per channel can be told from rounding error.
-_ROUNDING = 1e-14
+#: No smaller gap per channel can be told from rounding error.
+LEAST_GAP = 1e-14
+# Below this gap per channel, a run ends if so many iterations do not halve it.
+_NEAR_ROUNDING = 1e-12
+_PATIENCE = 200
 _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
     "positive definite at this period. Raise the period or the penalties, lower the order, or "
@@ -71,6 +75,7 @@ class Run:
         self.primal: PrimalPoint | None = None
         self.dual: DualPoint | None = None
         self.gap, self._rounding = np.inf, 0.0
+        self._last_halved = 0, np.inf
         self._callback = callback
         self._stopped = False
         self.history: list[Checkpoint] = []
@@ -102,15 +107,30 @@ class Run:
         """Whether the gap that is left may be rounding error alone."""
         return self.is_noisy and self.gap <= 32 * self._rounding
 
+    @property
+    def _is_at_rounding(self) -> bool:
+        """Whether the gap is as small as rounding lets it become."""
+        hopeless = self.tol < LEAST_GAP or self.iterations > self._last_halved[0] + _PATIENCE
+        near = self.is_undecidable or self.gap <= _NEAR_ROUNDING * self.form.channels
+        return hopeless and near
+
+    @property
+    def _bounds_cross(self) -> bool:
+        return bool(self.primal and self.dual and self.gap == np.inf and self._excess > 0)
+
+    @property
+    def _excess(self) -> float:
+        return self.dual.objective - self.primal.objective if self.primal and self.dual else 0
+
     def _gap_of(self, primal: PrimalPoint | None, dual: DualPoint | None) -> float:
         if primal is None or dual is None:
             return np.inf
-        # Only rounding makes it negative; a fault that did would show as a large gap.
-        gap = abs(primal.objective - dual.objective)
-        if self.is_noisy:
+        rounding = 1e3 * (self._rounding + LEAST_GAP * self.form.channels)
+        gap = gap_between(primal.objective, dual.objective, rounding)
+        if self.is_noisy and gap < np.inf:
             exact = self.form.problem.exact
             gap = gap + self._rounding if exact else stable_gap(self.form, primal, dual)
-        return max(gap, _ROUNDING * self.form.channels)
+        return max(gap, LEAST_GAP * self.form.channels)
 
     @property
     def status(self) -> Status | None:
@@ -119,6 +139,8 @@ class Run:
             return Status.OPTIMAL
         if self.primal and self.primal.proves_unbounded:
             return Status.UNBOUNDED
+        if self._is_at_rounding or self._bounds_cross:
+            return Status.INACCURATE
         if self._stopped:
             return Status.STOPPED
         if self.elapsed >= self.time_limit:
@@ -141,6 +163,8 @@ class Run:
         if better or even_if_worse:
             self._rounding = rounding_error(self.form, primal) if primal else 0
             self.primal, self.dual, self.gap = primal, dual, self._gap_of(primal, dual)
+        if self.gap < self._last_halved[1] / 2:
+            self._last_halved = self.iterations, self.gap
 
     def record(self) -> None:
         """Add the present bounds to the history, and show them to the callback."""
@@ -204,9 +228,17 @@ class Run:
             return f"Certified optimal: {reached} is within tol = {self.tol:g}."
         advice = [] if remedy and status is Status.INACCURATE else [_REMEDIES[status]]
         advice += [remedy] if remedy else []
-        if self.is_undecidable:
+        if self._bounds_cross:
+            advice = [
+                f"The lower bound is {self._excess:.2g} above the upper one, so one is false."
+            ]
+        elif self.is_undecidable:
             advice = [
                 "The problem is so nearly singular that double precision leaves it undecided."
+            ]
+        elif self._is_at_rounding or self.tol < LEAST_GAP:
+            advice = [
+                f"This tol is below what rounding allows: use tol={_NEAR_ROUNDING:g} or more."
             ]
         if self.dual is None:
             advice.append("No dual point was found, so the problem may be unbounded.")

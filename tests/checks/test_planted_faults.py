@@ -10,6 +10,7 @@ from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.crosscheck.paths import check_instance
 from slgm_cvx.solvers.conic import model, primal
+from slgm_cvx.solvers.conic.norms import pair_norms
 from tests.support import small_problem
 
 PROBLEM = small_problem(2)
@@ -43,7 +44,7 @@ def test_without_a_fault_nothing_is_found(right):
 def test_a_lost_factor_2_in_h(monkeypatch):
     # The fault is in the ADMM and its certificate alike, so the solver is sure of itself.
     monkeypatch.setattr(Pairs, "norms", lambda self, rows: np.abs(rows).max(axis=1))
-    after_init(monkeypatch, Pairs, lambda pairs: pairs._weights.fill(2))
+    after_init(monkeypatch, Pairs, lambda pairs: pairs.dual_weights.fill(2))
     wrong = solve(PROBLEM)
     assert wrong.status == "optimal"
     assert {"subgradient", "reported_objectives"} <= failed(audit(wrong))
@@ -84,13 +85,11 @@ def test_a_wrong_nyquist_weight_in_cvxpy(monkeypatch):
 
 
 def test_a_lost_factor_2_in_the_cvxpy_primal(monkeypatch):
-    stack = primal.cp.vstack
-
-    def halved(entries):
-        return stack([entries[0], *(entry / 2 for entry in entries[1:])])
+    def halved(name, blocks, p, q):
+        return pair_norms(name, [blocks[0], *(block / 2 for block in blocks[1:])], p, q)
 
     with monkeypatch.context() as patch:
-        patch.setattr(primal.cp, "vstack", halved)
+        patch.setattr(primal, "pair_norms", halved)
         found = check_instance(small_problem(3)).disagreements
     assert found
     assert all(text.startswith("primal/") and "model_value" in text for text in found)

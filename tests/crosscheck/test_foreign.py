@@ -41,6 +41,26 @@ def scaled(problem):
     return blocks(replace(problem, sparse_penalty=problem.sparse_penalty / problem.period))
 
 
+def twice(problem):
+    return blocks(replace(problem, sparse_penalty=2 * problem.sparse_penalty))
+
+
+def diagonal(problem):
+    shift = problem.sparse_penalty / 2
+    lags = problem.lags + shift * np.eye(problem.n_channels)
+    return blocks(replace(problem, lags=lags, rank_penalty=problem.rank_penalty + shift))
+
+
+def other_norm(problem):
+    return blocks(replace(problem, sparse_norm="l1"))
+
+
+def static(problem):
+    if problem.order or problem.rank_penalty < np.inf:
+        raise NotImplementedError
+    return blocks(problem)
+
+
 def without_drivers(problem):
     return blocks(replace(problem, rank_penalty=np.inf))
 
@@ -107,6 +127,7 @@ def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
         ("scaled", "likely cause: the paper's scaling"),
         ("printed", "likely cause: the paper's printed dual"),
         ("without_drivers", "likely cause: L is left out"),
+        ("other_norm", "likely cause: h takes the l1 norm"),
         ("early", "may have stopped early"),
         ("indefinite", "FAIL low_rank_semidefinite"),
         ("raises", "raised ZeroDivisionError"),
@@ -122,6 +143,39 @@ def test_a_wrong_solver_is_a_finding_with_its_cause(capfd, solver, words):
     assert words in printed
     assert "(even period)" in printed or "(odd period)" in printed
     assert "Traceback" not in printed
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [("twice", "twice the sparse penalty"), ("diagonal", "the diagonal of S is penalised too")],
+)
+def test_the_report_ends_with_the_one_cause_that_fits_every_failure(capfd, solver, words):
+    flags = ["--families", "order-0,graphical-lasso", "--instances", "6", "--jobs", "1"]
+    assert main(["crosscheck", "--solver", f"mine:{solver}", *flags]) == 1
+    printed = capfd.readouterr().out
+    conclusion = printed.partition("the cause that fits every failure: ")[2].splitlines()[0]
+    assert conclusion.startswith(words)
+    assert "; or" not in conclusion
+    assert "period=2" in printed
+
+
+def test_several_solvers_are_timed_at_one_order_and_their_skips_are_counted(capfd):
+    flags = ["--order", "0", "--instances", "16", "--jobs", "1", "--json"]
+    assert main(["crosscheck", "--solver", "mine:static", "--solver", "mine:right", *flags]) == 0
+    report = json.loads(capfd.readouterr().out)
+    assert all("order=0" in record["problem"] for record in report["instances"])
+    static, right = report["solvers"].values()
+    assert len(right["times"]) == 16 + 1
+    assert (
+        right["totals"]["skipped"] == 0 < static["totals"]["passed"] < static["totals"]["skipped"]
+    )
+    assert min(static["times"]["sparse only"].values()) > 0
+    assert static["times"]["no latent"]["seconds"] is None
+
+
+def test_a_run_that_checked_nothing_fails(capfd):
+    assert main(["crosscheck", "--solver", "mine:static", "--order=1", "--instances=1"]) == 1
+    assert "FAILED: nothing was checked" in capfd.readouterr().out
 
 
 def test_a_finding_is_replayed(capfd):
@@ -147,6 +201,9 @@ def test_an_instance_with_no_optimum_is_not_held_against_a_solver(capfd):
         "--families unknown",
         "--instances 0",
         "--tol -1",
+        "--tol 1e-16",
+        "--order -1",
+        "--order 1 --families order-0",
         "--jobs 0",
     ],
 )

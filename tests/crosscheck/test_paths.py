@@ -19,14 +19,25 @@ from validation.__main__ import main
 GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
 
 
-def test_two_instances_of_every_family_agree(tmp_path, capsys):
-    count = 2 * len(FAMILIES)
-    code = main(["crosscheck", "--instances", str(count), "--seed", "7", "--out", str(tmp_path)])
-    assert code == 0, capsys.readouterr().out
-    totals = json.loads((tmp_path / "crosscheck-seed7.json").read_text())["totals"]
+@pytest.mark.parametrize("index", range(2 * len(FAMILIES)))
+def test_two_instances_of_every_family_agree(index, monkeypatch):
+    monkeypatch.setattr(paths, "_SCS_ITERATIONS", 3000)
+    outcome = paths.check_instance(draw(7, index, list(FAMILIES))[1])
+    assert outcome.disagreements == []
+    assert outcome.objective_difference <= 1e-6
+    assert outcome.kkt_residual <= 1e-5
+    if not outcome.nearly_singular:
+        for model in ("primal", "dual"):
+            assert not {f"{model}/SCS", f"{model}/Clarabel"} <= set(outcome.failures)
+
+
+def test_a_campaign_passes_and_reports_its_totals(tmp_path):
+    flags = ["--instances", "2", "--families", "order-0", "--jobs", "1", "--out", str(tmp_path)]
+    assert main(["crosscheck", *flags]) == 0
+    totals = json.loads((tmp_path / "crosscheck-seed0.json").read_text())["totals"]
     assert 0 < totals["objective"] <= 1e-6
     assert 0 < totals["KKT"] <= 1e-5
-    assert totals["edges and L"] >= count / 2
+    assert totals["edges and L"] == 2
 
 
 def sample_levels(problem):
@@ -55,6 +66,13 @@ def test_a_family_is_what_its_name_says(family):
     name, problem = draw(0, list(FAMILIES).index(family))
     assert name == family
     assert TRAITS[family](problem)
+
+
+@pytest.mark.parametrize("order", [0, 1, 2, 7, 13])
+def test_every_family_that_is_drawn_has_the_order_that_was_asked_for(order):
+    drawn = [draw(0, index, list(FAMILIES), order=order) for index in range(len(FAMILIES))]
+    assert {problem.order for _, problem in drawn} == {order}
+    assert len(dict(drawn)) >= 17
 
 
 def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch, capsys):

@@ -19,6 +19,7 @@ NAMES = ["<script>x</script>", "=1+1", "$\\bad{$", "_a & b", "@気温", "-x", '+
 SHOWN = [*NAMES[:-1], "bell\\x07"]
 SERIES = random_model(8, 1, n_edges=7, n_latent=1, seed=1).sample(4000, 0)
 PLOTS = [getattr(report, name) for name in report.__all__ if name.startswith("plot_")]
+PLOTS.remove(report.plot_path)  # it takes solutions, not a model
 
 
 @pytest.fixture(scope="module")

@@ -181,7 +181,11 @@ def test_a_longer_period_mends_an_unbounded_problem():
         ({"threads": 0}, ValueError, "threads"),
         ({"solver": "SCS"}, ValueError, "'admm' takes no solver"),
         ({"method": "cvxpy-dual", "threads": 2}, ValueError, "takes no threads"),
-        ({"method": "cvxpy-dual", "solver": "OSQP"}, ValueError, "SCS, CLARABEL"),
+        (
+            {"method": "cvxpy-dual", "solver": "OSQP"},
+            ValueError,
+            "OSQP lacks the semidefinite cone",
+        ),
         ({"callback": 3}, TypeError, "callable"),
         ({"warm_start": np.eye(5)}, TypeError, "must be a Solution"),
     ],

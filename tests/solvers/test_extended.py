@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from slgm_cvx import Problem, solve
 from slgm_cvx.models import DualModel, PrimalModel
 from slgm_cvx.solvers.conic import extended as certification
 from slgm_cvx.testing import instances
+from validation.extensions import CONVEX, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -97,7 +100,7 @@ def test_what_cvxpy_cannot_differentiate_is_refused_by_name():
     model = PrimalModel(PLAIN)
     now, before = model.sparse[0], model.sparse[1]
     for program, reason in (
-        (model.extended([], 0.1 * cp.norm_inf(before)), "no gradient for norm_inf"),
+        (model.extended([], cp.sum(cp.cummax(before)) / 99), "no gradient for cummax"),
         (model.extended([cp.abs(now[0, 1] + 1j * before[0, 1]) <= 0.01]), "complex numbers"),
         (model.extended([now[0, 0] <= -1]), "the program is infeasible"),
     ):
@@ -106,24 +109,90 @@ def test_what_cvxpy_cannot_differentiate_is_refused_by_name():
             model.certify(program=program)
 
 
-def test_a_wrong_gradient_beside_a_kink_gives_no_false_bound():
+def broadcast_maximum():
     lags, weight = np.eye(4)[None], cp.Parameter(nonneg=True, value=0.1)
     lags[0, 0, 1] = lags[0, 1, 0] = 0.6
     model = PrimalModel(Problem(lags, sparse_penalty=0, rank_penalty=np.inf))
     broadcast = cp.maximum(cp.abs(model.sparse[0][:1, 1:]), np.zeros((2, 3)))
-    program = model.extended(penalty=weight * cp.sum(broadcast))
+    return model, model.extended(penalty=weight * cp.sum(broadcast)), weight
+
+
+def test_a_broadcast_maximum_gets_true_bounds_at_stale_and_fresh_values():
+    model, program, weight = broadcast_maximum()
     program.solve("SCS", eps=1e-9)
-    weight.value = 0.2
-    assert lower_bound_or_refusal(model, program) <= 3.82565
+    weight.value, optimum = 0.2, 4 + np.log(1 - 0.4**2)
+    stale = model.certify(program=program)
+    assert stale.dual_objective - 1e-12 <= optimum < stale.objective
+    assert stale.status == "inaccurate"
+    assert "left over from other values of the parameters" in stale.message
+    program.solve("SCS", eps=1e-9)
+    fresh = model.certify(program=program)
+    assert (fresh.status, fresh.edges) == ("optimal", [(0, 1)])
+    assert fresh.dual_objective == pytest.approx(optimum, abs=1e-6)
+    assert "left over" not in fresh.message
 
 
-def lower_bound_or_refusal(model, program):
-    try:
-        return model.certify(program=program).dual_objective
-    except ValueError as error:
-        if "cannot be certified" not in str(error):
-            raise
-        return -np.inf
+def test_a_wrong_gradient_is_refused_by_name(monkeypatch):
+    model, program, _ = broadcast_maximum()
+    program.solve("SCS", eps=1e-9)
+    right = cp.maximum._grad
+    monkeypatch.setattr(cp.maximum, "_grad", lambda *a: [1.001 * one for one in right(*a)])
+    with pytest.raises(ValueError, match="gradient of abs or maximum is wrong"):
+        model.certify(program=program)
+
+
+def test_values_that_are_left_over_are_noticed():
+    model, limit = PrimalModel(PLAIN), cp.Parameter(value=0.1)
+    program = model.extended([model.sparse[0][0, 1] >= limit])
+    by_hand = cp.Problem(cp.Minimize(model.objective), model.constraints)
+    program.solve("SCS", eps=1e-8)
+    assert "another program" in model.certify(program=by_hand).message
+    limit.value = 0.3
+    assert "other values of the parameters" in model.certify(program=program).message
+    by_hand.solve("SCS", eps=1e-8)
+    assert "another program" in model.certify(program=program).message
+    assert "left over" not in model.certify(program=by_hand).message
+    model.sparse_penalty.value = 2 * PLAIN.sparse_penalty
+    assert "other values of the parameters" in model.certify(program=by_hand).message
+    model.solve()
+    model.rank_penalty.value = 2 * PLAIN.rank_penalty
+    assert "other values of the parameters" in model.certify().message
+
+
+def test_edges_are_those_of_the_plain_problem_less_what_a_constraint_removes():
+    model, plain = PrimalModel(PLAIN), solve(PLAIN, tol=1e-9)
+    model.program.solve("CLARABEL")
+    assert model.certify(program=model.program).edges == plain.edges
+    (p, q), penalties = plain.edges[0], np.full(PLAIN.lags[0].shape, PLAIN.sparse_penalty)
+    penalties[p, q] = penalties[q, p] = np.inf
+    program = model.extended([s[i, j] == 0 for s in model.sparse for i, j in ((p, q), (q, p))])
+    program.solve("SCS", eps=1e-8)
+    certificate = model.certify(program=program)
+    assert certificate.edges == solve(replace(PLAIN, sparse_penalty=penalties), tol=1e-9).edges
+    assert certificate.adjacency.sum() == 2 * len(certificate.edges)
+
+
+def test_atoms_whose_gradient_cvxpy_gets_wrong_or_lacks_are_certified():
+    model = PrimalModel(PLAIN)
+    now, before = model.sparse[:2]
+    for program in (
+        model.extended([cp.upper_tri(now) <= 0]),
+        model.extended([cp.sum_squares(before, axis=0) <= 0.01]),
+        model.extended([], 0.1 * cp.norm_inf(before)),
+    ):
+        optimum = program.solve("SCS", eps=1e-9)
+        certificate = model.certify(program=program)
+        assert certificate.status == "optimal"
+        assert certificate.objective == pytest.approx(optimum, abs=1e-5)
+
+
+def test_a_point_outside_an_atoms_domain_gives_no_upper_bound_below_the_optimum():
+    model = PrimalModel(PLAIN)
+    program = model.extended([], 0.01 * cp.inv_pos(model.sparse[0][0, 1] - 0.05))
+    optimum = program.solve("SCS", eps=1e-9)
+    model.extended([model.sparse[0][0, 1] == 0.04]).solve("SCS")
+    certificate = model.certify(program=program)
+    assert certificate.dual_objective <= optimum <= certificate.objective
 
 
 def test_bounds_that_cross_are_no_small_gap(monkeypatch):
@@ -137,41 +206,10 @@ def test_bounds_that_cross_are_no_small_gap(monkeypatch):
         model.certify(program=program)
 
 
-ATOMS = [
-    cp.abs,
-    cp.square,
-    cp.pos,
-    cp.exp,
-    cp.huber,
-    cp.logistic,
-    lambda x: cp.maximum(x, -x / 2),
-    lambda x: cp.maximum(cp.abs(x[:1]), np.zeros((2, x.shape[1]))),
-    lambda x: -cp.minimum(x[:, :1], np.zeros((x.shape[0], 2))),
-    lambda x: cp.norm(x, 2, axis=0),
-    lambda x: cp.max(cp.abs(x), axis=1),
-    lambda x: cp.log_sum_exp(cp.abs(x), axis=0),
-    lambda x: cp.sum_largest(cp.abs(x), 2),
-    cp.sum_squares,
-    cp.norm1,
-]
-
-
-@pytest.mark.filterwarnings("ignore:The problem includes expressions")
-def test_random_extensions_get_no_lower_bound_above_their_optimum():
-    rng, bounded = np.random.default_rng(0), 0
-    problem = Problem(PLAIN.lags[:2, :4, :4], 6, sparse_penalty=0.05, rank_penalty=0.2)
-    for atom in ATOMS:
-        model, weight = PrimalModel(problem), cp.Parameter(nonneg=True, value=0.2)
-        block = (model.sparse + model.low_rank)[rng.integers(3)]
-        part = block[rng.integers(2) : rng.integers(2, 5), rng.integers(3) :]
-        program = model.extended(penalty=weight * cp.sum(atom(part)))
-        optimum = program.solve("SCS", eps=1e-8)
-        bounds = [lower_bound_or_refusal(model, program)]
-        # These values are neither converged nor those of the present weight.
-        weight.value = 0.1
-        program.solve("SCS", eps=1e-2, warm_start=False)
-        weight.value = 0.2
-        bounds.append(lower_bound_or_refusal(model, program))
-        assert max(bounds) <= optimum + 1e-6
-        bounded += bounds[0] > optimum - 1e-3
-    assert bounded >= 10
+@pytest.mark.parametrize("index", range(len(CONVEX)), ids=list(CONVEX))
+def test_a_random_extension_with_each_atom_gets_no_false_bound(index):
+    found = trial(1, index)
+    if found.result == "refused":
+        assert f"gradient for {found.atom}" in found.detail
+    else:
+        assert found.result in ("certified", "bounded"), found

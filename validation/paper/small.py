@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 from slgm_cvx import Problem, sample_lags
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.circulant import FrequencyGrid
 from validation.paper import plots
 from validation.paper.contest import (
     AUTOMATIC,
@@ -114,4 +114,4 @@ def _references(size: _Size, training: Experiment, whole: Experiment) -> Iterato
 
 def _loss(answer: Answer, lags: Array, grid: FrequencyGrid) -> float:
     precision = answer.sparse - answer.low_rank
-    return inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
+    return grid.loss(lags, precision)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs, frozen
+from slgm_cvx.core.certificate import gap_between
 from slgm_cvx.core.circulant import combine, inner
 from slgm_cvx.estimation.refit.descent import descent
 from slgm_cvx.estimation.refit.likelihood import Likelihood
@@ -75,7 +76,8 @@ def _measure(
         value = grid.mean_logdet(trial) + lags.shape[1] - inner(deviation, ratios) / 4
         if value > bound:
             bound, symbol = value, trial
-    gap = abs(objective - bound)
+    sizes = inner(np.abs(lags), np.abs(fit.sparse) + np.abs(fit.low_rank))
+    gap = gap_between(objective, bound, 1e-12 * sizes)
     return Refit(
         adjacency=fit.adjacency,
         sparse=frozen(fit.sparse),

@@ -58,7 +58,7 @@ class Structure:
     def loss(self, lags: Array) -> float:
         """−mean logdet (S−L) + ⟨R, S−L⟩: the deviance per time step, up to a constant."""
         grid, precision = self.grid, self.sparse - self.low_rank
-        return inner(lags, precision) - grid.mean_logdet(grid.symbol(precision))
+        return grid.loss(lags, precision)
 
     def is_process(self) -> bool:
         """Whether S−L is positive between its frequencies too, as an inverse spectrum must be."""

@@ -16,8 +16,8 @@ from slgm_cvx.solvers.admm.packing import unpack
 from slgm_cvx.solvers.admm.schedule import Schedule
 from slgm_cvx.solvers.admm.splitting import Splitting, Step
 from slgm_cvx.solvers.admm.whitened import solve_whitened
-from slgm_cvx.solvers.newton.barrier import PATIENCE, suits
-from slgm_cvx.solvers.newton.problems import solve_primal
+from slgm_cvx.solvers.newton.barrier import PATIENCE
+from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.static.descent import descend
 from slgm_cvx.solvers.threads import Workers, workers

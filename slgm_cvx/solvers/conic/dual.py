@@ -7,6 +7,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.solvers.conic.model import Model
+from slgm_cvx.solvers.conic.norms import pair_dual_norms
 from slgm_cvx.solvers.conic.primal import PrimalModel
 from slgm_cvx.solvers.conic.symbols import (
     Expression,
@@ -21,7 +22,7 @@ class DualModel(Model):
     """Maximise mean logdet Σ(θ) + m over Σ(θ_k) ≻ 0 and V(θ_k) ⪰ 0, where Z = band(Σ) − R and
 
         diag Z_j = 0,
-        2|Z_0[p,q]| + Σ_{j≥1} (|Z_j[p,q]| + |Z_j[q,p]|) ≤ a,
+        ‖(2 Z_0[p,q], Z_j[p,q], Z_j[q,p])‖ ≤ a in the dual of `sparse_norm`,
         band(V) = W + Z.
 
     V is a full symbol, not a banded one as in the paper.
@@ -61,8 +62,7 @@ class DualModel(Model):
 
         p, q = self._allowed
         if len(p):
-            size = 2 * cp.abs(deviation[0][p, q])
-            size += sum(cp.abs(block[p, q]) + cp.abs(block[q, p]) for block in deviation[1:])
+            size = pair_dual_norms(self.problem.sparse_norm, deviation, p, q)
             self.constraints.append(size <= self._pair_penalties[p, q])
 
         self._multiplier, self._multiplier_constraints = (

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen
+from slgm_cvx.core.certificate import gap_between
+from slgm_cvx.core.graph import adjacency, edges
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Status
 from slgm_cvx.solvers.conic.extended_bounds import lower_bound, upper_bound
@@ -21,7 +23,8 @@ class ExtendedCertificate:
     Attributes
     ----------
     sparse, low_rank
-        The solver's S and L, of shape (n+1, m, m), moved until they meet every constraint.
+        The solver's S and L, of shape (n+1, m, m), moved until they meet every constraint. The
+        pairs of S that are only the solver's noise are exactly zero.
     objective
         The extended objective there, or inf if no such point was found.
     dual_objective
@@ -41,33 +44,50 @@ class ExtendedCertificate:
     status: Status
     message: str
 
+    @property
+    def adjacency(self) -> Array:
+        """m × m booleans: True where two channels have a non-zero entry in some block of S."""
+        return adjacency(self.sparse)
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The linked pairs (p, q) with p < q, in order."""
+        return edges(self.sparse)
+
     def __repr__(self) -> str:
         return (
             f"ExtendedCertificate(status='{self.status}', objective={self.objective:.8g}, "
-            f"dual_objective={self.dual_objective:.8g}, "
+            f"dual_objective={self.dual_objective:.8g}, edges={len(self.edges)}, "
             f"gap/m={self.gap / self.sparse.shape[1]:.2g})"
         )
 
 
 def certify_extension(
-    form: StandardForm, extension: Extension, points: tuple[Array, ...], tol: float
+    form: StandardForm, extension: Extension, points: tuple[Array, ...], tol: float, notice: str
 ) -> ExtendedCertificate:
-    """`points` are the solver's S, L, Σ, V and Z, in the standard form's units."""
+    """`points` are the solver's S, L, Σ, V and Z, in the standard form's units.
+
+    `notice` says why they are not this program's solution, if they are not.
+    """
     given, allowed = np.stack(points[:2]), tol * form.channels
-    upper, feasible = upper_bound(form, extension, given)
+    upper, feasible = upper_bound(form, extension, given, 1e-3 * allowed)
+    if not extension.is_defined_at(given):
+        given = feasible
     enough = upper - allowed if upper < np.inf else -np.inf
     lower = lower_bound(form, extension, given, points[2:], enough)
-    if lower > upper + _CROSSING * form.channels:
+    gap = gap_between(upper, lower, _CROSSING * form.channels)
+    if gap == np.inf and lower > upper:
         raise ValueError(
             f"this extension cannot be certified: its lower bound is {lower - upper:.2g} above its "
             "upper one, so CVXPY gave a wrong value or gradient for one of its atoms"
         )
-    gap = max(upper - lower, 0)
     reached = f"gap / m = {gap / form.channels:.2g}"
     if gap <= allowed:
         message = f"Certified optimal for the extended problem: {reached} is within tol = {tol:g}."
+        message += f" {notice}" if notice else ""
     else:
-        message = f"Not certified: {reached} is above tol = {tol:g}. Solve more accurately."
+        message = f"Not certified: {reached} is above tol = {tol:g}. "
+        message += notice or "Solve more accurately."
         if upper == np.inf:
             message += " No point near the solver's was found that meets every constraint."
         if lower == -np.inf:

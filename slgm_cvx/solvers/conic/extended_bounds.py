@@ -12,34 +12,60 @@ from scipy.optimize import nnls
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.certificate import with_band
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.solvers.conic.atoms import value_of
 from slgm_cvx.solvers.conic.extension import Extension, symmetric
 
 # A point meets a constraint if it is within this distance of doing so.
 _FEASIBLE = 1e-10
 _RESTORING_STEPS = 30
+_NOISE_LEVELS = 10.0 ** -np.arange(2, 9)
 # At a kink, subgradients are gathered from up to this many points, each this far away.
 _MOST_TANGENTS = 80
 _PROBE = 1e-4
 
 
-def upper_bound(form: StandardForm, extension: Extension, point: Array) -> tuple[float, Array]:
+def upper_bound(
+    form: StandardForm, extension: Extension, point: Array, negligible: float
+) -> tuple[float, Array]:
     """The objective at a feasible point near `point`, and that point. It is inf if none is found.
+
+    A conic solver leaves no exact zeros. So the most small pairs of S are zeroed for which that
+    raises the objective by no more than is `negligible`.
+    """
+    value, feasible = _restored(form, extension, point, form.allowed)
+    sizes = np.maximum(np.abs(point[0]), np.abs(point[0].mT)).max(axis=0)
+    np.fill_diagonal(sizes, np.inf)
+    tried = form.allowed & False
+    for least in _NOISE_LEVELS:
+        kept = form.allowed & (sizes > least)
+        if not np.array_equal(kept, tried):
+            tried, sparser = kept, _restored(form, extension, point, kept)
+            if sparser[0] < value + negligible:
+                return sparser
+    return value, feasible
+
+
+def _restored(
+    form: StandardForm, extension: Extension, point: Array, kept: Array
+) -> tuple[float, Array]:
+    """As `upper_bound`, with S zero but for the entries that are `kept`.
 
     The first Gauss–Newton step may move L freely. Later ones turn it to (I+E) L (I+E)ᵀ, which
     stays semidefinite.
     """
-    point, count = np.stack([point[0] * form.allowed, point[1]]), form.lags.size
+    point, count = np.stack([point[0] * kept, point[1]]), form.lags.size
     for step in range(_RESTORING_STEPS):
         point = _semidefinite(form, point) if step else point
         errors, slopes = _violations(extension, point)
         if step and np.abs(errors).max(initial=0) <= _FEASIBLE:
             sparse, low_rank = point
             with extension.at(point):
-                added = sum(float(np.sum(term.value)) for term in extension.penalties)
+                added = sum(float(value_of(term).sum()) for term in extension.penalties)
             logdet = form.grid.mean_logdet(form.grid.symbol(sparse - low_rank))
             value = form.linear_cost(sparse, low_rank) - logdet + added
-            return (np.inf if np.isnan(value) else value), point
-        in_sparse, in_low_rank = slopes[:, 0] * form.allowed, slopes[:, 1] * form.has_low_rank
+            defined = np.isfinite(value) and extension.is_defined_at(point)
+            return (value if defined else np.inf), point
+        in_sparse, in_low_rank = slopes[:, 0] * kept, slopes[:, 1] * form.has_low_rank
         if step:
             in_low_rank = (in_low_rank @ point[1].mT + in_low_rank.mT @ point[1]).sum(axis=1)
         parts = [
@@ -100,6 +126,8 @@ def lower_bound(
     Where the extension has a kink, one tangent is not the subgradient that the optimum needs. Each
     further one is taken a little way along what is missing, and their best mixture is used.
     """
+    if not extension.is_defined_at(point):
+        return -np.inf
     _, multiplier, deviation = dual
     minorants, probes, behind_best = [_minorant(extension, point)], [point], [point]
     mixture, best = minorants[0], _bound(form, minorants[0], *dual)
@@ -116,6 +144,8 @@ def lower_bound(
     while best < enough and len(minorants) < _MOST_TANGENTS:
         missing = wanted(slopes := mixture.slopes.sum(axis=0)) - slopes
         probe = point + _PROBE * symmetric(missing) / max(np.abs(missing).max(), 1e-300)
+        if not extension.is_defined_at(probe):
+            break
         minorants.append(_minorant(extension, probe))
         probes.append(probe)
         columns = np.array([one.slopes.sum(axis=0).ravel() for one in minorants]).T
@@ -135,7 +165,7 @@ def lower_bound(
             break
     for probe in behind_best:
         extension.check_tangents(probe)
-    return best
+    return best if np.isfinite(best) else -np.inf
 
 
 def _convex_weights(columns: Array, target: Array) -> Array:

@@ -12,10 +12,12 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.solvers.conic.atoms import AtomError, Jacobians, atom_name, value_of
 from slgm_cvx.solvers.conic.symbols import Expression
 
 _MOVE = 1e-6
 _RANDOM_MOVES = 8
+_INSIDE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Extension:
         constraints: Sequence[Any],
         variables: Sequence[Expression],
     ) -> None:
-        self._variables = list(variables)
+        self._variables, self._jacobians = list(variables), Jacobians(variables)
         self.penalties = _added_terms(program, objective)
         own, present = ({one.id for one in group} for group in (constraints, program.constraints))
         if not own <= present:
@@ -65,6 +67,14 @@ class Extension:
                 raise _refusal("it is not convex by CVXPY's rules")
         for constraint in added:
             self._add(constraint)
+        expressions = self.penalties + [constraint.expr for constraint in added]
+        self._domain = [one for expression in expressions for one in expression.domain]
+        # With no multipliers, these only lead the upper bound's point into the domain.
+        self.inequalities += [
+            (one.expr + _INSIDE, np.zeros(one.size))
+            for one in self._domain
+            if isinstance(one, cp.constraints.Inequality) and one.variables() and one.is_dcp()
+        ]
 
     def _add(self, constraint: Any) -> None:
         kinds = cp.constraints
@@ -92,25 +102,34 @@ class Extension:
             for variable, _, before in blocks:
                 variable.value = before
 
+    def is_defined_at(self, point: Array) -> bool:
+        """Outside its domain, an atom such as `inv_pos` still has a value, but a false one."""
+        with self.at(point), np.errstate(all="ignore"):
+            return _violation(self._domain) <= 0
+
     def check_tangents(self, point: Array) -> None:
         """Refuse the extension if a tangent at `point` rises above its expression's own values.
 
-        CVXPY's gradient can be wrong, as for a broadcast `maximum`, and would give a false bound.
+        The gradients of atoms come from CVXPY, and a wrong one would give a false bound.
         Each entry is moved alone, since a kink in one would hide a wrong slope in another. Random
         moves of all entries are for the kinks that join several.
         """
         rng = np.random.default_rng(0)
-        for expression in self.penalties + [one for one, _ in self.equalities + self.inequalities]:
+        weighted = [(term, np.ones(1)) for term in self.penalties]
+        for expression, weights in weighted + self.equalities + self.inequalities:
+            if not weights.any():
+                continue
             with self.at(point), np.errstate(all="ignore"):
-                tangent = self.tangent(expression)
+                tangent, domain = self.tangent(expression), expression.domain
                 used = {id(variable) for variable in expression.variables()}
                 sizes = np.tensordot(np.abs(tangent.slopes), np.abs(point) + _MOVE, 4)
-                rounding = 1e-13 * (np.abs(tangent.values) + sizes + _MOVE)
+                # The last term is for what cancels inside it, and is rounding in the objective.
+                rounding = 1e-13 * (np.abs(tangent.values) + sizes + 0.1 / np.abs(weights))
                 for move in self._moves(used, point.shape, rng):
                     for side in (move, -move):
                         self._assign(point + side, used)
                         line = tangent.values + np.tensordot(tangent.slopes, side, 4)
-                        if (np.ravel(expression.value, order="F") < line - rounding).any():
+                        if _violation(domain) <= 0 and _falls_below(expression, line - rounding):
                             names = _atom_names(expression)
                             raise _refusal(f"CVXPY's gradient of {names} is wrong")
 
@@ -136,26 +155,16 @@ class Extension:
     def tangent(self, expression: Expression) -> Tangent:
         """At the present values. Slopes are symmetric in S_0 and L_0, as points are."""
         try:
-            gradients = expression.grad
-        except NotImplementedError:
-            raise _refusal(
-                f"CVXPY has no gradient for {_atom_names(expression)}; try another form, "
-                "such as max(abs(x)) for norm_inf(x)"
-            ) from None
-        except TypeError:  # CVXPY adds up a gradient that is None
-            raise _no_gradient_here(expression) from None
-        count, side = expression.size, self._variables[0].shape[0]
-        slopes = np.zeros((count, len(self._variables), side, side))
-        for index, variable in enumerate(self._variables):
-            if isinstance(variable, cp.Variable) and variable in gradients:
-                if (gradient := gradients[variable]) is None:
-                    raise _no_gradient_here(expression)
-                dense = gradient.toarray() if hasattr(gradient, "toarray") else gradient
-                # CVXPY flattens matrices column by column.
-                slopes[:, index] = np.reshape(dense, (side**2, count)).T.reshape(-1, side, side).mT
-        slopes = slopes.reshape(count, 2, -1, side, side)
+            jacobian = self._jacobians.of(expression).toarray()
+        except AtomError as error:
+            edge = _violation(expression.domain) > -_MOVE
+            where = f", which is at the edge of the domain of {_atom_names(expression)}"
+            raise _refusal(f"{error}{where if edge else ''}") from None
+        side = self._variables[0].shape[0]
+        # CVXPY flattens matrices column by column.
+        slopes = jacobian.reshape(expression.size, 2, -1, side, side).mT
         slopes[:, :, 0] = (slopes[:, :, 0] + slopes[:, :, 0].mT) / 2
-        return Tangent(np.ravel(expression.value, order="F"), slopes)
+        return Tangent(np.ravel(value_of(expression), order="F"), slopes)
 
 
 def symmetric(point: Array) -> Array:
@@ -182,11 +191,24 @@ def _summands(expression: Expression) -> list[Expression]:
 
 def _atom_names(expression: Expression) -> str:
     atoms = [atom for atom in expression.atoms() if not issubclass(atom, AffAtom)]
-    return " or ".join(sorted(atom.__name__ for atom in atoms or expression.atoms()))
+    return " or ".join(sorted(map(atom_name, atoms or expression.atoms())))
 
 
-def _no_gradient_here(expression: Expression) -> ValueError:
-    return _refusal(f"the solution is at the edge of the domain of {_atom_names(expression)}")
+def _falls_below(expression: Expression, line: Array) -> bool:
+    return not (np.ravel(value_of(expression), order="F") >= line).all()
+
+
+def _violation(domain: Sequence[Any]) -> float:
+    """How far the present values are outside these constraints; negative if well inside."""
+    worst = -np.inf
+    for constraint in domain:
+        if isinstance(constraint, cp.constraints.Inequality):
+            worst = max(worst, np.max(value_of(constraint.expr)))
+        elif isinstance(constraint, cp.constraints.PSD):
+            worst = max(worst, -np.linalg.eigvalsh(value_of(constraint.expr)).min())
+        elif (residual := np.abs(value_of(constraint.expr)).max()) > _MOVE**2:
+            worst = max(worst, residual)
+    return float(worst)
 
 
 def _refusal(reason: str) -> ValueError:

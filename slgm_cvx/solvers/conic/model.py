@@ -21,6 +21,7 @@ from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.conic.extended import ExtendedCertificate, certify_extension
 from slgm_cvx.solvers.conic.extension import Extension
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
+from slgm_cvx.solvers.conic.program import Program, holds_own_values, leftover_notice
 from slgm_cvx.solvers.conic.symbols import Expression, frequencies
 from slgm_cvx.solvers.run import Run, warn_unless_optimal
 
@@ -102,7 +103,7 @@ class Model(ABC):
         """
         sign = 1 if self._sense is cp.Minimize else -1
         objective = self._sense(self.objective + sign * penalty)
-        return cp.Problem(objective, [*self.constraints, *constraints])
+        return Program(objective, [*self.constraints, *constraints])
 
     def solve(
         self,
@@ -117,7 +118,7 @@ class Model(ABC):
         Parameters
         ----------
         solver
-            "SCS" or "CLARABEL".
+            Any installed CVXPY solver that has the semidefinite and the exponential cone.
         tol, max_iter, time_limit
             As in `slgm_cvx.solve`.
 
@@ -151,7 +152,9 @@ class Model(ABC):
         Returns
         -------
         Solution or ExtendedCertificate
-            The second if `program` is given. Both have `objective`, `dual_objective` and `gap`.
+            The second if `program` is given. Both have `objective`, `dual_objective`, `gap` and
+            `edges`. The bounds hold whatever the values are. If those are left over from another
+            program, or from other values of the parameters, the `message` says so.
 
         Raises
         ------
@@ -169,11 +172,15 @@ class Model(ABC):
             if not self._has_values():
                 raise ValueError("the model has no values: solve the program first")
             form = StandardForm(self._present_problem())
-            return certify_extension(form, extension, self._points(), positive(tol, "tol"))
+            points, notice = self._points(), leftover_notice(program)
+            return certify_extension(form, extension, points, positive(tol, "tol"), notice)
         run = Run(self._present_problem(), self._method, tol)
         if not self._measure(run):
             raise ValueError("the model has no values: solve its program, or an extension, first")
-        return self._finish(run, "Solve more accurately, or give an extended program as program.")
+        advice = "The values are those of an extended program: give it as program."
+        if holds_own_values(self.program):
+            advice = leftover_notice(self.program) or "Solve more accurately."
+        return self._finish(run, advice)
 
     def _extension(self, program: cp.Problem) -> Extension:
         raise ValueError("this extension cannot be certified: only those of PrimalModel can")
@@ -206,11 +213,15 @@ class Model(ABC):
         check_memory(self.problem, solver, self._memory_limit)
         if run.status is Status.UNBOUNDED:
             return None
+        measured = False
         for options in self._settings(solver, run):
             if not run_solver(self.program, solver, options):
                 continue
             run.iterations += self.program.solver_stats.num_iters or 0
-            if not self._measure(run) or run.status:
+            if not self._measure(run):
+                break
+            measured = True
+            if run.status:
                 break
         # A solver's word that the problem is unbounded proves nothing, but a ray does.
         if not (run.dual or run.status) and (ray := self._cheapest_ray(solver, options)):
@@ -219,7 +230,10 @@ class Model(ABC):
         if run.status:
             return None
         other = "CLARABEL" if solver == "SCS" else "SCS"
-        return f"{solver} could do no better: loosen tol, or try solver='{other}' or the ADMM."
+        remedy = f"try solver='{other}' or the ADMM"
+        if not measured:
+            return f"{solver} failed, and gave no values: {remedy}."
+        return f"{solver} could do no better: loosen tol, or {remedy}."
 
     def _measure(self, run: Run) -> bool:
         """Hand the solver's values to `run`. False if there are none."""

@@ -8,6 +8,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.solvers.conic.extension import Extension
 from slgm_cvx.solvers.conic.model import Model, run_solver
+from slgm_cvx.solvers.conic.norms import pair_entries, pair_norms
 from slgm_cvx.solvers.conic.symbols import (
     Expression,
     banded_variable,
@@ -67,18 +68,14 @@ class PrimalModel(Model):
         self._split = [precision[j] + low_rank[j] - sparse[j] == 0 for j in range(order + 1)]
         self.constraints = [*self._split, *self._cones]
 
-        p, q = self._forbidden
-        if len(p):
-            self.constraints += [block[p, q] == 0 for block in sparse]
-            self.constraints += [block[q, p] == 0 for block in sparse[1:]]
+        if len(self._forbidden[0]):
+            self.constraints += [entry == 0 for entry in pair_entries(sparse, *self._forbidden)]
 
         self._cost = inner(lags, precision) + inner(self._rank_weight, low_rank)
         p, q = self._allowed
         if len(p):
-            entries = [sparse[0][p, q]]
-            entries += [2 * block[p, q] for block in sparse[1:]]
-            entries += [2 * block[q, p] for block in sparse[1:]]
-            self._cost += self._pair_penalties[p, q] @ cp.max(cp.abs(cp.vstack(entries)), axis=0)
+            norms = pair_norms(self.problem.sparse_norm, sparse, p, q)
+            self._cost += self._pair_penalties[p, q] @ norms
 
         mean_logdet = sum(at.weight * symbol(precision, at).log_det for at in self._grid)
         self.objective = -mean_logdet + self._cost + self._form.offset

@@ -8,8 +8,7 @@ from slgm_cvx.core.lags import diagonal_sums
 from slgm_cvx.solvers.admm.anderson import Anderson
 from slgm_cvx.solvers.exact.certificate import measure, primal_point
 from slgm_cvx.solvers.exact.splitting import Splitting
-from slgm_cvx.solvers.newton.barrier import suits
-from slgm_cvx.solvers.newton.problems import exact_dual_path
+from slgm_cvx.solvers.newton.problems import exact_dual_path, suits
 from slgm_cvx.solvers.run import Run
 from slgm_cvx.solvers.threads import Workers
 

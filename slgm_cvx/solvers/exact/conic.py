@@ -11,6 +11,7 @@ from slgm_cvx.core.limits import in_gigabytes
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, checked_solver, settings
 from slgm_cvx.solvers.conic.model import run_solver
+from slgm_cvx.solvers.conic.norms import pair_entries, pair_norms
 from slgm_cvx.solvers.conic.symbols import Expression, banded_variable, block_multiplier, inner
 from slgm_cvx.solvers.exact.certificate import measure
 from slgm_cvx.solvers.run import Run
@@ -33,17 +34,13 @@ class _Statement:
         cost = inner(form.lags, own)
         if self.low_rank is not None:
             cost += cp.sum(cp.multiply(block_toeplitz(form.rank_weight), self.low_rank))
-        for chosen in (np.isinf(form.radii), np.isfinite(form.radii)):
-            if chosen.any():
-                p, q = form.pairs.first[chosen], form.pairs.second[chosen]
-                lagged = [
-                    2 * s[rows, columns] for s in sparse[1:] for rows, columns in ((p, q), (q, p))
-                ]
-                entries = cp.vstack([sparse[0][p, q], *lagged])
-                if np.isinf(form.radii[chosen][0]):
-                    constraints.append(entries == 0)
-                else:
-                    cost += form.radii[chosen] @ cp.max(cp.abs(entries), axis=0)
+        first, second, allowed = form.pairs.first, form.pairs.second, np.isfinite(form.radii)
+        if not allowed.all():
+            forbidden = pair_entries(sparse, first[~allowed], second[~allowed])
+            constraints += [entry == 0 for entry in forbidden]
+        if allowed.any():
+            norms = pair_norms(form.problem.sparse_norm, sparse, first[allowed], second[allowed])
+            cost += form.radii[allowed] @ norms
         present = self.precision[-channels:, -channels:]
         self.program = cp.Problem(cp.Minimize(cost - cp.log_det(present)), constraints)
 
@@ -79,8 +76,8 @@ def _semidefinite(matrix: Array) -> Array:
 
 
 def _check_memory(size: int, solver: str) -> None:
-    # Clarabel factors one dense block for each of the two cones.
-    needed = 5000 * size**2 + (70 * (size * (size + 1) // 2) ** 2 if solver == "CLARABEL" else 0)
+    # An interior-point solver factors one dense block for each of the two cones.
+    needed = 5000 * size**2 + (70 * (size * (size + 1) // 2) ** 2 if solver != "SCS" else 0)
     if needed > MEMORY_LIMIT:
         raise ValueError(
             f"matrices of size m(n+1) = {size} are too large for CVXPY with {solver}: about "

@@ -41,12 +41,13 @@ def solve_exact_ar(
     time_limit: float | None = None,
     solver: str | None = None,
     settings: PaperSettings | None = None,
+    sparse_norm: str = "max",
 ) -> ExactSolution:
     """Solve the exact AR problem, which is the limit of `Problem` as its period grows.
 
     Parameters
     ----------
-    lags, sparse_penalty, rank_penalty
+    lags, sparse_penalty, rank_penalty, sparse_norm
         As in `Problem`.
     tol
         The duality gap per channel to certify.
@@ -55,7 +56,7 @@ def solve_exact_ar(
     max_iter, time_limit
         As in `solve`.
     solver
-        CVXPY: "SCS" (the default) or "CLARABEL".
+        CVXPY: the name of a solver, as in `solve`.
     settings
         Paper: the algorithm's constants.
 
@@ -64,7 +65,13 @@ def solve_exact_ar(
     ExactSolution
         Unless its status is "optimal", a `ConvergenceWarning` is given.
     """
-    problem = Problem(lags, sparse_penalty=sparse_penalty, rank_penalty=rank_penalty, exact=True)
+    problem = Problem(
+        lags,
+        sparse_penalty=sparse_penalty,
+        rank_penalty=rank_penalty,
+        exact=True,
+        sparse_norm=sparse_norm,
+    )
     _check_options(method, solver, settings)
     if max_iter is None and method != "cvxpy":
         max_iter = DEFAULT_MAX_ITER

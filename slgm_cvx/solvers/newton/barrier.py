@@ -10,15 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint
-from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.admm.packing import pack
 from slgm_cvx.solvers.run import Run
 
 #: A first-order method gets this many iterations before Newton's method is considered.
 PATIENCE = 100
 _NEARLY_SINGULAR = 3e4
-# The most multiplications in one step, which then takes about a second.
-_MOST_WORK = 2e10
 _BARRIERS = 10.0 ** -np.arange(15)
 _MOST_STEPS = 60
 _STEP_SIZES = 2.0 ** np.arange(-40, 4, 0.25)
@@ -37,19 +34,6 @@ class Term:
     weights: Array
     barrier: bool = False
     given: int = 0
-
-    @classmethod
-    def positive(cls, constant: Array, slopes: Array) -> "Term":
-        """The barrier for constant + x @ slopes > 0."""
-        return cls(constant[:, None, None], slopes[..., None, None], np.ones(len(constant)), True)
-
-
-def suits(form: StandardForm, matrix_entries: int) -> bool:
-    """Whether channels are nearly collinear, and steps on matrices of this size are affordable."""
-    variables = 2 * form.lags.size
-    if 2 * (matrix_entries + variables) * variables**2 > _MOST_WORK:
-        return False
-    return is_nearly_singular(form.lags)
 
 
 def is_nearly_singular(lags: Array) -> bool:
