@@ -69,8 +69,16 @@ def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
     """A positive definite symbol whose band is `weight`. Its own symbol need not be definite."""
     if not weight[1:].any():
         return grid.symbol(weight)
-    symbol = complete(grid, weight, precision_blocks(levinson(weight)), lambda: True)
-    symbol = grid.hermitian(symbol + grid.symbol(weight - grid.band(symbol)))
+
+    def with_band(symbol: Array) -> Array:
+        return grid.hermitian(symbol + grid.symbol(weight - grid.band(symbol)))
+
+    precision = precision_blocks(levinson(weight))
+    spectrum = np.linalg.inv(grid.symbol(precision))
+    # The autoregression's spectrum will do, unless a short period makes its band far off.
+    if grid.mean_logdet((symbol := with_band(spectrum)) - spectrum / 2) > -np.inf:
+        return symbol
+    symbol = with_band(complete(grid, weight, precision, lambda: True))
     if grid.mean_logdet(symbol) == -np.inf:
         raise NoSymbolError(
             f"no positive definite symbol at period {grid.period} was found whose band is "

@@ -1,13 +1,18 @@
 import json
 import os
+import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
+import pytest
+
+import slgm_cvx
 from slgm_cvx import save
 from tests.support import small_problem
 from validation.__main__ import main
-from validation.benchmark import measure
+from validation.benchmark import measure, release
 from validation.benchmark.suites import speedups_over_scs
 
 
@@ -21,7 +26,9 @@ def in_this_process(*_, **__):
 def test_every_suite_runs_and_every_contender_is_judged(tmp_path, monkeypatch):
     monkeypatch.setattr(measure, "ProcessPoolExecutor", in_this_process)
     save(small_problem(0), tmp_path / "small.npz")
-    assert main(["benchmark", "--quick", "--problems", str(tmp_path), "--out", str(tmp_path)]) == 0
+    monkeypatch.setattr(measure, "_REPEATS", 1)
+    flags = ["--quick", "--turns", "1", "--problems", str(tmp_path), "--out", str(tmp_path)]
+    assert main(["benchmark", *flags]) == 0
     results = json.loads((tmp_path / "benchmark.json").read_text())
     rivals = {row["contender"]: row for row in results["rivals"]}
     assert rivals["ADMM"]["gap / m"] <= 1e-5
@@ -29,8 +36,26 @@ def test_every_suite_runs_and_every_contender_is_judged(tmp_path, monkeypatch):
     assert not rivals["paper"]["reached"]  # the printed dual has a gap here
     assert {row["contender"]: row.get("reached") for row in results["static"]}["GGLasso"]
     assert results["fit"][0]["× GraphicalLassoCV"] > 0
-    assert all(results[suite] for suite in ("path", "threads", "growth", "reading"))
+    assert all(
+        results[suite] for suite in ("width", "norms", "path", "threads", "growth", "reading")
+    )
     assert (tmp_path / "gap-against-time.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_contenders_take_turns_and_each_keeps_its_fastest():
+    times = iter([3, 9, 1, 8, 2, 7])
+    runs = dict.fromkeys("ab", lambda: next(times))
+    assert measure.in_turns(runs, 3, float) == {"a": 1, "b": 7}
+
+
+def test_another_version_of_the_package_is_timed_in_its_own_code(tmp_path):
+    shutil.copytree(Path(slgm_cvx.__file__).parent, tmp_path / "slgm_cvx")
+    assert release.timed_in(tmp_path, small_problem(0))["reached"]
+    source = tmp_path / "slgm_cvx" / "solvers" / "dispatch.py"
+    source.write_text(source.read_text().replace("10_000", "2"))
+    assert not release.timed_in(tmp_path, small_problem(0))["reached"]
+    with pytest.raises(ValueError, match="git has no package"), release.checked_out("no-commit"):
+        pass
 
 
 def test_a_measurement_has_a_process_of_its_own():

@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from slgm_cvx.core.arrays import integer
 from validation.benchmark.instances import from_folder, generated
 from validation.benchmark.measure import sweep_seconds
 from validation.benchmark.suites import SUITES, Row, Setting, speedups_over_scs
@@ -28,6 +29,8 @@ def add_parser(campaigns: Any) -> None:
     add(
         "--rival-channels", type=int, default=20, metavar="M", help="most for a rival (default: 20)"
     )
+    add("--turns", type=int, default=3, metavar="COUNT", help="for each contender (default: 3)")
+    add("--release", metavar="COMMIT", help="also time this commit of the git history")
     add("--quick", action="store_true", help="tiny instances, to try the benchmark itself")
     add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
 
@@ -46,6 +49,8 @@ def run(options: argparse.Namespace) -> int:
         sweep_seconds(),
         options.quick,
         options.recordings,
+        integer(options.turns, "--turns", 1),
+        options.release,
     )
     machine = {"platform": platform.machine(), "cores": os.cpu_count()}
     machine |= {name: version(name) for name in ("numpy", "cvxpy", "scs", "clarabel")}
@@ -78,7 +83,7 @@ def _summarise_rivals(rows: list[Row], out: Path) -> None:
 
 def _table(rows: list[Row]) -> str:
     if not rows:
-        return "no instance of a suitable size"
+        return "nothing to time: it needs --release, or instances of another size"
     lines = [rows_table(rows, hidden=("curve", "note"))]
     lines += [
         f"{row['instance']}, {row['contender']}: {row['note']}" for row in rows if "note" in row

@@ -4,7 +4,7 @@ import multiprocessing
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -20,9 +20,24 @@ from validation.benchmark.contenders import Trial
 Result = TypeVar("Result")
 Contender = Callable[..., Callable[[], Trial]]
 
-# Every contender gets the best of up to this many runs, within this many seconds.
+# In each of its turns, a contender gets the best of up to this many runs, within this many seconds.
 _REPEATS = 5
-_REPEAT_SECONDS = 10
+_REPEAT_SECONDS = 2
+
+
+def in_turns(
+    contenders: Mapping[str, Callable[[], Result]], turns: int, seconds: Callable[[Result], float]
+) -> dict[str, Result]:
+    """Each contender's fastest result. They take turns, so that a slow spell is shared."""
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(turns)]
+    return {name: min((one[name] for one in rounds), key=seconds) for name in contenders}
+
+
+def race(
+    contenders: Mapping[str, Contender], problem: Problem, time_limit: float, turns: int
+) -> dict[str, Trial]:
+    runs = {name: partial(measure, one, problem, time_limit) for name, one in contenders.items()}
+    return in_turns(runs, turns, lambda trial: trial.seconds)
 
 
 def isolated(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from slgm_cvx import Problem, Solution, audit, solve
+from slgm_cvx.core.norms import NORMS
 from validation.benchmark.contenders import (
     TOL,
     Trial,
@@ -20,10 +23,11 @@ from validation.benchmark.contenders import (
     loosest_tolerance,
 )
 from validation.benchmark.instances import synthetic
-from validation.benchmark.measure import Contender, isolated, measure
+from validation.benchmark.measure import Contender, in_turns, isolated, measure, race
 from validation.benchmark.memory import memory_rows
 from validation.benchmark.reading import reading_rows
-from validation.benchmark.whole_fit import whole_fit_rows
+from validation.benchmark.release import checked_out, timed_in
+from validation.benchmark.whole_fit import growth_rows, whole_fit_rows
 
 Row = dict[str, Any]
 _PATH_LENGTH = 20
@@ -44,6 +48,8 @@ class Setting:
     sweep: float
     quick: bool
     recordings: list[Path]
+    turns: int
+    release: str | None
 
 
 def _row(instance: str, contender: str, trial: Trial, ours: Trial, setting: Setting) -> Row:
@@ -64,17 +70,51 @@ def _row(instance: str, contender: str, trial: Trial, ours: Trial, setting: Sett
 def rivals(setting: Setting) -> Iterator[Row]:
     """The ADMM against CVXPY and the paper's algorithm"""
     for name, problem in setting.problems.items():
-        ours = measure(by_solve, problem, np.inf)
-        yield _row(name, "ADMM", ours, ours, setting)
-        for rival, contender in (
-            _RIVALS.items() if problem.n_channels <= setting.rival_channels else ()
-        ):
-            try:
-                trial = measure(contender, problem, setting.time_limit)
-            except Exception as error:  # a refusal or a crash is this rival's result
-                yield {"instance": name, "contender": rival, "note": str(error)}
+        runs = {"ADMM": partial(_trial_or_reason, by_solve, problem, np.inf)}
+        for rival, one in _RIVALS.items() if problem.n_channels <= setting.rival_channels else ():
+            runs[rival] = partial(_trial_or_reason, one, problem, setting.time_limit)
+        found = in_turns(runs, setting.turns, lambda trial: getattr(trial, "seconds", np.inf))
+        if isinstance(ours := found["ADMM"], str):
+            raise ValueError(f"the ADMM failed on {name}: {ours}")
+        for contender, trial in found.items():
+            if isinstance(trial, str):
+                yield {"instance": name, "contender": contender, "note": trial}
             else:
-                yield _row(name, rival, trial, ours, setting)
+                yield _row(name, contender, trial, ours, setting)
+
+
+def _trial_or_reason(contender: Contender, problem: Problem, time_limit: float) -> Trial | str:
+    try:
+        return measure(contender, problem, time_limit)
+    except Exception as error:  # a refusal or a crash is this rival's result
+        return str(error)
+
+
+def release(setting: Setting) -> Iterator[Row]:
+    """One solve, against an earlier release"""
+    if setting.release is None:
+        return
+    with checked_out(setting.release) as folder:
+        for name, problem in setting.problems.items():
+            runs = {
+                "now": partial(timed_in, None, problem),
+                "then": partial(timed_in, folder, problem),
+            }
+            now, then = in_turns(runs, setting.turns, itemgetter("seconds")).values()
+            faster = then["seconds"] / now["seconds"]
+            yield {"instance": name, **now, "times faster than the release": faster}
+
+
+def norms(setting: Setting) -> Iterator[Row]:
+    """Each norm's time over that of the paper's, at the same penalties"""
+    for name, problem in setting.problems.items():
+        runs = {
+            norm: partial(measure, by_solve, replace(problem, sparse_norm=norm), np.inf)
+            for norm in NORMS
+        }
+        found = in_turns(runs, setting.turns, attrgetter("seconds"))
+        ratios = {norm: trial.seconds / found["max"].seconds for norm, trial in found.items()}
+        yield {"instance": name, **ratios, "reached": all(t.error <= TOL for t in found.values())}
 
 
 def static(setting: Setting) -> Iterator[Row]:
@@ -92,17 +132,16 @@ def static(setting: Setting) -> Iterator[Row]:
         if given.n_channels >= 50 and np.linalg.cond(given.lags[0]) > 100
     }
     for name, problem in problems.items():
-        ours = measure(by_solve, problem, np.inf)
-        yield _row(name, "ADMM", ours, ours, setting)
+        contenders: dict[str, Contender] = {"ADMM": by_solve}
         for library in ("GGLasso", "regain"):
             if find_spec(library.lower()) is None:
                 yield {"instance": name, "contender": library, "note": "not installed"}
                 continue
             tolerance = isolated(loosest_tolerance, problem, library, setting.time_limit)
-            contender = partial(by_library, library=library, tolerance=tolerance)
-            yield _row(
-                name, library, measure(contender, problem, setting.time_limit), ours, setting
-            )
+            contenders[library] = partial(by_library, library=library, tolerance=tolerance)
+        found = race(contenders, problem, np.inf, setting.turns)
+        for contender, trial in found.items():
+            yield _row(name, contender, trial, found["ADMM"], setting)
 
 
 def path(setting: Setting) -> Iterator[Row]:
@@ -138,9 +177,8 @@ def threads(setting: Setting) -> Iterator[Row]:
     """Two threads against one"""
     for name, problem in setting.problems.items():
         if problem.n_channels >= 50 or setting.quick:
-            one, two = (
-                measure(partial(by_solve, threads=count), problem, np.inf) for count in (1, 2)
-            )
+            teams = {f"{count}": partial(by_solve, threads=count) for count in (1, 2)}
+            one, two = race(teams, problem, np.inf, setting.turns).values()
             yield {
                 "instance": name,
                 "one thread": one.seconds,
@@ -181,11 +219,32 @@ def memory(setting: Setting) -> Iterator[Row]:
 
 def fit(setting: Setting) -> Iterator[Row]:
     """The automatic fit, with default settings"""
-    yield from whole_fit_rows(setting.recordings, setting.seed, setting.quick)
+    with checked_out(setting.release) if setting.release else nullcontext() as folder:
+        yield from whole_fit_rows(
+            setting.recordings, setting.seed, setting.quick, setting.turns, folder
+        )
+
+
+def width(setting: Setting) -> Iterator[Row]:
+    """The automatic fit, against the channels and the rows"""
+    return growth_rows(setting.seed, setting.quick)
 
 
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
-    suite.__name__: suite for suite in (fit, rivals, static, path, threads, growth, reading, memory)
+    suite.__name__: suite
+    for suite in (
+        fit,
+        width,
+        release,
+        norms,
+        rivals,
+        static,
+        path,
+        threads,
+        growth,
+        reading,
+        memory,
+    )
 }
 
 

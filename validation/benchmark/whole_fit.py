@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +11,34 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.simulate import random_model
-from validation.benchmark.measure import isolated, peak_bytes
+from validation.benchmark.measure import in_turns, isolated, peak_bytes
+from validation.benchmark.release import timed_in
 
 
-def whole_fit_rows(recordings: Sequence[Path], seed: int, quick: bool) -> Iterator[dict[str, Any]]:
-    """The recordings and one simulated series with the rival, then growth in m and in T."""
+def whole_fit_rows(
+    recordings: Sequence[Path], seed: int, quick: bool, turns: int, release: Path | None
+) -> Iterator[dict[str, Any]]:
+    """The recordings and one simulated series. `release` has an earlier version of the package."""
     compared = {path.stem: _read(path) for path in recordings}
     compared["simulated"] = _simulated(*((6, 300) if quick else (150, 2000)), seed)
     for name, series in compared.items():
-        row = isolated(_fit, series)
-        rival = isolated(_rival_seconds, series)
-        sparse_only = isolated(_fit, series, 0)["seconds"]
-        yield {"instance": name, **row, "× GraphicalLassoCV": row["seconds"] / rival} | {
-            "n_latent=0 over default": sparse_only / row["seconds"]
+        runs = {
+            "ours": partial(isolated, _fit, series),
+            "GraphicalLassoCV": partial(isolated, _rival, series),
+            "n_latent=0": partial(isolated, _fit, series, 0),
         }
+        if release:
+            runs["the release"] = partial(timed_in, release, series)
+        found = in_turns(runs, turns, itemgetter("seconds"))
+        row = found.pop("ours")
+        ratios = {f"× {other}": row["seconds"] / one["seconds"] for other, one in found.items()}
+        yield {"instance": name, **row, **ratios}
+
+
+def growth_rows(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
     widths, lengths = ((4,), (600,)) if quick else ((20, 50, 100, 200, 400), (10_000, 100_000))
     for channels, length in [(m, 1500) for m in widths] + [(widths[0], rows) for rows in lengths]:
-        yield {"instance": "growth"} | isolated(_fit, _simulated(channels, length, seed))
+        yield isolated(_fit, _simulated(channels, length, seed))
 
 
 def _read(path: Path) -> Array:
@@ -58,9 +71,9 @@ def _fit(series: Array, n_latent: int | None = None) -> dict[str, Any]:
     }
 
 
-def _rival_seconds(series: Array) -> float:
+def _rival(series: Array) -> dict[str, Any]:
     from sklearn.covariance import GraphicalLassoCV
 
     started = time.perf_counter()
     GraphicalLassoCV().fit((series - series.mean(axis=0)) / series.std(axis=0))
-    return time.perf_counter() - started
+    return {"seconds": time.perf_counter() - started}

@@ -18,8 +18,8 @@ def dual_value(rows: Array) -> Array:
 def project(rows: Array, radii: Array, metric: Array) -> Array:
     """Each entry is lowered by one threshold over its metric, or to zero."""
     levels = np.abs(rows) * metric
-    rates = 1 / np.take_along_axis(metric, np.argsort(-levels, axis=1), 1)
-    descending = np.sort(levels, axis=1)[:, ::-1]
+    ranking = np.argsort(-levels, axis=1) + rows.shape[1] * np.arange(len(rows))[:, None]
+    descending, rates = levels.take(ranking), 1 / metric.take(ranking)
     # The threshold is the largest of those that each leading set of entries would need.
     excess = (descending * rates).cumsum(axis=1) - radii[:, None]
     threshold = (excess / rates.cumsum(axis=1)).max(axis=1, keepdims=True)

@@ -27,9 +27,11 @@ _MEMORY = 8
 _FIRST_STAGE = 8
 _STAGE = 15
 _LEAST_STAGE = 4
-# Once the gap is within this factor of the tolerance, it is measured every few iterations.
+# Within a stage, the gap is measured only when it may have fallen to the tolerance.
+_LEAST_WAIT = 3
+_STEPS_PER_HALVING = 4
+# A warm start within this factor of the tolerance gets a second try at its dual point.
 _NEARLY_THERE = 6
-_CHECK_EVERY = 5
 # Below this many matrix entries in a symbol, handing work to a thread costs more than it saves.
 _THREADED_SIZE = 6000
 
@@ -70,6 +72,7 @@ class _Stages:
     def __init__(self, run: Run, team: Workers) -> None:
         self._run, self._form, self._team = run, run.form, team
         self._anderson: Anderson | None = None
+        self._next_check = np.inf
         self._last_blocks: tuple[Array, Array] | None = None
 
     def solve(self, start: Solution | None) -> None:
@@ -128,8 +131,7 @@ class _Stages:
             state, accepted = anderson.advance(state, trial.residual)
             if accepted:
                 step = trial
-            nearly_there = run.gap < _NEARLY_THERE * run.tol * form.channels
-            if count == length or run.status or (nearly_there and count % _CHECK_EVERY == 0):
+            if count == length or run.status or run.iterations >= self._next_check:
                 iterate = self._certify(splitting, step)
                 if count == length or run.status:
                     break
@@ -166,6 +168,8 @@ class _Stages:
         for point in self._team.run(repairs):
             run.keep(point)
         run.record()
+        halvings = np.log2(run.gap / form.channels / run.tol)
+        self._next_check = run.iterations + _LEAST_WAIT + _STEPS_PER_HALVING * halvings
         return iterate
 
 
