@@ -50,8 +50,9 @@ class Pairs:
 
         `metric`, of the rows' shape, weighs each entry's square in the distance.
         """
-        weights, outside = self.dual_weights, np.flatnonzero(self.dual_norms(rows) > radii)
-        values, projected = rows[outside] * weights, rows.copy()
+        weights, projected = self.dual_weights, rows.copy()
+        outside = np.flatnonzero(self._norm.dual_value(values := rows * weights) > radii)
+        values = values.take(outside, 0)
         metric = np.ones_like(values) if metric is None else metric[outside]
         inside = self._norm.project(values, radii[outside], metric / weights**2)
         projected[outside] = inside / weights

@@ -8,6 +8,9 @@ from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.admm.metric import Metric
 from slgm_cvx.solvers.threads import Workers
 
+# This many numbers fit in a cache.
+_BATCH = 40_000
+
 
 class Coupling:
     """Minimises ⟨R, X⟩ + ⟨W, L⟩ plus half the squared distances to the copies, exactly.
@@ -60,6 +63,7 @@ class Coupling:
 
         weak, own = metric.pair_steps < metric.sparse_step, np.arange(form.channels)
         self._loose = np.r_[own, form.pairs.first[weak]], np.r_[own, form.pairs.second[weak]]
+        self._loose_ends = [metric.basis[end] for end in self._loose]
         steps = metric.pair_steps[weak]
         # The diagonal has no odd part, so alone it needs only the even modes.
         count = 2 * grid.order + 1 if weak.any() else grid.order + 1
@@ -86,11 +90,11 @@ class Coupling:
             np.einsum("ctpq,ctpq->tpq", own, to_plain, out=force)
             force -= self._modes(sparse, share)
             force *= self._stiffness[share]
-            inverse, (p, q) = self._loose_inverse[share], self._loose
+            inverse, (first, second) = self._loose_inverse[share], self._loose_ends
             if count := len(inverse):
-                rotated = basis @ force[:count]
-                shifts = inverse @ np.einsum("tip,ip->ti", rotated[:, p], basis[q])[:, :, None]
-                moved = basis[p].T @ (shifts * basis[q])
+                rotated = (basis @ force[:count]).take(self._loose[0], 1)
+                shifts = inverse @ np.einsum("tip,ip->ti", rotated, second)[:, :, None]
+                moved = first.T @ (shifts * second)
                 moved += self._parity[share][:count] * moved.mT
                 force[:count] -= self._stiffness[share][:count] * moved
             own -= force * to_plain
@@ -146,12 +150,15 @@ class Coupling:
         system = ties[:, :, None] * np.eye(len(p))
         for mode, (sizes, sign) in enumerate(zip(values, parity[:, 0, 0], strict=True)):
             terms = np.flatnonzero(np.abs(sizes) > 1e-14 * sizes[-1])
-            crossed = np.zeros_like(system[mode])
-            for size, vector in zip(sizes[terms], vectors[mode].T[terms], strict=True):
-                factor = (basis * vector) @ basis.T
-                first, second = size * factor[p], factor[q]
-                system[mode] += first.take(p, axis=1) * second.take(q, axis=1)
-                crossed += first.take(q, axis=1) * second.take(p, axis=1)
-            system[mode] += sign * crossed
+            for batch in np.array_split(
+                terms, min(1 + len(terms) * len(p) ** 2 // _BATCH, len(terms))
+            ):
+                factors = (basis * vectors[mode].T[batch, None]) @ basis.T
+                if len(p) == len(basis):  # only the diagonal is loose, so both products are A_r²
+                    system[mode] += 2 * np.tensordot(sizes[batch], factors**2, 1)
+                    continue
+                first, second = sizes[batch, None, None] * factors[:, p], factors[:, q]
+                system[mode] += np.einsum("rij,rij->ij", first.take(p, 2), second.take(q, 2))
+                system[mode] += sign * np.einsum("rij,rij->ij", first.take(q, 2), second.take(p, 2))
         inverse: Array = np.linalg.inv(system)
         return inverse
