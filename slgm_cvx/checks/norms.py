@@ -31,12 +31,12 @@ class PairNorm:
 
     @property
     def largest_size(self) -> float:
-        """The most that ‖v‖ can be if the squares of the pair's entries sum to 1, by Hölder."""
-        return float(_norm(self._counts, max(self._reciprocal - 0.5, 0)))
+        """The most that ‖v‖ can be if none of the pair's entries is above 1."""
+        return float(_norm(self._counts, self._reciprocal))
 
     @property
     def largest_length(self) -> float:
-        """The most that the root of that sum can be if ‖v‖ is 1."""
+        """The most that the Euclidean length of those entries can be if ‖v‖ is 1, by Hölder."""
         return float(_norm(1 / self._counts, max(0.5 - self._reciprocal, 0)))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.rank_penalty import weight_blocks
 from slgm_cvx.core.solution import Solution, Status
-from slgm_cvx.solvers.dispatch import solve_quietly, takes
+from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
 from slgm_cvx.solvers.run import warn_unless_optimal
 
 # The relative error of a largest penalty, which leaves some of the 1% to that of Z.
@@ -57,6 +58,8 @@ def solve_path(
     [[], [(0, 1)]]
     """
     _check_problem(problem)
+    if unknown := set(options) - set(signature(solve).parameters):
+        raise TypeError(f"solve_path takes the options of solve, and {unknown.pop()!r} is none")
     ranks = [problem.rank_penalty] if rank_penalties is None else rank_penalties
     ranks = _listed(ranks, "rank_penalties")
     problems = [
@@ -85,7 +88,8 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     -------
     tuple
         The least number that, as the sparse penalty, gives no edge; and the least number that, as
-        the rank penalty, gives L = 0. Either is 0 if every positive number does.
+        the rank penalty, gives L = 0. Either is 0 if every positive number does. Just at these, a
+        solve to `tol` can still leave an L of about √`tol`.
 
     Raises
     ------
@@ -139,7 +143,7 @@ def _least_shift(deviation: Array, period: int | None) -> float:
     asks for more: the most of −⟨Z, L⟩ over banded L ⪰ 0 with tr L_0 = 1. The ADMM finds it, and
     its L and its multiplier V bound it from both sides.
     """
-    unit = max(-float(np.linalg.eigvalsh(block_toeplitz(deviation))[0]), 0.0)
+    unit = max(0.0, -float(np.linalg.eigvalsh(block_toeplitz(deviation))[0]))
     if period is None or len(deviation) == 1 or not unit:
         return unit
     grid, channels = FrequencyGrid(len(deviation) - 1, period), deviation.shape[1]

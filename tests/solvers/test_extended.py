@@ -3,6 +3,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 from slgm_cvx import Problem, solve
 from slgm_cvx.models import DualModel, PrimalModel
@@ -102,6 +103,9 @@ def test_what_cvxpy_cannot_differentiate_is_refused_by_name():
     for program, reason in (
         (model.extended([], cp.sum(cp.cummax(before)) / 99), "no gradient for cummax"),
         (model.extended([cp.abs(now[0, 1] + 1j * before[0, 1]) <= 0.01]), "complex numbers"),
+        (model.extended([], cp.abs(cp.Parameter(complex=True, value=1j))), "complex numbers"),
+        (model.extended([], cp.lambda_max(before)), "lambda_max is not always symmetric"),
+        (model.extended([], cp.transforms.indicator([now[0, 1] == 0])), "an indicator"),
         (model.extended([now[0, 0] <= -1]), "the program is infeasible"),
     ):
         program.solve("CLARABEL")
@@ -139,6 +143,29 @@ def test_a_wrong_gradient_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(cp.maximum, "_grad", lambda *a: [1.001 * one for one in right(*a)])
     with pytest.raises(ValueError, match="gradient of abs or maximum is wrong"):
         model.certify(program=program)
+
+
+def test_what_is_added_to_the_models_own_attributes_is_an_extension():
+    model = PrimalModel(PLAIN)
+    model.objective += -0.003 * cp.trace(model.sparse[0])
+    model.constraints += [model.sparse[0][0, 1] == 0.1]
+    program = cp.Problem(cp.Minimize(model.objective), model.constraints)
+    optimum = program.solve("SCS", eps=1e-9)
+    certificate = model.certify(program=program)
+    assert certificate.status == "optimal"
+    assert certificate.dual_objective == pytest.approx(optimum, abs=1e-5)
+
+
+def test_sparse_constants_and_small_entries_under_a_logarithm_are_certified():
+    model, identity = PrimalModel(PLAIN), sparse.eye(PLAIN.n_channels)
+    now, weights = model.sparse[0], cp.Parameter(identity.shape, diag=True, value=identity)
+    p, q = np.argwhere(np.triu(~solve(PLAIN).adjacency, 1))[0]
+    for program in (
+        model.extended([], cp.quad_form(now[0], identity.tocsc()) + cp.trace(weights @ now)),
+        model.extended([cp.log(now[p, q]) >= np.log(0.005)]),
+    ):
+        program.solve("SCS", eps=1e-9)
+        assert model.certify(program=program).status == "optimal"
 
 
 def test_values_that_are_left_over_are_noticed():

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
-from slgm_cvx import audit, load, save, solve, solve_exact_ar, verify
+from slgm_cvx import Problem, audit, load, save, solve, solve_exact_ar, verify
 from slgm_cvx.checks.norms import PairNorm
 from slgm_cvx.testing import assert_certified, instances
 from tests.support import (
@@ -65,11 +66,23 @@ def test_nearly_singular_problems_are_certified(norm, exact):
 
 
 @pytest.mark.parametrize(
-    ("norm", "size", "length"), [("max", 2, 2**0.5), ("l2", 2, 1), ("l1", 17**0.5, 1)]
+    ("norm", "size", "length"), [("max", 2, 2**0.5), ("l2", 17**0.5, 1), ("l1", 9, 1)]
 )
 def test_the_constants_behind_the_proofs_of_support_at_order_two(norm, size, length):
     stated = PairNorm(replace(random_problem(0, order=2), sparse_norm=norm))
     assert (stated.largest_size, stated.largest_length) == pytest.approx((size, length))
+
+
+@pytest.mark.parametrize("norm", EXPONENTS)
+def test_an_error_where_the_inverse_spectrum_peaks_is_no_proven_edge(norm):
+    own = np.array([1, 0.72, 0.54, 0.36, 0.18])
+    symbol = np.fft.fft(np.r_[own, np.zeros(23), own[:0:-1]]).real
+    lags = np.fft.ifft(1 / symbol).real[:5, None, None] * np.eye(3)
+    problem = Problem(lags, 32, sparse_penalty=1e-6, rank_penalty=np.inf, sparse_norm=norm)
+    best, sparse = solve(problem, tol=1e-12), own[:, None, None] * np.eye(3)
+    cheapest = 1e-3 * np.linalg.eigh(toeplitz(np.fft.ifft(symbol**-2).real[:9]))[1][:, 0]
+    sparse[:, 0, 1], sparse[:, 1, 0] = cheapest[4:], cheapest[4::-1]
+    assert audit(replace(best, sparse=sparse)).edges == ()
 
 
 @pytest.mark.parametrize("name", ["problem.npz", "problem.mat"])

@@ -5,6 +5,7 @@ broadcast. So each atom's value is given its declared shape, an affine atom's de
 its values, and any other atom is asked alone, with arguments of full size.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,27 +26,28 @@ class AtomError(ValueError):
 
 
 def atom_name(kind: type) -> str:
-    """As users write it. CVXPY's classes for `power`, `pnorm` and `geo_mean` have other names."""
+    """As users write it. The class behind `geo_mean` is `GeoMeanApprox`."""
     name = kind.__name__.removesuffix("Approx")
-    return {"Power": "power", "Pnorm": "norm", "GeoMean": "geo_mean"}.get(name, name)
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    return words if name[0].isupper() else name
 
 
 def value_of(expression: Expression) -> Array:
     """At the variables' present values."""
     if not isinstance(expression, Atom):
-        return _dense(expression.value)
+        return dense(expression.value)
     return _applied(expression, [value_of(arg) for arg in expression.args])
 
 
 def _applied(atom: Expression, values: list[Array]) -> Array:
-    result = _dense(atom.numeric(values))
+    result = dense(atom.numeric(values))
     if result.size != atom.size:
         raise AtomError(f"CVXPY's value of {atom_name(type(atom))} has the wrong shape")
     return result.reshape(atom.shape, order="F")
 
 
-def _dense(value: Any) -> Array:
-    return np.array(value.toarray() if hasattr(value, "toarray") else value, float)
+def dense(value: Any) -> Array:
+    return np.array(value.toarray() if hasattr(value, "toarray") else value)
 
 
 class Jacobians:
@@ -114,11 +116,10 @@ def _gradients(atom: Expression, varying: list[int]) -> list[Any]:
             arguments[index] = cp.Variable(shape)
             arguments[index].save_value(np.array(np.broadcast_to(value_of(arg), shape)))
             widenings.append(_broadcasting(arg.shape, shape))
-        elif shape != arg.shape:
+        elif shape != arg.shape or sparse.issparse(arg.value):
             arguments[index] = cp.Constant(np.broadcast_to(value_of(arg), shape))
     try:
-        with np.errstate(all="ignore"):
-            found = _restated(atom, arguments).grad
+        found = _restated(atom, arguments).grad
         transposed = [_matrix(found[arguments[index]], atom.size) for index in varying]
         slopes = [one.T @ widening for one, widening in zip(transposed, widenings, strict=True)]
         if all(one.shape[0] == atom.size and np.isfinite(one.data).all() for one in slopes):

@@ -62,6 +62,7 @@ class ExtendedCertificate:
         )
 
 
+@np.errstate(all="ignore")  # trial points may lie outside the domain of an atom
 def certify_extension(
     form: StandardForm, extension: Extension, points: tuple[Array, ...], tol: float, notice: str
 ) -> ExtendedCertificate:
@@ -87,7 +88,7 @@ def certify_extension(
         message += f" {notice}" if notice else ""
     else:
         message = f"Not certified: {reached} is above tol = {tol:g}. "
-        message += notice or "Solve more accurately."
+        message += notice or "Solve more accurately, at the parameters' present values."
         if upper == np.inf:
             message += " No point near the solver's was found that meets every constraint."
         if lower == -np.inf:

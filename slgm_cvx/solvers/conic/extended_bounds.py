@@ -13,7 +13,7 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.certificate import with_band
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.atoms import value_of
-from slgm_cvx.solvers.conic.extension import Extension, symmetric
+from slgm_cvx.solvers.conic.extension import Extension, RefusalError, symmetric
 
 # A point meets a constraint if it is within this distance of doing so.
 _FEASIBLE = 1e-10
@@ -56,7 +56,10 @@ def _restored(
     point, count = np.stack([point[0] * kept, point[1]]), form.lags.size
     for step in range(_RESTORING_STEPS):
         point = _semidefinite(form, point) if step else point
-        errors, slopes = _violations(extension, point)
+        try:
+            errors, slopes = _violations(extension, point)
+        except RefusalError:  # a step has left the domain of a constraint
+            break
         if step and np.abs(errors).max(initial=0) <= _FEASIBLE:
             sparse, low_rank = point
             with extension.at(point):

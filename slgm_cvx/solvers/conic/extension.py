@@ -20,6 +20,10 @@ _RANDOM_MOVES = 8
 _INSIDE = 1e-9
 
 
+class RefusalError(ValueError):
+    """An extension cannot be certified, at all or at one point."""
+
+
 @dataclass(frozen=True)
 class Tangent:
     """An expression's entries at a point, and their subgradients, with one row for each entry."""
@@ -61,20 +65,30 @@ class Extension:
         for part in (*self.penalties, *added):
             if any(variable.id not in known for variable in part.variables()):
                 raise _refusal("it has variables of its own; state it in S and L alone")
-            if any(constant.is_complex() for constant in part.constants()):
+            if any(leaf.is_complex() for leaf in part.constants() + part.parameters()):
                 raise _refusal("it has complex numbers; state it in real and imaginary parts")
+            if _has_indicator(part):
+                raise _refusal("it has an indicator; state its constraints as constraints")
             if not part.is_dcp():
                 raise _refusal("it is not convex by CVXPY's rules")
         for constraint in added:
             self._add(constraint)
         expressions = self.penalties + [constraint.expr for constraint in added]
-        self._domain = [one for expression in expressions for one in expression.domain]
+        self._domain = [one for expression in expressions for one in self._domain_of(expression)]
         # With no multipliers, these only lead the upper bound's point into the domain.
         self.inequalities += [
             (one.expr + _INSIDE, np.zeros(one.size))
             for one in self._domain
-            if isinstance(one, cp.constraints.Inequality) and one.variables() and one.is_dcp()
+            if isinstance(one, cp.constraints.Inequality) and one.is_dcp()
         ]
+
+    def _domain_of(self, expression: Expression) -> list[Any]:
+        """The inequalities that its atoms assume. CVXPY adds them to the program unasked."""
+        domain = [one for one in expression.domain if one.variables()]
+        equalities = [one for one in domain if isinstance(one, cp.constraints.Equality)]
+        if any(np.abs(self._slopes(one.expr)).max(initial=0) > 1e-12 for one in equalities):
+            raise _refusal(f"the argument of {_atom_names(expression)} is not always symmetric")
+        return [one for one in domain if not isinstance(one, cp.constraints.Equality)]
 
     def _add(self, constraint: Any) -> None:
         kinds = cp.constraints
@@ -104,7 +118,7 @@ class Extension:
 
     def is_defined_at(self, point: Array) -> bool:
         """Outside its domain, an atom such as `inv_pos` still has a value, but a false one."""
-        with self.at(point), np.errstate(all="ignore"):
+        with self.at(point):
             return _violation(self._domain) <= 0
 
     def check_tangents(self, point: Array) -> None:
@@ -119,8 +133,8 @@ class Extension:
         for expression, weights in weighted + self.equalities + self.inequalities:
             if not weights.any():
                 continue
-            with self.at(point), np.errstate(all="ignore"):
-                tangent, domain = self.tangent(expression), expression.domain
+            with self.at(point):
+                tangent, domain = self.tangent(expression), self._domain_of(expression)
                 used = {id(variable) for variable in expression.variables()}
                 sizes = np.tensordot(np.abs(tangent.slopes), np.abs(point) + _MOVE, 4)
                 # The last term is for what cancels inside it, and is rounding in the objective.
@@ -155,16 +169,18 @@ class Extension:
     def tangent(self, expression: Expression) -> Tangent:
         """At the present values. Slopes are symmetric in S_0 and L_0, as points are."""
         try:
-            jacobian = self._jacobians.of(expression).toarray()
+            return Tangent(np.ravel(value_of(expression), order="F"), self._slopes(expression))
         except AtomError as error:
-            edge = _violation(expression.domain) > -_MOVE
+            edge = _violation(self._domain_of(expression)) > -_MOVE
             where = f", which is at the edge of the domain of {_atom_names(expression)}"
             raise _refusal(f"{error}{where if edge else ''}") from None
-        side = self._variables[0].shape[0]
+
+    def _slopes(self, expression: Expression) -> Array:
+        shape = (expression.size, 2, len(self._variables) // 2, *self._variables[0].shape)
         # CVXPY flattens matrices column by column.
-        slopes = jacobian.reshape(expression.size, 2, -1, side, side).mT
+        slopes: Array = self._jacobians.of(expression).toarray().reshape(shape).mT
         slopes[:, :, 0] = (slopes[:, :, 0] + slopes[:, :, 0].mT) / 2
-        return Tangent(np.ravel(value_of(expression), order="F"), slopes)
+        return slopes
 
 
 def symmetric(point: Array) -> Array:
@@ -194,6 +210,10 @@ def _atom_names(expression: Expression) -> str:
     return " or ".join(sorted(map(atom_name, atoms or expression.atoms())))
 
 
+def _has_indicator(part: Any) -> bool:
+    return isinstance(part, cp.transforms.indicator) or any(map(_has_indicator, part.args))
+
+
 def _falls_below(expression: Expression, line: Array) -> bool:
     return not (np.ravel(value_of(expression), order="F") >= line).all()
 
@@ -203,13 +223,11 @@ def _violation(domain: Sequence[Any]) -> float:
     worst = -np.inf
     for constraint in domain:
         if isinstance(constraint, cp.constraints.Inequality):
-            worst = max(worst, np.max(value_of(constraint.expr)))
+            worst = max(worst, value_of(constraint.expr).max(initial=-np.inf))
         elif isinstance(constraint, cp.constraints.PSD):
             worst = max(worst, -np.linalg.eigvalsh(value_of(constraint.expr)).min())
-        elif (residual := np.abs(value_of(constraint.expr)).max()) > _MOVE**2:
-            worst = max(worst, residual)
     return float(worst)
 
 
-def _refusal(reason: str) -> ValueError:
-    return ValueError(f"this extension cannot be certified: {reason}")
+def _refusal(reason: str) -> RefusalError:
+    return RefusalError(f"this extension cannot be certified: {reason}")

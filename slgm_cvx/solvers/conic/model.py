@@ -66,6 +66,8 @@ class Model(ABC):
         self._pair_penalties = cp.multiply(self.sparse_penalty, 1 / units)
         self._rank_weight = _weight_blocks(self.rank_penalty, units, problem.order)
         self._state()
+        # Whatever a user adds to the two public attributes is then an extension.
+        self._own_objective, self._own_constraints = self.objective, tuple(self.constraints)
 
     @abstractmethod
     def _state(self) -> None:

@@ -99,7 +99,7 @@ class PrimalModel(Model):
 
     def _extension(self, program: cp.Problem) -> Extension:
         variables = [*self._sparse, *self._low_rank]
-        return Extension(program, self.objective, self.constraints, variables)
+        return Extension(program, self._own_objective, self._own_constraints, variables)
 
     def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
         constraints = [symbol(self._precision, at).embedded >> 0 for at in self._grid]

@@ -5,6 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from slgm_cvx.solvers.conic.atoms import dense
+
 
 class Program(cp.Problem):  # type: ignore[misc]
     """A `cvxpy.Problem` that remembers its parameters' values at its last solve."""
@@ -13,7 +15,7 @@ class Program(cp.Problem):  # type: ignore[misc]
 
     def unpack(self, solution: Any) -> None:
         super().unpack(solution)
-        self.solved_at = [np.copy(parameter.value) for parameter in self.parameters()]
+        self.solved_at = [dense(parameter.value) for parameter in self.parameters()]
 
 
 def holds_own_values(program: cp.Problem) -> bool:
@@ -25,7 +27,7 @@ def holds_own_values(program: cp.Problem) -> bool:
 def parameters_changed(program: cp.Problem) -> bool:
     """For a program that holds its own values. In a plain `Problem`, only the objective tells."""
     if isinstance(program, Program) and program.solved_at is not None:
-        present = [parameter.value for parameter in program.parameters()]
+        present = [dense(parameter.value) for parameter in program.parameters()]
         return not all(map(np.array_equal, program.solved_at, present))
     return not np.array_equal(program.value, program.objective.value, equal_nan=True)
 
