@@ -9,17 +9,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.random import Generator
-from tqdm import tqdm
 
 from slgm_cvx import Problem, sample_lags
-from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.norms import NORMS
 from slgm_cvx.io.tables import table
 from slgm_cvx.models import PrimalModel
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.conic.atoms import value_of
+from validation.seeded import add_seeded_options, seeded_results
 
 # The optimum itself is known to about a tenth of this.
 _ALLOWANCE = 1e-6
@@ -141,24 +139,18 @@ class Trial:
 def add_parser(campaigns: Any) -> None:
     parser = campaigns.add_parser("extensions", help="certify random extensions of the primal")
     parser.set_defaults(run=run)
-    add = parser.add_argument
-    add("--instances", type=int, default=2000, metavar="K", help="default: 2000")
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
-    add("--jobs", type=int, default=-1, help="parallel processes (default: one per core)")
+    add_seeded_options(parser, 2000)
 
 
 def run(options: argparse.Namespace) -> int:
-    count, seed = integer(options.instances, "--instances", 1), integer(options.seed, "--seed", 0)
-    tasks = (delayed(trial)(seed, index) for index in range(count))
-    running = Parallel(options.jobs, return_as="generator")(tasks)
-    trials = list(tqdm(running, total=count, disable=None, leave=False))
+    trials = seeded_results(trial, options)
     for index, one in enumerate(trials):
         if one.result in _RESULTS[2:]:
             print(f"instance {index} ({one.atom} of {one.affine}): {one.result}: {one.detail}")
     counts = Counter((name, one.result) for one in trials for name in (one.atom, "all"))
     rows = [[name, *(counts[name, result] for result in _RESULTS)] for name in [*CONVEX, "all"]]
     print(table(["atom", *_RESULTS], rows))
-    return int(counts["all", "false bound"] > 0 or counts["all", "certified"] < count / 2)
+    return int(counts["all", "false bound"] > 0 or counts["all", "certified"] < len(trials) / 2)
 
 
 def trial(seed: int, index: int) -> Trial:

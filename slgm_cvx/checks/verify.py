@@ -11,7 +11,7 @@ from slgm_cvx.checks.audit import Report, audit_answer, pair_summary
 from slgm_cvx.checks.compare import compare_answers
 from slgm_cvx.checks.exact import answer_of
 from slgm_cvx.core.arrays import Array, positive
-from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.problem import Problem, check_problem
 from slgm_cvx.core.solution import Solution, Status
 
 # The reference is solved this much more accurately, so that the bound is the answer's own error.
@@ -112,8 +112,7 @@ def verify(
     >>> verify(problem, np.eye(2)).verdict
     'failed'
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    check_problem(problem)
     tol = positive(tol, "tol")
     sparse = checked_blocks(sparse, "sparse", problem)
     low_rank = 0 * sparse if low_rank is None else checked_blocks(low_rank, "low_rank", problem)

@@ -134,6 +134,11 @@ class Problem:
         return partial(type(self), **vars(self)), ()
 
 
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+
+
 def default_period(order: int) -> int:
     return max(16, 4 * order) if order else 1
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.graph import adjacency, edges
+from slgm_cvx.core.graph import HasGraph
 from slgm_cvx.core.problem import Problem
 
 
@@ -66,7 +66,7 @@ class Checkpoint:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(HasGraph):
     """A feasible primal point, a feasible dual point, and the gap between their objectives.
 
     Attributes
@@ -118,16 +118,6 @@ class Solution:
         band = np.fft.irfft(self.covariance_symbol, self.problem.period, axis=0)[: len(lags)]
         deviation: Array = band - lags
         return deviation
-
-    @property
-    def adjacency(self) -> Array:
-        """m × m booleans: True where two channels have a non-zero entry in some block of S."""
-        return adjacency(self.sparse)
-
-    @property
-    def edges(self) -> list[tuple[int, int]]:
-        """The linked pairs (p, q) with p < q, in order."""
-        return edges(self.sparse)
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
         """The spectral density of the model, which is the inverse of (S−L)(θ).

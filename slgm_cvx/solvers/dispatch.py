@@ -1,7 +1,7 @@
 """The one entry to every method."""
 
 from slgm_cvx.core.arrays import integer
-from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.problem import Problem, check_problem
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.solvers.admm.method import solve_admm
 from slgm_cvx.solvers.paper.method import solve_paper
@@ -107,8 +107,7 @@ def solve_quietly(
     settings: PaperSettings | None = None,
 ) -> Solution:
     """`solve` without its warning, for callers that heed the status themselves."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    check_problem(problem)
     if method not in _OPTIONS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     given = {"warm_start": warm_start, "callback": callback, "threads": threads, "solver": solver}

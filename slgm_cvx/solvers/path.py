@@ -12,7 +12,7 @@ from slgm_cvx.core.arrays import Array, diagonals, from_eigenpairs
 from slgm_cvx.core.circulant import FrequencyGrid, inner
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.core.penalty import Pairs
-from slgm_cvx.core.problem import Problem
+from slgm_cvx.core.problem import Problem, check_problem
 from slgm_cvx.core.rank_penalty import weight_blocks
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
@@ -57,7 +57,7 @@ def solve_path(
     >>> [solution.edges for solution in solve_path(problem, [2, 0.5])]
     [[], [(0, 1)]]
     """
-    _check_problem(problem)
+    check_problem(problem)
     if unknown := set(options) - set(signature(solve).parameters):
         raise TypeError(f"solve_path takes the options of solve, and {unknown.pop()!r} is none")
     ranks = [problem.rank_penalty] if rank_penalties is None else rank_penalties
@@ -102,7 +102,7 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     >>> [round(penalty, 2) for penalty in largest_penalties(problem)]
     [1.0, 0.1]
     """
-    _check_problem(problem)
+    check_problem(problem)
     pairs = Pairs(problem.n_channels, problem.order, problem.sparse_norm)
     # Each is the least penalty at which the Z of an infinite penalty is still feasible.
     sparse = _from_deviation(
@@ -168,11 +168,6 @@ def _least_shift(deviation: Array, period: int | None) -> float:
         f"the least rank penalty that gives L = 0 is only known to lie between {unit * lower:.3g} "
         f"and {unit * upper:.3g}"
     )
-
-
-def _check_problem(problem: Problem) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
 
 
 def _listed(values: Any, name: str) -> list[Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen
 from slgm_cvx.core.certificate import gap_between
-from slgm_cvx.core.graph import adjacency, edges
+from slgm_cvx.core.graph import HasGraph
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Status
 from slgm_cvx.solvers.conic.extended_bounds import lower_bound, upper_bound
@@ -17,7 +17,7 @@ _CROSSING = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ExtendedCertificate:
+class ExtendedCertificate(HasGraph):
     """Bounds on the optimum of an extended model, computed outside the conic solver.
 
     Attributes
@@ -43,16 +43,6 @@ class ExtendedCertificate:
     tol: float
     status: Status
     message: str
-
-    @property
-    def adjacency(self) -> Array:
-        """m × m booleans: True where two channels have a non-zero entry in some block of S."""
-        return adjacency(self.sparse)
-
-    @property
-    def edges(self) -> list[tuple[int, int]]:
-        """The linked pairs (p, q) with p < q, in order."""
-        return edges(self.sparse)
 
     def __repr__(self) -> str:
         return (

@@ -21,7 +21,7 @@ _LIMITS = {
 
 def checked_solver(solver: str) -> str:
     """The name as CVXPY has it, if that solver is installed and has the cones of a log det."""
-    installed = cp.installed_solvers()
+    installed = _installed()
     if not isinstance(solver, str) or solver.upper() not in (*installed, *cp.settings.SOLVERS):
         raise ValueError(f"solver must be one of CVXPY's, such as {_usable()}, not {solver!r}")
     if (name := solver.upper()) not in installed:
@@ -33,8 +33,14 @@ def checked_solver(solver: str) -> str:
     return name
 
 
+@cache
+def _installed() -> list[str]:
+    """Kept, because CVXPY tries to import every solver each time that it is asked."""
+    return list(cp.installed_solvers())
+
+
 def _usable() -> str:
-    return " or ".join(name for name in cp.installed_solvers() if not _missing_cones(name))
+    return " or ".join(name for name in _installed() if not _missing_cones(name))
 
 
 @cache
