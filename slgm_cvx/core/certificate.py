@@ -10,6 +10,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs, lifted
 from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.workers import across
 
 # A covariance whose least eigenvalue is below this, on unit variances, is singular to working
 # precision: its log det cannot be certified.
@@ -18,12 +19,13 @@ SINGULAR = 1e-11
 
 @dataclass(frozen=True)
 class PrimalPoint:
-    """Feasible blocks S and L, and the upper bound that they give."""
+    """Feasible blocks S and L, and the upper bound that they give. L may have a known `factor`."""
 
     sparse: Array
     low_rank: Array
     objective: float
     proves_unbounded: bool
+    factor: Array | None = None
 
     def rank(self) -> tuple[bool, float]:
         """A sort key that puts the more telling point first."""
@@ -102,13 +104,26 @@ def _semidefinite_repairs(
     symbol = grid.symbol(low_rank * price)
     if np.isfinite(grid.mean_logdet(symbol)):
         return [(sparse, low_rank)]
-    values, vectors = np.linalg.eigh(symbol)
-    lift = max(-values.min(), 0) / form.trace_weights
+    negative, least = _negative_parts(symbol)
+    lift = -least / form.trace_weights
     # The Fejér kernel is banded, non-negative and 1 at its peak, so one copy for each frequency
     # fills that frequency's negative part and harms no other.
     fejer = grid.period / (grid.order + 1) * (1 - np.arange(grid.order + 1) / (grid.order + 1))
-    fill = fejer[:, None, None] * grid.band(from_eigenpairs(np.maximum(-values, 0), vectors))
+    fill = fejer[:, None, None] * grid.band(negative)
     return [(sparse, low_rank + fill / price), (lifted(sparse, lift), lifted(low_rank, lift))]
+
+
+def _negative_parts(symbol: Array) -> tuple[Array, float]:
+    """What each matrix lacks to be semidefinite, and the least eigenvalue if that is below 0."""
+    least = [0.0]
+
+    def negative_part(some: Array) -> Array:
+        values, vectors = np.linalg.eigh(some)
+        least.append(values.min())
+        count = (values < 0).sum(axis=1).max()
+        return from_eigenpairs(np.maximum(-values[:, :count], 0), vectors[:, :, :count])
+
+    return across(negative_part, symbol), min(least)
 
 
 def _measured(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint | None:
@@ -159,9 +174,8 @@ def _absorbed(
     multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
     if np.isfinite(grid.mean_logdet(multiplier)):
         return deviation, multiplier
-    values, vectors = np.linalg.eigh(multiplier / price)
     # Overfill, because the part that Z cannot take comes back to V.
-    fill = 1.5 * price * from_eigenpairs(np.maximum(-values, 0), vectors)
+    fill = 1.5 * price * _negative_parts(multiplier / price)[0]
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     wanted = pairs.gather(deviation + grid.band(fill) + sparse)
     return pairs.scatter(pairs.project(wanted, form.radii)), multiplier + fill
@@ -181,8 +195,9 @@ def feasible_deviation(
     if np.isfinite(grid.mean_logdet(multiplier)):
         return deviation, multiplier
     # Move toward Z = 0 and the V that goes with it, just far enough for V ⪰ 0.
-    whitener = form.rank_whitener
-    kept = 1 / (1 - min(np.linalg.eigvalsh(whitener @ multiplier @ adjoint(whitener)).min(), 0))
+    whitener = np.broadcast_to(form.rank_whitener, multiplier.shape)
+    levels = across(lambda a, b: np.linalg.eigvalsh(a @ b @ adjoint(a)), whitener, multiplier)
+    kept = 1 / (1 - min(levels.min(), 0))
     return kept * deviation, kept * multiplier + (1 - kept) * form.rank_symbol
 
 

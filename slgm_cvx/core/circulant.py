@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
+from slgm_cvx.core.workers import across, enclosing_team
 
 
 class FrequencyGrid:
@@ -48,10 +49,10 @@ class FrequencyGrid:
     def mean_logdet(self, symbol: Array) -> float:
         """The mean of log det over all N frequencies; −inf unless positive definite."""
         try:
-            factors = np.linalg.cholesky(symbol)
+            pivots = across(lambda some: diagonals(np.linalg.cholesky(some)).real, symbol)
         except np.linalg.LinAlgError:
             return -np.inf
-        value = 2 * float(self.weights @ np.log(diagonals(factors).real).sum(axis=1))
+        value = 2 * float(self.weights @ np.log(pivots).sum(axis=1))
         return value if np.isfinite(value) else -np.inf
 
     def loss(self, lags: Array, precision: Array) -> float:
@@ -89,11 +90,17 @@ def phases_at(frequencies: Array, order: int) -> Array:
 
 def symbol_at(phases: Array, blocks: Array) -> Array:
     """The symbol at the frequencies whose e^{−ijθ}, j = 0..n, are the rows of `phases`."""
-    even = combine(phases.real, np.concatenate([blocks[:1], blocks[1:] + blocks[1:].mT]))
-    if not np.iscomplexobj(phases):
-        return even
-    symbol = np.empty(even.shape, np.result_type(even, phases))
-    symbol.real, symbol.imag = even, combine(phases.imag[:, 1:], blocks[1:] - blocks[1:].mT)
+    team, channels = enclosing_team(), blocks.shape[1]
+    symbol = np.empty((len(phases), channels, channels), np.result_type(blocks, phases))
+
+    def fill(rows: slice) -> None:
+        ahead, behind = blocks[1:, rows], blocks[1:].mT[:, rows]
+        even = np.concatenate([blocks[:1, rows], ahead + behind])
+        symbol.real[:, rows] = combine(phases.real, even)
+        if np.iscomplexobj(phases):
+            symbol.imag[:, rows] = combine(phases.imag[:, 1:], ahead - behind)
+
+    team.each(fill, team.shares(channels, len(phases) * channels, cached=True))
     return symbol
 
 
@@ -102,6 +109,11 @@ def combine(coefficients: Array, matrices: Array) -> Array:
     count, rows, columns = matrices.shape
     flat: Array = coefficients @ matrices.reshape(count, rows * columns)
     return flat.reshape(len(coefficients), rows, columns)
+
+
+def sandwich(outer: Array, middle: Array) -> Array:
+    """ABA at each frequency."""
+    return across(lambda one, other: one @ other @ one, outer, middle)
 
 
 def factor_blocks(taps: Array) -> Array:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, definite_inverse
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import levinson, precision_blocks
-from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.circulant import FrequencyGrid, inner, sandwich
 from slgm_cvx.core.line_search import backtrack
+from slgm_cvx.core.workers import across
 
 _NEWTON_STEPS = 40
 _CONJUGATE_GRADIENT_STEPS = 25
@@ -25,11 +26,11 @@ def complete(
     value = grid.loss(lags, precision)
     for _ in range(_NEWTON_STEPS):
         symbol = grid.symbol(precision)
-        covariance = np.linalg.inv(symbol)
+        covariance = across(np.linalg.inv, symbol)
         residual = grid.band(covariance) - lags
         direction = _newton_direction(grid, symbol, covariance, residual)
         decrement = inner(residual, direction)
-        completion: Array = covariance - covariance @ grid.symbol(direction) @ covariance
+        completion: Array = covariance - sandwich(covariance, grid.symbol(direction))
         if decrement < 1e-8 or inner(lags, precision) <= 0 or is_enough(completion):
             break
         if not (found := _step(grid, lags, precision, direction, value, decrement)):
@@ -59,11 +60,11 @@ def _newton_direction(
     direction, earlier = np.zeros_like(residual), list[tuple[Array, Array]]()
     sizes = []
     for _ in range(_CONJUGATE_GRADIENT_STEPS):
-        search = grid.band(precision @ grid.symbol(residual) @ precision)
+        search = grid.band(sandwich(precision, grid.symbol(residual)))
         sizes.append(inner(residual, search))
         for other, image in earlier:
             search -= inner(search, image) * other
-        image = grid.band(covariance @ grid.symbol(search) @ covariance)
+        image = grid.band(sandwich(covariance, grid.symbol(search)))
         curvature = inner(search, image)
         if sizes[-1] <= 1e-3 * sizes[0] or curvature <= 0:
             break
@@ -79,7 +80,7 @@ class NoSymbolError(ValueError):
 
 def autoregressive_symbol(grid: FrequencyGrid, lags: Array) -> Array:
     """The spectrum of the autoregression with these lags. Its band is theirs but for aliasing."""
-    return definite_inverse(grid.symbol(precision_blocks(levinson(lags))))
+    return across(np.linalg.inv, grid.symbol(precision_blocks(levinson(lags))))
 
 
 def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
@@ -97,7 +98,7 @@ def definite_symbol(grid: FrequencyGrid, weight: Array) -> Array:
 
     # The autoregression's spectrum will do, unless a short period makes its band far off.
     precision = precision_blocks(levinson(weight))
-    if not is_enough(symbol := np.linalg.inv(grid.symbol(precision))):
+    if not is_enough(symbol := across(np.linalg.inv, grid.symbol(precision))):
         symbol = complete(grid, weight, precision, is_enough)
     symbol = with_band(symbol)
     if grid.mean_logdet(symbol) == -np.inf:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, integer, real_array
 from slgm_cvx.core.limits import check_bytes
+from slgm_cvx.core.workers import enclosing_team
 
 
 def sample_lags(series: ArrayLike, order: int) -> Array:
@@ -61,11 +62,15 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
 
 def pooled_lags(trials: Sequence[Array], order: int) -> Array:
     """The lags of several finite series, with no product taken across a boundary."""
-    channels = trials[0].shape[1]
+    channels, team = trials[0].shape[1], enclosing_team()
     sums = np.zeros((order + 1, channels, channels))
-    for trial in trials:
-        for lag in range(min(order + 1, len(trial))):
-            sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
+
+    def add(lags: slice) -> None:
+        for trial in trials:
+            for lag in range(len(trial))[lags]:
+                sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
+
+    team.each(add, team.shares(order + 1, trials[0].size))
     sums[0] = (sums[0] + sums[0].T) / 2
     return sums / sum(map(len, trials))
 

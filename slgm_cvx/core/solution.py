@@ -86,7 +86,7 @@ class Solution(HasGraph):
     iterations, time
         The work done. The seconds include the certificate and any model building.
     history
-        A `Checkpoint` for each time that the bounds were measured.
+        The `Checkpoint`s of the run. In the first few, the bounds may still be infinite.
     printed_objective
         The value reached on the paper's printed dual, for the methods that solve it.
     """
@@ -107,6 +107,8 @@ class Solution(HasGraph):
     time: float
     history: tuple[Checkpoint, ...]
     printed_objective: float | None = None
+    # The taps of a G with L = GG*, if the method had one. It speeds a warm start, and is not saved.
+    _factor: Array | None = field(default=None, kw_only=True)
 
     @property
     def deviation(self) -> Array:
@@ -190,7 +192,7 @@ class ExactSolution(Solution):
     fitted_lags: Array = field(kw_only=True)
 
     def __init__(self, *values: Any, **named: Any) -> None:
-        names = [one.name for one in fields(Solution)]
+        names = [one.name for one in fields(Solution) if not one.kw_only]
         if "problem" not in named and not (values and isinstance(values[0], Problem)):
             named |= dict.fromkeys(("problem", "covariance_symbol", "multiplier_symbol"))
             names = list(_FIRST_ARGUMENTS)

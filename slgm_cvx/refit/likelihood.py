@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, diagonals, inverse_from_roots
-from slgm_cvx.core.circulant import combine
+from slgm_cvx.core.circulant import combine, sandwich
 from slgm_cvx.refit.information import Links, fisher_information
 from slgm_cvx.refit.structure import Structure
 
@@ -158,7 +158,7 @@ class Likelihood:
         # Dense products are about thirty times faster for each multiplication.
         if 30 * (len(p) + len(own)) > len(own) ** 2:
             middle = self._add_symbol(vector, np.zeros_like(outer))
-            return self._band_on_support(outer @ middle @ outer)
+            return self._band_on_support(sandwich(outer, middle))
         edges, diagonal = self._symbol_on_support(vector)
         entries = np.hstack([edges, edges.conj(), diagonal], dtype=outer.dtype)
         places = np.r_[p, q, own], np.r_[q, p, own]

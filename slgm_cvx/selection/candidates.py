@@ -149,7 +149,8 @@ class _Family:
     def with_drivers(self, rivals: list[Candidate], limit: int) -> list[Candidate]:
         """The count at the last gap in the free solution's gains, and those around it.
 
-        Up to three more are tried while each is the best so far, `rivals` included. Then fewer.
+        Up to three more are tried while each is the best so far, `rivals` included. One count that
+        loses does not end this if some drivers win and the next gains its price. Then fewer.
         """
         settings = self._settings
         if settings.fixed_latent:
@@ -162,7 +163,9 @@ class _Family:
         first, found = max(min(gap, most), least), list[Candidate]()
         for count in range(first, most + 1):
             found.append(self._with_count(count))
-            if best_of(rivals + found) is not found[-1]:
+            best = best_of(rivals + found)
+            is_next_strong = best.n_latent and (self._gains[count : count + 1] > 1).any()
+            if not (best is found[-1] or is_next_strong):
                 break
         while found and found[0].n_latent > least and best_of(found) is found[0]:
             found.insert(0, self._with_count(found[0].n_latent - 1))
@@ -179,7 +182,8 @@ class _Family:
         """The criterion is the deviance, plus the prices of the drivers, the lags and the edges."""
         sample = self._sample
         graph = evidence.graph() if self._graph is None else self._graph
-        solution = solved(self._rounds.on_graph(held, graph), self._settings.solver)
+        start = held.solution if held and held.converged else None
+        solution = solved(self._rounds.on_graph(held, graph), self._settings.solver, start)
         # The channels' own lags pay what they gain by chance.
         price = self._price if count else 0.0
         prices = count * price + sample.channels * self._order * sample.inflation.mean()

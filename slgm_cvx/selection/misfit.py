@@ -56,7 +56,9 @@ def _leaks(dependence: Array, graph: Array, length: int) -> Array:
     pairs = np.triu_indices(len(graph), 1)
     coherence, products = np.zeros(graph.shape), np.zeros(graph.shape)
     coherence[pairs] = -np.expm1(-dependence / length)
-    for linked, strengths in zip(graph, coherence + coherence.T, strict=True):
-        ends = np.ix_(linked, linked)
-        products[ends] = np.maximum(products[ends], np.outer(strengths[linked], strengths[linked]))
+    strengths = (coherence + coherence.T) * graph
+    # The paths through each channel's strongest neighbour, then through its second, and so on.
+    for middles in np.argsort(-strengths, axis=1).T[: graph.sum(axis=1).max()]:
+        first_edges = np.take_along_axis(strengths, middles[:, None], 1)
+        np.maximum(products, first_edges * strengths[middles], out=products)
     return -length * np.log1p(-np.minimum(products[pairs], 0.99))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.workers import enclosing_team
 from slgm_cvx.selection.settings import EdgeSettings
 
 
@@ -27,24 +28,19 @@ class BayesFactors:
     """How much more likely each pair's scores are under each kind of edge than under none."""
 
     def __init__(self, scores: Array, settings: EdgeSettings) -> None:
-        self._settings = settings
+        self._settings, self._team = settings, enclosing_team()
         profiles, self._first_shapes = _shapes(scores.shape[1] // 2, settings.edge_decays)
         # The axes are the two directions, the shapes, the sizes and the lags.
         variances = profiles[:, None] * np.array(settings.edge_sizes)[:, None]
         variances = np.stack([variances, variances[..., ::-1]])
-        kept, squares = variances / (1 + variances), scores.T**2
-        factors = np.tensordot(kept / 2, squares, 1)
-        factors -= np.log1p(variances).sum(axis=3, keepdims=True) / 2
-        self._log_scale = factors.max(axis=(0, 1, 2))
-        factors -= self._log_scale
-        # Once scaled, they need only single precision, which halves the work of EM.
-        factors = np.exp(factors.astype(np.float32).clip(min=-40))
-        # The Gaussian prior is weighted by the signal's square (Johnson and Rossell's moment
-        # prior), so that it expects no edge of nearly zero strength.
-        totals = variances.sum(axis=3, keepdims=True)
-        moments = np.tensordot((kept**2 / totals).astype(np.float32), squares.astype(np.float32), 1)
-        moments += kept.sum(axis=3, keepdims=True) / totals
-        self._factors = np.einsum("dkzp,dkzp->kzp", factors, moments) / 2
+        self._shares = self._team.shares(len(scores), len(profiles), cached=True)
+        self._log_scale = np.empty(len(scores))
+        self._factors = np.empty((*variances.shape[1:3], len(scores)), np.float32)
+
+        def fill(some: slice) -> None:
+            self._log_scale[some], self._factors[..., some] = _factors(scores[some], variances)
+
+        self._team.each(fill, self._shares)
         positive = (scores * np.abs(scores)).sum(axis=1) > 0
         self._signs = np.stack([positive, ~positive])
 
@@ -78,20 +74,42 @@ class BayesFactors:
     def _posterior(self, prior: Prior) -> tuple[Array, Array, Array]:
         """The log-odds of an edge, and the chances of each shape and size if there is one."""
         shapes, sizes = prior.shapes.astype(np.float32), prior.sizes.astype(np.float32)
-        shapes, sizes = (
-            np.einsum("kzp,zp->kp", self._factors, sizes) * shapes,
-            np.einsum("kzp,kp->zp", self._factors, shapes) * sizes,
-        )
-        total = shapes.sum(axis=0)
+        total = np.empty(len(self._log_scale), np.float32)
+
+        def update(some: slice) -> None:
+            factors = self._factors[..., some]
+            by_shape = np.einsum("kzp,zp->kp", factors, sizes[:, some]) * shapes[:, some]
+            total[some] = by_shape.sum(axis=0)
+            sizes[:, some] *= np.einsum("kzp,kp->zp", factors, shapes[:, some]) / total[some]
+            shapes[:, some] = by_shape / total[some]
+
+        self._team.each(update, self._shares)
         sign = 2 * (prior.signs * self._signs).sum(axis=0)
         log_odds = self._log_scale + np.log(prior.odds * total * sign)
-        return log_odds, shapes / total, sizes / total
+        return log_odds, shapes, sizes
+
+
+def _factors(scores: Array, variances: Array) -> tuple[Array, Array]:
+    """The log of a scale for each pair, and its Bayes factors over that, by shape and size."""
+    kept, squares = variances / (1 + variances), scores.T**2
+    factors = np.tensordot(kept / 2, squares, 1)
+    factors -= np.log1p(variances).sum(axis=3, keepdims=True) / 2
+    log_scale = factors.max(axis=(0, 1, 2))
+    factors -= log_scale
+    # Once scaled, they need only single precision, which halves the work of EM.
+    factors = np.exp(factors.astype(np.float32).clip(min=-40))
+    # The Gaussian prior is weighted by the signal's square (Johnson and Rossell's moment prior), so
+    # that it expects no edge of nearly zero strength.
+    totals = variances.sum(axis=3, keepdims=True)
+    moments = np.tensordot((kept**2 / totals).astype(np.float32), squares.astype(np.float32), 1)
+    moments += (kept.sum(axis=3, keepdims=True) / totals).astype(np.float32)
+    return log_scale, np.einsum("dkzp,dkzp->kzp", factors, moments) / 2
 
 
 def _shares_among_others(counts: Array, first_guess: Array | float) -> Array:
     """For each pair, the shares among the other edges. The first guess counts as one more."""
-    others = counts.sum(axis=1, keepdims=True) + first_guess - counts
-    shares: Array = others / others.sum(axis=0)
+    shares: Array = counts.sum(axis=1, keepdims=True) + first_guess - counts
+    shares /= shares.sum(axis=0)
     return shares
 
 

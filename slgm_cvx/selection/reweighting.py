@@ -2,7 +2,7 @@
 
 A fixed penalty shrinks the strong edges and drivers along with the noise. So a pair or a direction
 that proved strong pays less in the next round. Each round is convex, and its weights are continuous
-functions of the last. No round starts from another's solution, so only its weights carry over.
+functions of the last.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array, diagonals, lifted
 from slgm_cvx.core.autoregression import levinson, precision_blocks
-from slgm_cvx.core.circulant import FrequencyGrid
+from slgm_cvx.core.circulant import FrequencyGrid, sandwich
 from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.core.problem import Problem, default_period
 from slgm_cvx.core.solution import Solution, Status
@@ -21,7 +21,6 @@ from slgm_cvx.selection.criterion import noise_ratio
 from slgm_cvx.selection.penalised import noise_penalties, solved, with_known_edges
 from slgm_cvx.selection.settings import DriverSettings, SolverSettings
 from slgm_cvx.solvers.directions import Directions, directions_of
-from slgm_cvx.solvers.shared.threads import across
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ class Reweighting:
         The rounds end early if no direction gains more than a `negligible` deviance.
         """
         first = self._problem(self._first_pair_penalties(), self._rank_level, None)
-        last = self._round(first, converged=True)
+        last = self._round(first, None, converged=True)
         for _ in range(self._settings.reweighting_rounds - 1):
             if not last.converged or last.directions.gains(self._sample.length)[0] < negligible:
                 break
@@ -89,7 +88,7 @@ class Reweighting:
                 last.directions.ratios / (2 * self._rank_level),
                 self._settings.driver_share,
             )
-            last = self._next(last, least + (1 - least) / (1 + strength) ** 2)
+            last = self._next(last, least + (1 - least) / (1 + strength) ** 2, last.solution)
         return last
 
     def with_drivers(self, last: Round, count: int) -> Round:
@@ -99,7 +98,8 @@ class Reweighting:
         """
         shares = 2 * (1 + last.directions.ratios / self._rank_level)
         shares[:, :count] = self._settings.driver_share
-        return self._next(last, shares)
+        # So much of L must go that the last solution would be a poor start.
+        return self._next(last, shares, None)
 
     def on_graph(self, last: Round | None, graph: Array) -> Problem:
         """The problem of `last`, or one without drivers, with these edges and no other."""
@@ -108,7 +108,7 @@ class Reweighting:
             return self._problem(penalties, np.inf, None)
         return replace(last.solution.problem, sparse_penalty=penalties)
 
-    def _next(self, last: Round, shares: Array) -> Round:
+    def _next(self, last: Round, shares: Array, start: Solution | None) -> Round:
         """The round in which each direction of `last` pays this share of the rank level."""
         grid = last.directions.grid
         weight = grid.band(last.directions.weighted(self._rank_level * shares))
@@ -116,20 +116,21 @@ class Reweighting:
         first, lift = weight[0].copy(), 1e-3
         while True:
             try:
-                return self._round(self._problem(penalties, weight, grid.period), last.converged)
+                problem = self._problem(penalties, weight, grid.period)
+                return self._round(problem, start, last.converged)
             except NoSymbolError:
                 # Weights that are nearly singular at some frequency need a flat part. From a lift
                 # of twice the order, their own symbol is definite.
                 weight[0], lift = (1 + lift) * first, 10 * lift
 
-    def _round(self, problem: Problem, converged: bool) -> Round:
-        solution = solved(problem, self._solver)
+    def _round(self, problem: Problem, start: Solution | None, converged: bool) -> Round:
+        solution = solved(problem, self._solver, start)
         directions = directions_of(solution)
         # One Newton step without penalties takes S to S + band(XZX), where X = S−L.
         grid = directions.grid
         precision = grid.symbol(solution.sparse - solution.low_rank)
         deviation = grid.symbol(np.nan_to_num(solution.deviation))
-        step = grid.band(across(lambda outer, middle: outer @ middle @ outer, precision, deviation))
+        step = grid.band(sandwich(precision, deviation))
         excess = self._excess(solution.sparse + step, solution.sparse)
         return Round(solution, directions, excess, converged and solution.status is Status.OPTIMAL)
 

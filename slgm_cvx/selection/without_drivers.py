@@ -4,9 +4,9 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs
 from slgm_cvx.core.circulant import FrequencyGrid, combine
+from slgm_cvx.core.workers import across
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.solvers.directions import Directions
-from slgm_cvx.solvers.shared.threads import across
 
 # A smaller share is rounding error.
 _NO_SHARE = 1e-8

@@ -6,11 +6,12 @@ import numpy as np
 
 from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasible_primal
 from slgm_cvx.core.solution import Checkpoint, Solution, Status
+from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.method import Stages
 from slgm_cvx.solvers.descent.method import descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.shared.run import Run
-from slgm_cvx.solvers.shared.threads import Workers, workers
+from slgm_cvx.solvers.shared.threads import workers
 
 _DUAL_SEARCH = 300
 # The ADMM gets this many iterations before Newton's method is considered.

@@ -9,7 +9,7 @@ from scipy.linalg import get_lapack_funcs
 from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.solution import Solution
-from slgm_cvx.solvers.shared.threads import across
+from slgm_cvx.core.workers import across
 
 # So small a share of V only puts in order the directions in which L is zero.
 _TIE_BREAK = 0.01

@@ -5,8 +5,8 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.metric import Metric
-from slgm_cvx.solvers.shared.threads import Workers
 
 
 class Coupling:
@@ -101,7 +101,9 @@ class Coupling:
             own -= force * to_plain
 
         self._team.each(solve_modes, self._mode_shares)
-        moved = self._pairs.gather(self._blocks(forces, basis))
+        moved = np.empty_like(rows)
+        if len(self._weak) < len(rows):
+            moved = self._pairs.gather(self._blocks(forces, basis))
         if len(self._weak):
             # The force on a loose pair is a difference of large ones, but its shift is accurate.
             pulls = shifts[:, len(basis) :, 0] * self._ties

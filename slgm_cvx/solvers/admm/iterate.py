@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs
+from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.completion import independent_precision
+from slgm_cvx.core.rank_penalty import weight_blocks
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.workers import across
 from slgm_cvx.solvers.shared.packing import pack
 
 
@@ -59,10 +62,27 @@ def warm_start(form: StandardForm, solution: Solution) -> Iterate:
 
 
 def _moved_multiplier(form: StandardForm, solution: Solution) -> Array:
-    """The solution's V, after the congruence that turns its rank penalty into that of `form`."""
-    before = StandardForm(solution.problem)
-    if not before.has_low_rank:
+    """The solution's V, after a congruence that about turns its rank penalty into that of `form`.
+
+    With A and B the spectra of the two penalties, that is (BA⁻¹)^{1/2}. Unlike a ratio of Cholesky
+    factors, it does not depend on the order of the channels.
+    """
+    if np.isinf(solution.problem.rank_penalty).any():
         return form.rank_symbol
-    multiplier = solution.multiplier_symbol[: len(form.grid.weights)] / before.units
-    turn = np.linalg.solve(form.rank_whitener, before.rank_whitener)
-    return form.grid.hermitian(turn @ multiplier @ adjoint(turn))
+    grid = form.grid
+    multiplier = grid.hermitian(solution.multiplier_symbol[: len(grid.weights)] / form.units)
+    before = weight_blocks(solution.problem.rank_penalty, form.lags.shape) / form.units
+    if np.array_equal(before, form.rank_weight):
+        return multiplier
+    # These are the inverses of A and B.
+    old, new = (grid.symbol(precision_blocks(levinson(one))) for one in (before, form.rank_weight))
+    return grid.hermitian(across(_turned, multiplier, old, new))
+
+
+def _turned(multiplier: Array, old: Array, new: Array) -> Array:
+    root = np.linalg.cholesky(new)
+    whitener = np.linalg.inv(root)
+    ratios, axes = np.linalg.eigh(whitener @ old @ adjoint(whitener))
+    turn = adjoint(whitener) @ from_eigenpairs(np.sqrt(np.abs(ratios)), axes) @ adjoint(root)
+    turned: Array = turn @ multiplier @ adjoint(turn)
+    return turned

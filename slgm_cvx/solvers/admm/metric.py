@@ -13,7 +13,7 @@ from slgm_cvx.solvers.admm.schedule import Schedule
 _RESOLUTION = 1e-14
 # Each pair with a step of its own adds a row to a dense system. These are the most such pairs for
 # each channel, in general and where they are all the pairs that are allowed.
-_LOOSE_PAIRS, _GRAPH_PAIRS = 3, 4
+_LOOSE_PAIRS, _GRAPH_PAIRS = 1, 4
 # On a graph, that system's condition number is the square of Σ's, which must be below this.
 _MOST_CONDITION = 1e4
 
@@ -54,8 +54,9 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
     if form.has_low_rank:
         low_rank = _mean(weights, iterate.primal[1])
         diagonals(low_rank)[:] += 0.1 * schedule.barrier / form.trace_weights
-    steps = _pair_steps(form, iterate, schedule.sparse_step)
-    if _suits_graph(form, covariance):
+    on_graph = _suits_graph(form, covariance)
+    steps = _pair_steps(form, iterate, schedule.sparse_step, on_graph)
+    if on_graph:
         precision = _mean(weights * power, iterate.primal[0])
         basis, dual_basis = _oblique_basis(covariance, precision, low_rank, form.rank_weight[0])
         step, copied = np.inf, np.isfinite(form.radii)
@@ -71,7 +72,7 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
         # The barrier's own Hessian would give the power −1, but L(θ) turns with θ, and a
         # constant metric that follows L_0 so closely is too stiff across its range.
         prices = _along(dual_basis, form.rank_weight[0])
-        shape = -0.5 * np.log(prices * _along(basis, low_rank))
+        shape = -np.log(prices * _along(basis, low_rank)) / 3
         profile.append(np.ones_like(weights))
         gains.append(np.sqrt(schedule.low_rank_step) * prices * np.exp(shape - shape.mean()))
     return Metric(
@@ -114,16 +115,18 @@ def _oblique_basis(
     return root @ axes, whitener @ axes
 
 
-def _pair_steps(form: StandardForm, iterate: Iterate, step: float) -> Array:
-    """For each pair `step`, or the curvature of its penalty if that is far less.
+def _pair_steps(form: StandardForm, iterate: Iterate, step: float, on_graph: bool) -> Array:
+    """For each pair `step`, or a few times the curvature of its penalty if that is far less.
 
     A large edge that pays little is nearly free, and the step that keeps the other pairs at zero
-    would hold it back.
+    would hold it back. `on_graph`, every allowed pair is expected to become an edge.
     """
-    sizes = np.abs(iterate.sparse).sum(axis=1)
-    curvatures = np.divide(form.radii, sizes, out=np.full_like(sizes, np.inf), where=sizes > 0)
-    limit = np.sort(np.r_[curvatures, np.inf])[min(_LOOSE_PAIRS * form.channels, len(sizes))]
-    return np.where(curvatures < min(step / 10, limit), np.maximum(curvatures, 1e-8 * step), step)
+    sizes, most = np.abs(iterate.sparse).sum(axis=1), _LOOSE_PAIRS * form.channels
+    if on_graph:
+        sizes, most = np.maximum(sizes, 1), len(sizes)
+    curvatures = 5 * np.divide(form.radii, sizes, out=np.full_like(sizes, np.inf), where=sizes > 0)
+    limit = np.sort(np.r_[curvatures, np.inf])[min(most, len(sizes))]
+    return np.where(curvatures < min(step / 2, limit), np.maximum(curvatures, 1e-8 * step), step)
 
 
 def _mean(weights: Array, packed: Array) -> Array:

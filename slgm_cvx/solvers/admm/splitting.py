@@ -8,12 +8,12 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.coupling import Coupling
 from slgm_cvx.solvers.admm.iterate import Iterate
 from slgm_cvx.solvers.admm.logdet import LogdetProx
 from slgm_cvx.solvers.admm.metric import Metric
 from slgm_cvx.solvers.shared.packing import unpack
-from slgm_cvx.solvers.shared.threads import Workers
 
 _RELAXATION = 1.7
 # The error allowed in a prox, as a share of the last residual. More begins to cost iterations.

@@ -1,5 +1,7 @@
 """What the dual constraints say of a point: the columns that G lacks, and the two bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, lifted
@@ -56,7 +58,12 @@ def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:
 def primal_point(form: StandardForm, point: Point) -> PrimalPoint | None:
     # Clear of rounding error, L passes as semidefinite without an eigendecomposition.
     margin = 1e-14 * form.channels * np.diag(point.low_rank[0])
-    return feasible_primal(form, lifted(point.sparse, margin), lifted(point.low_rank, margin))
+    found = feasible_primal(form, lifted(point.sparse, margin), lifted(point.low_rank, margin))
+    if found is None or not found.low_rank.any():
+        return found
+    # The repair takes the best multiple of the point.
+    size = np.sqrt(np.trace(found.low_rank[0]) / np.trace(point.low_rank[0]))
+    return replace(found, factor=size * point.factor)
 
 
 def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -> DualPoint | None:

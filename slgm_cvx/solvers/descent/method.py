@@ -1,7 +1,7 @@
 """Preconditioned L-BFGS on the pairs that are edges, along a path of proximal steps."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from statistics import geometric_mean
@@ -14,11 +14,11 @@ from slgm_cvx.core.completion import independent_precision
 from slgm_cvx.core.line_search import backtrack
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.descent.bounds import dual_point, new_columns, primal_point
 from slgm_cvx.solvers.descent.objective import Objective, Point
 from slgm_cvx.solvers.shared.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.shared.run import Run
-from slgm_cvx.solvers.shared.threads import Workers
 
 _MEMORY = 8
 _HALVINGS = 25
@@ -77,6 +77,15 @@ def descend(run: Run, team: Workers, start: Solution | None) -> None:
     descent.certify(run, team, descent.move())
 
 
+def _starts(form: StandardForm, start: Solution | None) -> Iterator[tuple[Array, Array]]:
+    """Blocks of S and of G, the most promising first. S−L need not be definite at each."""
+    if start is not None and np.isfinite(start.gap):
+        if start._factor is not None and form.has_low_rank:
+            yield start.sparse * form.units, start._factor * np.sqrt(np.diag(form.units))[:, None]
+        yield start.sparse * form.units, np.empty(0)
+    yield independent_precision(form), np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class _Move:
     """A direction, with twice the decrease that it promises.
@@ -98,12 +107,7 @@ class _Descent:
         # The factors that match the preconditioner to the curvature of each step, after a guess.
         self._scales = [0.1 if self._widens else 1.0]
         self._changes: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-        candidates = [independent_precision(form)]
-        if start is not None and np.isfinite(start.gap):
-            candidates.insert(0, start.sparse * form.units)
-        points = (
-            self._objective.at(self._objective.vector(one, np.empty(0))) for one in candidates
-        )
+        points = (self._objective.at(self._objective.vector(*one)) for one in _starts(form, start))
         if (point := next(filter(None, points), None)) is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
         self._go_to(point)

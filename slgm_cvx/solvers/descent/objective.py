@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, diagonals, inverse_from_roots
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, inner
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.shared.threads import across
+from slgm_cvx.core.workers import across
+from slgm_cvx.solvers.descent.inverse import inverses_and_logdets
 
 # A weak column of G is preconditioned as if its signal-to-noise ratio were this share of W.
 _LEAST_POWER = 0.3
@@ -23,7 +24,7 @@ _FACTOR_STEP = 3
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A vector of variables, with its blocks of S, L and G, the symbol of S−L and its factors."""
+    """A vector of variables, with its blocks of S, L and G, and the symbols of S−L and Σ."""
 
     vector: Array
     value: float
@@ -31,13 +32,8 @@ class Point:
     low_rank: Array
     factor: Array
     precision: Array
-    roots: list[Array]
+    covariance: Array
     grid: FrequencyGrid
-
-    @cached_property
-    def covariance(self) -> Array:
-        """The symbol Σ of (S−L)⁻¹."""
-        return inverse_from_roots(self.roots) if self.grid.order else np.linalg.inv(self.precision)
 
     @cached_property
     def fitted_lags(self) -> Array:
@@ -47,8 +43,7 @@ class Point:
     def power(self) -> Array:
         """G*ΣG, whose eigenvalues are the drivers' signal-to-noise ratios."""
         response = combine(self.grid.phases, self.factor).astype(self.covariance.dtype)
-        power: Array = adjoint(response) @ self.covariance @ response
-        return power
+        return across(lambda some, middle: adjoint(some) @ middle @ some, response, self.covariance)
 
 
 class Objective:
@@ -84,16 +79,15 @@ class Objective:
                 factor = self._best_static_factor(sparse[0])
             blocks = sparse - (low_rank := factor_blocks(factor))
             precision = self._grid.symbol(blocks.astype(self._grid.weights.dtype))
-            # A static solve is too quick to wait for SciPy to load.
-            roots = cholesky_roots(precision) if self._order else [*np.linalg.cholesky(precision)]
+            covariance, logdets = inverses_and_logdets(precision)
         except np.linalg.LinAlgError:
             return None
-        pivots = np.real([root.diagonal() for root in roots]).astype(float)
-        logdet = 2 * form.grid.weights @ np.log(pivots).sum(axis=1)
+        logdet = form.grid.weights @ logdets
         value = inner(form.lags, blocks) + self.radii @ self.pairs.norms(rows) - logdet
         if form.has_low_rank:
             value += inner(form.rank_weight, low_rank)
-        return Point(vector, float(value), sparse, low_rank, factor, precision, roots, self._grid)
+        symbols = precision, covariance
+        return Point(vector, float(value), sparse, low_rank, factor, *symbols, self._grid)
 
     def gradient(self, point: Point) -> Array:
         """That of the smooth terms: −Z for S, and the taps of 2(W + Z)G for G."""
@@ -123,7 +117,7 @@ class Objective:
             grid, prices = point.grid, self.form.trace_weights
             least = _LEAST_POWER * np.exp(np.log(prices).mean()) * np.eye(factor.shape[2])
             scaled = combine(grid.phases, factor) @ np.linalg.inv(point.power + least)
-            moved = point.precision @ scaled.astype(point.precision.dtype)
+            moved = across(np.matmul, point.precision, scaled.astype(point.precision.dtype))
             factor = _FACTOR_STEP / 2 * grid.taps(moved)
         result = self.vector(sparse, factor).astype(float)
         result[: len(result) - factor.size] *= unit * size**2

@@ -5,12 +5,12 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.lags import diagonal_sums
+from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.exact.certificate import measure, primal_point
 from slgm_cvx.solvers.exact.splitting import Splitting
 from slgm_cvx.solvers.newton.problems import exact_dual_path, suits
 from slgm_cvx.solvers.shared.anderson import Anderson
 from slgm_cvx.solvers.shared.run import Run
-from slgm_cvx.solvers.shared.threads import Workers
 
 _RELAXATION = 1.6
 _MEMORY = 10

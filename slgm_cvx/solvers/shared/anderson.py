@@ -3,7 +3,7 @@
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.solvers.shared.threads import Workers
+from slgm_cvx.core.workers import Workers
 
 # An extrapolated point is abandoned when its residual is this many times the one before.
 _SAFEGUARD = 2.0

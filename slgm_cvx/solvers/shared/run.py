@@ -195,7 +195,7 @@ class Run:
         form = self.form
         if self.primal is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
-        last = self.history[-1]
+        last, factor = self.history[-1], self.primal.factor
         return Solution(
             problem=form.problem,
             method=self.method,
@@ -212,6 +212,7 @@ class Run:
             iterations=self.iterations,
             time=self.elapsed,
             history=tuple(self.history),
+            _factor=None if factor is None else factor / np.sqrt(np.diag(form.units))[:, None],
         )
 
     def _symbol(self, standard: Array | float) -> Array:
