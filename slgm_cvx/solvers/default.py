@@ -17,7 +17,7 @@ _DUAL_SEARCH = 300
 # The ADMM gets this many iterations before Newton's method is considered.
 _PATIENCE = 100
 # Below this many matrix entries in a symbol, handing work to a thread costs more than it saves.
-_THREADED_SIZE = 6000
+_THREADED_SIZE = 20_000
 # Below this condition number of R_0, the ADMM's own metric does as well as whitening.
 _ILL_CONDITIONED = 1e3
 
