@@ -16,7 +16,8 @@ class Pairs:
     """
 
     def __init__(self, channels: int, order: int, norm: str = "max") -> None:
-        self._norm = NORMS[norm]
+        # On one entry all the norms agree, and this one has the quickest projection.
+        self._norm = NORMS[norm if order else "l1"]
         self.first, self.second = np.triu_indices(channels, 1)
         self._shape = (order + 1, channels, channels)
         upper = self.first * channels + self.second

@@ -14,7 +14,7 @@ USUAL_ORDER = 2
 def expected_seconds(channels: int, order: int, settings: SelectionSettings, jobs: int) -> float:
     """The fit's time on the machine of docs/performance.md, to a factor of about three.
 
-    Where the descent suits a wide fit, it takes about a quarter of this.
+    Where the descent suits a wide fit, it takes about a sixth of this.
     """
     period = settings.solver.period or default_period(order)
     # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.spatial.distance import squareform
 from scipy.special import logit
 from scipy.stats import norm
 
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.selection.graph import Evidence
+from slgm_cvx.selection.misfit import _leaks
 from slgm_cvx.selection.prior import BayesFactors, Prior
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import EdgeSettings
@@ -101,3 +103,23 @@ def test_fdr_reports_the_pairs_up_to_that_q_value():
 def test_a_bad_rate_is_refused(parameters, message):
     with pytest.raises(ValueError, match=message):
         LatentGraphicalModel(**parameters).fit(TRUTH.sample(50, 0))
+
+
+def test_a_pair_leaks_through_its_strongest_path_of_two_edges():
+    rng = np.random.default_rng(0)
+    coherences, graph = rng.uniform(0, 0.9, 36), squareform(rng.random(36) < 0.4)
+    edges = squareform(coherences) * graph
+    strongest = squareform((edges[:, :, None] * edges).max(axis=1), checks=False)
+    found = _leaks(-100 * np.log1p(-coherences), graph, 100)
+    np.testing.assert_allclose(found, -100 * np.log1p(-strongest))
+
+
+def test_the_odds_of_many_pairs_do_not_depend_on_their_order():
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((20_000, 5)) * np.where(rng.random((20_000, 1)) < 0.02, 4, 1)
+    odds = []
+    for some in (scores, scores[::-1]):
+        factors = BayesFactors(some, EdgeSettings())
+        odds.append(factors.log_odds(factors.learn_prior(np.zeros(len(some), bool))))
+    np.testing.assert_allclose(odds[1][::-1], odds[0], atol=1e-4)
+    assert 200 < (odds[0] > 0).sum() < 420

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,9 +8,11 @@ from scipy.signal import lfilter
 from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Status, audit
 from slgm_cvx.core import scaling
 from slgm_cvx.core.entropy import NoSymbolError
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit import final
-from slgm_cvx.selection import held_out, reweighting
+from slgm_cvx.selection import candidates, held_out, reweighting
 from slgm_cvx.selection.penalised import noise_penalties
+from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.simulate import random_model
 from validation.recovery.cases import trees_with_factors
 
@@ -233,11 +236,30 @@ def test_drivers_that_could_not_be_tried_are_told(monkeypatch):
     monkeypatch.setattr(
         reweighting,
         "solved",
-        lambda problem, options: solved(problem, replace(options, max_iter=1)),
+        lambda problem, options, start: solved(problem, replace(options, max_iter=1), start),
     )
     with pytest.warns(UserWarning, match="did not converge, and are left out"):
         table = LatentGraphicalModel().fit(SERIES).candidates_
     assert table["converged"].tolist() == (table["n_latent"] == 0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("gains", "criteria", "tried"),
+    [
+        ([200, 15, 9, 3], [0, -20, -10, -40, -30], [1, 2, 3, 4]),
+        ([200, 3, 0.9, 0.5], [0, -20, -10, -40, -30], [1, 2]),
+        ([200, 15, 9, 3], [0, 20, -10, -40, -30], [1]),
+    ],
+)
+def test_a_strong_direction_is_tried_past_a_count_that_loses(gains, criteria, tried, monkeypatch):
+    def candidate(count):
+        return SimpleNamespace(n_latent=count, criterion=criteria[count], converged=True)
+
+    sample = Sample([noise(4000, 20)], np.ones((20, 20)), 0)
+    family = candidates._Family(sample, 1, 100, None, SelectionSettings(), None)
+    vars(family).update(_gains=np.array(gains), _free=SimpleNamespace(converged=True))
+    monkeypatch.setattr(family, "_with_count", candidate)
+    assert [one.n_latent for one in family.with_drivers([candidate(0)], 20)] == tried
 
 
 def test_a_failed_shrinkage_is_told(monkeypatch):

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from slgm_cvx import ConvergenceWarning, Problem, sample_lags, solve
+from slgm_cvx.solvers.admm.bounds import Bounds
 from slgm_cvx.solvers.shared.threads import workers
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
 
@@ -79,6 +81,22 @@ def test_the_default_thread_count_follows_the_blas_limit():
 def test_an_error_in_a_task_reaches_the_caller():
     with workers(2) as team, pytest.raises(ZeroDivisionError):
         team.run([lambda: 1, lambda: 1 / 0, lambda: 3])
+
+
+def test_a_task_that_shares_its_work_does_not_wait_for_a_busy_thread():
+    started, finished = threading.Event(), threading.Event()
+
+    def task():
+        if threading.current_thread().name.startswith("slgm"):
+            started.set()
+            return finished.wait(10)
+        started.wait(10)
+        shared = team.run([lambda: 1, lambda: 2])
+        finished.set()
+        return shared == [1, 2]
+
+    with workers(2) as team:
+        assert team.run([task, task]) == [True, True]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -239,3 +257,48 @@ def test_a_loose_solve_does_not_depend_on_the_order_of_the_channels():
     backward = replace(problem, lags=problem.lags[:, ::-1, ::-1])
     first, second = (solve(one, tol=1e-3) for one in (problem, backward))
     np.testing.assert_allclose(second.sparse[:, ::-1, ::-1], first.sparse, rtol=0, atol=1e-10)
+
+
+def weighted_problems():
+    problem, rng = fmri_problem(), np.random.default_rng(0)
+    weights = [sample_lags(rng.standard_normal((300, 31)), problem.order) for _ in range(2)]
+    return [replace(problem, rank_penalty=weight) for weight in weights]
+
+
+def test_a_warm_start_under_other_weights_does_not_depend_on_the_order_of_the_channels():
+    def backward(one):
+        return replace(
+            one, lags=one.lags[:, ::-1, ::-1], rank_penalty=one.rank_penalty[:, ::-1, ::-1]
+        )
+
+    problems = weighted_problems()
+    first, second = (
+        solve(other, tol=1e-3, warm_start=solve(one, tol=1e-3))
+        for one, other in (problems, map(backward, problems))
+    )
+    np.testing.assert_allclose(second.sparse[:, ::-1, ::-1], first.sparse, rtol=0, atol=1e-8)
+
+
+def test_a_warm_start_follows_a_change_of_the_rank_penalty_that_is_within_the_tolerance():
+    problem = small_problem(0)
+    start = solve(problem, tol=1e-8)
+    cheaper = replace(problem, rank_penalty=0.98 * problem.rank_penalty)
+    sizes = [
+        np.trace(one.low_rank[0])
+        for one in (start, solve(cheaper, tol=1e-3, warm_start=start), solve(cheaper, tol=1e-8))
+    ]
+    assert sizes[1] - sizes[0] > (sizes[2] - sizes[0]) / 2 > 0
+
+
+def test_few_certificates_are_sought_and_the_callback_still_hears_of_each_stage(monkeypatch):
+    sought, certify = [], Bounds.certify
+    monkeypatch.setattr(Bounds, "certify", lambda *given: sought.append(1) or certify(*given))
+    solution = solve(fmri_problem())
+    assert len(sought) < solution.iterations / 15
+    assert np.diff([0, *(point.iteration for point in solution.history)]).max() <= 30
+
+
+def test_the_step_for_l_follows_the_bound_that_lags(monkeypatch):
+    led = solve(fmri_problem()).iterations
+    monkeypatch.setattr(Bounds, "imbalance", lambda *_: 1)
+    assert led < solve(fmri_problem()).iterations

@@ -9,6 +9,7 @@ from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import default
+from slgm_cvx.solvers.descent.inverse import inverses_and_logdets
 from slgm_cvx.solvers.descent.objective import Objective
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, standardised
 
@@ -97,3 +98,35 @@ def test_a_descent_cut_short_is_not_called_optimal():
 def test_a_warm_start_at_the_optimum_takes_no_step():
     problem = static_problem()
     assert solve(problem, warm_start=solve(problem, tol=1e-12)).iterations == 0
+
+
+@pytest.mark.parametrize("size", [5, 33, 150])
+def test_the_inverse_by_halves_is_lapacks(size):
+    roots = np.random.default_rng(0).standard_normal((3, size, 4 * size)).view(complex)
+    matrices = roots @ roots.conj().mT
+    inverses, logdets = inverses_and_logdets(matrices)
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(logdets, np.linalg.slogdet(matrices)[1], rtol=1e-12)
+    matrices[2] -= 1.01 * np.linalg.eigvalsh(matrices[2])[0] * np.eye(size)
+    with pytest.raises(np.linalg.LinAlgError):
+        inverses_and_logdets(matrices)
+
+
+def test_a_wide_warm_start_keeps_its_drivers_in_any_units():
+    problem = wide_problem()
+    problem = replace(problem, lags=50 * problem.lags, sparse_penalty=10, rank_penalty=35)
+    nearby = replace(problem, rank_penalty=34.9)
+    warm = solve(nearby, tol=1e-3, warm_start=solve(problem, tol=1e-3))
+    cold = solve(nearby, tol=1e-3)
+    assert_certificate_holds(warm)
+    assert warm.iterations < cold.iterations / 3
+
+
+def test_a_static_step_on_correlated_channels_seldom_backtracks(monkeypatch):
+    rng, evaluations, at = np.random.default_rng(0), [], Objective.at
+    series = rng.standard_normal((2000, 40)).cumsum(axis=1)
+    monkeypatch.setattr(Objective, "at", lambda *given: evaluations.append(1) or at(*given))
+    lags = sample_lags(standardised(series), 0)
+    solution = solve(Problem(lags, sparse_penalty=0.1, rank_penalty=0.5))
+    assert_certificate_holds(solution)
+    assert len(evaluations) < 1.4 * solution.iterations

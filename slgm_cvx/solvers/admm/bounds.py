@@ -49,18 +49,20 @@ class Bounds:
         return residual**2 <= _PROMISING * run.tol and run.iterations >= self._next_check
 
     def end_stage(
-        self, iterate: Iterate, dense: Array, low_rank: Array, residual: float, final: bool
+        self, iterate: Iterate, dense: Array, low_rank: Array, residual: float, needed: bool
     ) -> None:
-        """Certify, unless the barrier is not `final` and the run is making good progress.
+        """Certify if that is `needed`, if it may succeed, or if the run has slowed down.
 
-        A run that stalls may be on an unbounded problem. The callback is called in any case.
+        A slow run may be on an unbounded problem. The callback is called in any case.
         """
         run = self._run
         stalls, self._last_residual = not residual < self._last_residual / 2, residual
-        if not (due := final or stalls or run.status or self.may_succeed(residual)):
+        if not (due := needed or stalls or run.status or self.may_succeed(residual)):
             run.record()
         if due or run.status:
             self.certify(iterate, dense, low_rank)
+        if residual**2 > _PROMISING * run.tol:
+            self._next_check = 0  # so early a failure says nothing of when to try again
 
     def certify(self, iterate: Iterate, dense: Array, low_rank: Array) -> None:
         """`dense` and `low_rank` are the blocks of S and L that the linear step gave."""

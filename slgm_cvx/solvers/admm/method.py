@@ -38,7 +38,10 @@ class Stages:
             iterate = cold_start(form, schedule.barrier)
         else:
             iterate, length = warm_start(form, start), _STAGE
-            self._bounds.certify_start(start, iterate)
+            # Under another rank penalty the start may still be within the tolerance, but a faint
+            # direction of L would then never grow over a sequence of solves.
+            if np.array_equal(start.problem.rank_penalty, form.problem.rank_penalty):
+                self._bounds.certify_start(start, iterate)
             gap = run.gap / form.channels
             schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
         while not run.status:
@@ -86,7 +89,9 @@ class Stages:
                 length = count + 1
         del anderson
         iterate, blocks = splitting.decode(step), splitting.banded(step)
-        bounds.end_stage(iterate, *blocks, residual, final)
+        # A problem that settles at once most likely has no L, which the barrier does not disturb.
+        is_easy = not under_way and schedule.is_settled(residual, run.tol)
+        bounds.end_stage(iterate, *blocks, residual, final or is_easy)
         if run.status:
             return iterate, schedule
         if final:

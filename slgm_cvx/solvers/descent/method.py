@@ -96,7 +96,6 @@ class _Move:
     direction: Array
     decrement: float
     bounded: Array
-    steps: Array
 
 
 class _Descent:
@@ -152,7 +151,7 @@ class _Descent:
         direction[free] = two_loop_recursion(
             -slope[free], pairs, lambda values: scale * preconditioned(values)
         )
-        return _Move(direction, -float(slope @ direction), bounded, steps)
+        return _Move(direction, -float(slope @ direction), bounded)
 
     def advance(self, move: _Move) -> bool:
         """Backtrack along `move`. The prox gives each trial its exact zeros and ties."""
@@ -160,10 +159,11 @@ class _Descent:
         # The gap goes as the gradient, which still falls when the objective is flat to rounding.
         rounding = max(float(np.finfo(point.precision.dtype).eps), 1e-14)
         ceiling = point.value + rounding * (abs(point.value) + self._form.channels)
+        reaches = objective.pair_reaches(point)
 
         def attempt(size: float) -> Point | None:
             vector = point.vector + size * move.direction
-            rows, reach = objective.split(vector)[0], 2 * size * move.steps
+            rows, reach = objective.split(vector)[0], size * reaches
             pushed = rows / reach + move.bounded
             rows[:] = reach * (pushed - objective.pairs.project(pushed, objective.radii))
             trial, enough = objective.at(vector), ceiling - 1e-4 * size * max(move.decrement, 0)

@@ -67,7 +67,8 @@ class Objective:
     def split(self, vector: Array) -> tuple[Array, Array, Array]:
         """Views of a vector's rows, diagonals and G."""
         shape, width = self.form.lags.shape[:2], 2 * self._order + 1
-        rows, own, factor = np.split(vector, np.cumsum([len(self.radii) * width, np.prod(shape)]))
+        first, count = len(self.radii) * width, shape[0] * shape[1]
+        rows, own, factor = vector[:first], vector[first:][:count], vector[first + count :]
         return rows.reshape(-1, width), own.reshape(shape), factor.reshape(*shape, -1)
 
     def at(self, vector: Array) -> Point | None:
@@ -82,8 +83,8 @@ class Objective:
             covariance, logdets = inverses_and_logdets(precision)
         except np.linalg.LinAlgError:
             return None
-        logdet = form.grid.weights @ logdets
-        value = inner(form.lags, blocks) + self.radii @ self.pairs.norms(rows) - logdet
+        value = inner(form.lags, blocks) + self.radii @ self.pairs.norms(rows)
+        value -= form.grid.weights @ logdets
         if form.has_low_rank:
             value += inner(form.rank_weight, low_rank)
         symbols = precision, covariance
@@ -104,6 +105,15 @@ class Objective:
         curvatures = 2 * (power.T * self.form.grid.weights) @ power
         steps: Array = 1 / curvatures[self.pairs.first, self.pairs.second][:, None]
         return steps
+
+    def pair_reaches(self, point: Point) -> Array:
+        """For each pair, as a column, about how far the preconditioner moves it for a unit of Z.
+
+        Where channels are correlated, that is far more than `pair_steps`.
+        """
+        own = np.diag(point.sparse[0])
+        reaches: Array = (own[self.pairs.first] * own[self.pairs.second])[:, None]
+        return reaches
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`: S_0·S_0 for S, and S−L for G."""
