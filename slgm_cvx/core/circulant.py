@@ -100,7 +100,8 @@ def symbol_at(phases: Array, blocks: Array) -> Array:
         if np.iscomplexobj(phases):
             symbol.imag[:, rows] = combine(phases.imag[:, 1:], ahead - behind)
 
-    team.each(fill, team.shares(channels, len(phases) * channels, cached=True))
+    # The work on each number is very light.
+    team.each(fill, team.shares(channels, len(phases) * channels // 4, cached=True))
     return symbol
 
 

@@ -16,7 +16,7 @@ _LEAST_SIZE = 32
 def inverses_and_logdets(matrices: Array) -> tuple[Array, Array]:
     """Raises LinAlgError unless all are positive definite."""
     team, inverses = enclosing_team(), np.empty_like(matrices)
-    shares = team.shares(len(matrices), matrices[0].size, cached=True)
+    shares = team.shares(len(matrices), matrices[0].size)
     logdets = team.each(lambda some: _invert(matrices[some], inverses[some]), shares)
     return inverses, np.concatenate(logdets)
 
