@@ -71,8 +71,15 @@ class TrueModel:
         for first in range(0, len(spectrum), chunk):
             part = slice(first, first + chunk)
             factors = np.linalg.cholesky(symbol_at(phases[part], precision))
-            spectrum[part] = np.linalg.solve(adjoint(factors), spectrum[part, :, None])[..., 0]
+            _back_substitute(factors, spectrum[part])
         return np.fft.irfft(spectrum, period, axis=0)[:length]
+
+
+def _back_substitute(factors: Array, vectors: Array) -> None:
+    """Replace each b by the x with C*x = b, for lower triangular C. NumPy would factor C again."""
+    for row in reversed(range(vectors.shape[1])):
+        vectors[:, row] /= factors[:, row, row]
+        vectors[:, :row] -= factors[:, row, :row].conj() * vectors[:, row, None]
 
 
 def random_model(
