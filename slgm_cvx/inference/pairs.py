@@ -67,6 +67,7 @@ def dimensions(centred: Array) -> Array:
 
 def squared_sums(weights: Array, values: Array) -> Array:
     """For each row of weights on the parts, and each pair, the squared length of their sum."""
-    sums = (weights @ values.reshape(len(values), -1)).reshape(len(weights), *values.shape[1:])
-    squares: Array = np.einsum("kpl,kpl->kp", sums, sums)
+    # The lags go first, since NumPy is slow to sum over a short last axis.
+    sums = weights @ np.ascontiguousarray(values.transpose(2, 0, 1))
+    squares: Array = np.einsum("lkp,lkp->kp", sums, sums)
     return squares
