@@ -14,6 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
 TABLE = linked_table(3000)
 FILTERED = TABLE.apply(lambda column: sosfiltfilt(butter(5, 25, fs=100, output="sos"), column))
 REFERENCED = TABLE.sub(TABLE.mean(axis=1), axis=0)
+# The other troubles must come right with the defaults.
+NEED_ADVICE = ("log-normal", "shares", "cycle")
 
 
 def spiked():
@@ -27,7 +29,8 @@ def test_most_draws_give_exactly_the_true_graph(name):
     right = 0
     for seed in range(100, 110):
         case = troubled(name, seed)
-        model = LatentGraphicalModel(**advice_for(case.series)).fit(case.series)
+        advice = advice_for(case.series) if name in NEED_ADVICE else {}
+        model = LatentGraphicalModel(**advice).fit(case.series)
         right += (model.adjacency_ == case.adjacency).all() and not model.n_latent_
         assert model.converged_
         assert name != "none" or not model.warnings_

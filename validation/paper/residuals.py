@@ -18,17 +18,18 @@ from slgm_cvx.solvers.shared.threads import workers
 from validation.paper.contest import EXACT_AS_RUN, EXACT_GROWTH, PAPER, Setting
 
 _GROWTHS = (EXACT_GROWTH, 1.007, 1.02, 1.1)
-_MOST_ITERATIONS = 7000
+_MOST_ITERATIONS, _QUICK_ITERATIONS = 7000, 200
 
 
 def residual_curves(problem: Problem, setting: Setting) -> dict[tuple[str, float], Array]:
     """For each algorithm and α, the fields of `Residuals` until the paper's rule stops the run."""
     keys = list(product((PAPER, EXACT_AS_RUN), _GROWTHS[-1:] if setting.quick else _GROWTHS))
-    curves = Parallel(setting.jobs)(delayed(_curve)(problem, *key) for key in keys)
+    most = _QUICK_ITERATIONS if setting.quick else _MOST_ITERATIONS
+    curves = Parallel(setting.jobs)(delayed(_curve)(problem, *key, most) for key in keys)
     return dict(zip(keys, curves, strict=True))
 
 
-def _curve(problem: Problem, algorithm: str, growth: float) -> Array:
+def _curve(problem: Problem, algorithm: str, growth: float, most_iterations: int) -> Array:
     run = Run(problem, "paper", 1e-5)
     rows: list[tuple[float, ...]] = []
     with workers(1):
@@ -40,7 +41,7 @@ def _curve(problem: Problem, algorithm: str, growth: float) -> Array:
             raise ValueError(f"{problem} has no feasible start")
         kind = ExactRecursion if is_exact else Recursion
         recursion, stopped = kind(run.form, start, PaperSettings(growth=growth)), False
-        while not stopped and len(rows) < _MOST_ITERATIONS:
+        while not stopped and len(rows) < most_iterations:
             stopped = recursion.advance()
             rows.append(astuple(recursion.residuals()))
     return np.array(rows)
