@@ -9,6 +9,8 @@ from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import default
+from slgm_cvx.solvers.descent import method
+from slgm_cvx.solvers.descent.bounds import may_gain, new_columns
 from slgm_cvx.solvers.descent.inverse import inverses_and_logdets
 from slgm_cvx.solvers.descent.objective import Objective
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, standardised
@@ -93,6 +95,18 @@ def test_a_descent_cut_short_is_not_called_optimal():
         solution = solve(static_problem(), max_iter=2)
     assert (solution.status, solution.iterations) == ("iteration_limit", 2)
     assert_certificate_holds(solution)
+
+
+def test_the_search_for_columns_is_skipped_only_where_it_finds_none(monkeypatch):
+    answers = set()
+
+    def checked(*given):
+        answers.add((answer := may_gain(*given), bool(new_columns(*given).size)))
+        return answer
+
+    monkeypatch.setattr(method, "may_gain", checked)
+    solve(wide_problem())
+    assert answers - {(True, False)} == {(True, True), (False, False)}
 
 
 def test_a_warm_start_at_the_optimum_takes_no_step():

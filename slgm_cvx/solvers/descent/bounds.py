@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, lifted
+from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, lifted
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_dual, feasible_primal
 from slgm_cvx.core.circulant import combine, factor_blocks
 from slgm_cvx.core.entropy import autoregressive_symbol
@@ -26,6 +26,20 @@ def violations(form: StandardForm, point: Point, deviation: Array) -> tuple[Arra
         overwrite_b=True,
     )
     return -values, vectors.astype(float).reshape(*deviation.shape[:2], -1)
+
+
+def may_gain(form: StandardForm, point: Point, least_gain: float) -> bool:
+    """Whether there can be `new_columns`. This costs a tenth of the search for them.
+
+    A filter g gains at most δ²/2 if ⟨W + Z + δΣ, gg*⟩ ≥ 0.
+    """
+    blocks = form.multiplier_band(point.fitted_lags - form.lags)
+    blocks = blocks + np.sqrt(2 * least_gain) * point.fitted_lags
+    try:
+        cholesky_roots(block_toeplitz(blocks.astype(point.grid.weights.dtype))[None])
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:

@@ -15,7 +15,7 @@ from slgm_cvx.core.line_search import backtrack
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.core.workers import Workers
-from slgm_cvx.solvers.descent.bounds import dual_point, new_columns, primal_point
+from slgm_cvx.solvers.descent.bounds import dual_point, may_gain, new_columns, primal_point
 from slgm_cvx.solvers.descent.objective import Objective, Point
 from slgm_cvx.solvers.shared.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.shared.run import Run
@@ -177,7 +177,7 @@ class _Descent:
     def widen(self, least_gain: float) -> None:
         """Give G more columns, if they lower the objective. At order 0 it has all it needs."""
         form, point, objective = self._form, self.point, self._objective
-        if not self._widens:
+        if not (self._widens and may_gain(form, point, least_gain)):
             return
         columns = new_columns(form, point, least_gain)
         vector = objective.vector(point.sparse, np.concatenate([point.factor, columns], axis=2))
