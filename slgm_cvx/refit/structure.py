@@ -66,6 +66,10 @@ class Structure:
 
     def is_process(self) -> bool:
         """Whether S−L is positive between its frequencies too, as an inverse spectrum must be."""
+        return self._has_exact_factor
+
+    @cached_property
+    def _has_exact_factor(self) -> bool:
         try:
             return factorise(self.sparse - self.low_rank, self.period)[1]
         except np.linalg.LinAlgError:
