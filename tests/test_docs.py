@@ -13,13 +13,27 @@ PAGES = {
 
 
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
+# What each page says that its examples show, as patterns that their output must have.
+OUTPUTS = {
+    "README.md": [r"\[5 rows x 9 columns\] 1\n", r"ExtendedCertificate\(status='optimal'"],
+    "analyse.md": [r"realgdp +-- realinv +\+ simultaneous", r"\(2, 10, 10\)"],
+    "command.md": ["Edges: 4 of 28 pairs", "Hidden drivers: 1", "PASSED: 2 of 2 answers"],
+    "compare.md": [r"^1\.78", "The graph is not shown to change"],
+    "method.md": [r"status='optimal'", r"\n8 0\.028\d+\n16 0\.0029\d+\n64 \S+e-0[789]\n"],
+    "paper.md": [r"optimum 2\.57186, true dual 2\.57186", r"printed dual 2\.554"],
+    "prototype.md": [r"objective=5\.0140", r"objective=5\.0357", "Certified optimal for the ext"],
+    "reading.md": [r"2 +131\.5 +NaN", "text above the table is left out"],
+    "solve.md": [r"\('realgdp', 'realcons'\)", r"report\.html"],
+    "verify.md": ["pairs: 8 edges, 2 proven non-edges", "the transposed blocks are far closer"],
+}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
 @pytest.mark.parametrize(
     "page", sorted(p for p in PAGES if EXAMPLE.search(PAGES[p])), ids=lambda p: p.name
 )
-def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
+def test_the_examples_print_what_the_page_says(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
@@ -29,7 +43,8 @@ def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
         else:
             for line in code.splitlines():
                 assert main(shlex.split(line.removeprefix("$ slgm "))) == 0
-    assert capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert [pattern for pattern in OUTPUTS[page.name] if not re.search(pattern, output)] == []
 
 
 def test_the_tests_that_the_docs_name_exist():

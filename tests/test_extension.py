@@ -91,6 +91,7 @@ def nearest_by_cvxpy(lags, period, margin):
     return first_blocks(matrix.value, channels, len(lags) - 1), distance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 5, 8])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_repair_is_the_nearest_in_any_units(period, seed):

@@ -34,6 +34,7 @@ def test_joblibs_multiprocessing_backend_gives_the_same_result():
     np.testing.assert_array_equal(frequency, model.set_params(n_jobs=1).fit(TABLE).edge_frequency_)
 
 
+@pytest.mark.slow
 def test_threads_leave_matplotlibs_settings_and_the_warning_filters_as_they_were():
     def work(_):
         return html_report(LatentGraphicalModel(order=1).fit(TABLE.to_numpy()))

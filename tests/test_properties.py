@@ -29,6 +29,7 @@ def assert_maps_to(solution, changed, transform, shift=0):
     assert verify(changed, *blocks, reference=other)
 
 
+@pytest.mark.slow
 @quick
 @given(problems, st.data())
 def test_permuting_channels_permutes_the_answer(problem, data):
@@ -44,6 +45,7 @@ def test_permuting_channels_permutes_the_answer(problem, data):
     assert_maps_to(solve(problem, tol=1e-6), changed, permuted)
 
 
+@pytest.mark.slow
 @quick
 @given(problems, st.floats(-20, 20))
 def test_a_change_of_units_divides_the_answer(problem, power):
@@ -58,6 +60,7 @@ def test_a_change_of_units_divides_the_answer(problem, power):
     assert_maps_to(solve(problem, tol=1e-6), changed, lambda blocks: blocks / unit, shift)
 
 
+@pytest.mark.slow
 @quick
 @given(problems)
 def test_reversing_time_transposes_the_answer(problem):

@@ -38,6 +38,7 @@ def test_the_parameters_keep_their_defaults():
     assert DEFAULTS.items() <= LatentGraphicalModel().get_params().items()
 
 
+@pytest.mark.slow
 def test_ebic_is_another_name_for_the_default_criterion(tmp_path, capsys):
     old, new = (
         LatentGraphicalModel(criterion=name, fdr=0.1).fit(SERIES) for name in ("ebic", "auto")
@@ -83,6 +84,7 @@ def test_given_penalties_are_those_of_the_solution():
     np.testing.assert_array_equal(model.adjacency_, model.solution_.adjacency)
 
 
+@pytest.mark.slow
 def test_the_command_keeps_its_flags_and_keys(tmp_path, capsys):
     pd.DataFrame(SERIES).add_prefix("x").to_csv(tmp_path / "series.csv", index=False)
     flags = (
@@ -113,6 +115,7 @@ def results_of(model):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("sample", ["model-v1", "shrunk-model-v1"])
 def test_a_model_of_version_1_has_the_values_that_it_had(tmp_path, sample, saved_again):

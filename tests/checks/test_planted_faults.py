@@ -69,6 +69,7 @@ def test_a_wrong_nyquist_weight_in_the_admm(monkeypatch):
     assert not audit(wrong).dual_feasible
 
 
+@pytest.mark.slow
 def test_a_wrong_nyquist_weight_in_cvxpy(monkeypatch):
     original = model.frequencies
 
@@ -84,6 +85,7 @@ def test_a_wrong_nyquist_weight_in_cvxpy(monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_a_lost_factor_2_in_the_cvxpy_primal(monkeypatch):
     def halved(name, blocks, p, q):
         return pair_norms(name, [blocks[0], *(block / 2 for block in blocks[1:])], p, q)

@@ -28,6 +28,7 @@ def with_closed_pipes(*arguments):
         return subprocess.run([*COMMAND, *arguments], stdout=pipe, stderr=pipe).returncode
 
 
+@pytest.mark.slow
 def test_with_a_closed_pipe_the_results_are_written(tmp_path):
     TABLE.to_csv(tmp_path / "table.csv")  # its index gives a note
     assert with_closed_pipes("fit", tmp_path / "table.csv", "--out", tmp_path / "out") == 0
@@ -75,6 +76,7 @@ def test_a_request_to_terminate_waits_for_all_files(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_scs_and_leaves_standard_output_clean(tmp_path):
     save(
         Problem(sample_lags(TABLE.cumsum(), 2), sparse_penalty=9, rank_penalty=9),

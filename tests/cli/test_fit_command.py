@@ -26,6 +26,7 @@ def fit(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_example_is_fitted_by_a_fresh_process():
     command = [sys.executable, "-m", "slgm_cvx", "fit", "--example", "fmri"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -150,6 +151,7 @@ def test_a_missing_file_is_named(tmp_path, capsys):
     assert "absent.csv: No such file" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_request_beyond_the_limits_is_refused_before_the_estimator_loads(tmp_path):
     wide = pd.DataFrame(MODEL.sample(1200, 0).reshape(6, 1000)).add_prefix("c")
     wide.to_csv(path := tmp_path / "wide.csv", index=False)

@@ -30,6 +30,7 @@ def test_the_summary_shows_arrows_signs_and_seconds(capsys):
     assert "c -- d  + simultaneous" in printed
 
 
+@pytest.mark.slow
 def test_pairs_are_required_and_forbidden_by_name_or_from_a_file(capsys):
     mask = np.zeros((6, 6), int)
     mask[0, 1] = 1
@@ -62,6 +63,7 @@ def test_covariates_come_from_the_table_or_from_a_second_file(capsys):
     assert "899 and the recording 900" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_several_recordings_get_their_strengths(tmp_path):
     linked_table(500, 1).to_csv("two.csv", index=False)
     TABLE.assign(who=np.arange(900) // 300).to_csv("stacked.csv", index=False)

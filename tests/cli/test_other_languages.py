@@ -11,6 +11,7 @@ from slgm_cvx.testing import assert_certified
 from tests.support import DATA
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["mat", "npz"])
 def test_problems_go_out_and_answers_come_back(tmp_path, monkeypatch, capsys, suffix):
     monkeypatch.chdir(tmp_path)

@@ -112,6 +112,7 @@ def in_a_folder_with_solvers(tmp_path, monkeypatch):
     sys.modules.pop("mine", None)
 
 
+@pytest.mark.slow
 def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
     assert main(["crosscheck", "--solver", "mine:right", "--instances", "22", "--json"]) == 0
     report = json.loads(capfd.readouterr().out)
@@ -119,6 +120,7 @@ def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
     assert not (tmp_path / "crosscheck-findings").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "words"),
     [
@@ -145,6 +147,7 @@ def test_a_wrong_solver_is_a_finding_with_its_cause(capfd, solver, words):
     assert "Traceback" not in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "words"),
     [("twice", "twice the sparse penalty"), ("diagonal", "the diagonal of S is penalised too")],
@@ -159,6 +162,7 @@ def test_the_report_ends_with_the_one_cause_that_fits_every_failure(capfd, solve
     assert "period=2" in printed
 
 
+@pytest.mark.slow
 def test_several_solvers_are_timed_at_one_order_and_their_skips_are_counted(capfd):
     flags = ["--order", "0", "--instances", "16", "--jobs", "1", "--json"]
     assert main(["crosscheck", "--solver", "mine:static", "--solver", "mine:right", *flags]) == 0
@@ -178,6 +182,7 @@ def test_a_run_that_checked_nothing_fails(capfd):
     assert "FAILED: nothing was checked" in capfd.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_finding_is_replayed(capfd):
     assert main(["crosscheck", "--solver", "mine:off", "--instances=1", "--tol=2e-6"]) == 1
     replay = shlex.split(capfd.readouterr().out.partition("replay: slgm")[2].splitlines()[0])

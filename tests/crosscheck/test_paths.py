@@ -19,6 +19,7 @@ from validation.__main__ import main
 GOOD = Outcome(has_edges=True, has_low_rank=True, pairs=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(2 * len(FAMILIES)))
 def test_two_instances_of_every_family_agree(index, monkeypatch):
     monkeypatch.setattr(paths, "_SCS_ITERATIONS", 3000)
@@ -75,6 +76,7 @@ def test_every_family_that_is_drawn_has_the_order_that_was_asked_for(order):
     assert len(dict(drawn)) >= 17
 
 
+@pytest.mark.slow
 def test_a_disagreement_fails_the_run_and_can_be_replayed(tmp_path, monkeypatch, capsys):
     def transposing(problem, **options):
         return replace(solve(replace(problem, lags=problem.lags.mT), **options), problem=problem)

@@ -13,6 +13,7 @@ DEVIATIONS = np.linspace(0.7, 1.4, 10)
 UNITS = 10.0 ** np.arange(-4, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("driver", "whiten"), [(0, False), (0, True), (0.6, True)])
 def test_the_directed_coherence_of_a_var_has_its_closed_form(driver, whiten):
     rng, frequencies = np.random.default_rng(0), np.linspace(0, 50, 11)

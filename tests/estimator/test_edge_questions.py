@@ -55,6 +55,7 @@ def test_channels_that_lead_each_other_or_share_a_child_have_no_leader():
     assert (found["01"], found["23"], found["24"]) == ((None, 1, 1), (None, 1, -1), (2, 1, 1))
 
 
+@pytest.mark.slow
 def test_simultaneous_edges_seldom_get_a_leader():
     tables = [LatentGraphicalModel().fit(simultaneous_series(seed)).edges_ for seed in range(9)]
     leaders = pd.concat(tables)["leader"]

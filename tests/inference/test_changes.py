@@ -19,6 +19,7 @@ def joined(*stretches):
 APPEARING = joined((1300, {"link": 0}), (900, {}))
 
 
+@pytest.mark.slow
 def test_an_edge_that_appears_is_found_with_its_time_and_strengths():
     result = changes(APPEARING, window=200, alpha=0.01)
     (edge,) = result.edges.to_dict("records")
@@ -32,6 +33,7 @@ def test_an_edge_that_appears_is_found_with_its_time_and_strengths():
     assert course.loc[1400:].mean() == pytest.approx(0.447, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("middle", [{"link": 0}, {"link": -0.5}])
 def test_an_edge_that_leaves_and_returns_changes_twice(middle):
     result = changes(joined((1000, {}), (1000, middle), (1000, {})), alpha=0.01)
@@ -50,6 +52,7 @@ def test_a_level_a_variance_and_a_drivers_strength_are_no_change_of_the_graph():
     assert len(result.strengths) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("series", "parameters"),
     [
@@ -65,6 +68,7 @@ def test_times_are_the_users_rows(series, parameters):
     )
 
 
+@pytest.mark.slow
 def test_the_workers_do_not_matter():
     one, two = (changes(APPEARING, n_jobs=jobs) for jobs in (1, 2))
     assert one.p_value == two.p_value
@@ -85,6 +89,7 @@ def test_what_cannot_be_tested_is_an_error(rows, options, message):
         changes(APPEARING[:rows], **options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_tables_and_the_report(tmp_path, capsys):
     APPEARING.to_csv(file := tmp_path / "series.csv", index=False)
     assert main(["changes", str(file), "--window", "550", "--out", str(tmp_path), "--json"]) == 0

@@ -26,6 +26,7 @@ def differing(result):
     return {"".join(sorted(pair)) for pair in edges[["source", "target"]].to_numpy()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [{"link": 0}, {"link": -0.5}, {"delay": 2}], ids=["absent", "sign", "delay"]
 )
@@ -57,6 +58,7 @@ def test_a_stronger_driver_other_units_and_longer_recordings_change_no_edge():
     np.testing.assert_allclose(result.edges["first"], result.edges["second"], atol=0.1)
 
 
+@pytest.mark.slow
 def test_pairing_finds_what_the_subjects_spread_hides():
     links = np.linspace(0.1, 0.9, 10)
     sides = [
@@ -70,12 +72,14 @@ def test_pairing_finds_what_the_subjects_spread_hides():
     assert not differing(differences(*sides))
 
 
+@pytest.mark.slow
 def test_single_recordings_are_compared_in_blocks():
     first = driven_table(2000, 0)
     assert differing(differences(first, driven_table(1000, 1, link=0), fdr=0.01)) == {"ab"}
     assert not differing(differences(first, driven_table(1000, 1, driver=2)))
 
 
+@pytest.mark.slow
 def test_one_recording_may_lie_as_far_from_a_group_as_its_subjects_do():
     others = [driven_table(1500, n, link=link) for n, link in enumerate(np.linspace(0.2, 0.8, 12))]
     assert not differing(differences(driven_table(4000, 20, link=0.8), others))
@@ -100,12 +104,14 @@ def in_trials(table):
     return [table[start : start + 50] for start in range(0, len(table), 50)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [referenced, with_gaps, low_passed, in_trials])
 def test_what_the_fit_corrects_is_corrected_here_too(trouble):
     sides = [list(map(trouble, one)) for one in (group(0, rows=600), group(1, rows=600, link=0))]
     assert differing(differences(*sides, fdr=0.01)) == {"ab"}
 
 
+@pytest.mark.slow
 def test_neither_workers_nor_the_order_of_columns_matter():
     first, second = group(0, 5, 300), group(1, 5, 300, link=0.3)
     result = differences(first, second)
@@ -150,6 +156,7 @@ def test_a_subject_that_cannot_be_used_is_named():
         differences(group(0, 4), [table.drop(columns="j") for table in group(1, 4)])
 
 
+@pytest.mark.slow
 def test_the_command_takes_files_or_stacked_subjects(tmp_path, capsys):
     files = [str(tmp_path / f"{n}.csv") for n in range(6)]
     for file, table in zip(files, group(0, 6), strict=True):

@@ -3,10 +3,8 @@
 import io
 import json
 import os
-import tempfile
 import traceback
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -105,7 +103,7 @@ def columns(draw, length):
 @st.composite
 def tables(draw):
     chosen = draw(
-        st.lists(columns(draw(st.sampled_from([0, 1, 2, 5, 24, 60]))), min_size=1, max_size=5)
+        st.lists(columns(draw(st.sampled_from([24, 60, 5, 2, 1, 0]))), min_size=1, max_size=5)
     )
     rows = chosen if draw(st.integers(0, 7)) == 7 else zip(*chosen, strict=True)
     separator = draw(st.sampled_from(",;\t |"))
@@ -132,7 +130,8 @@ options = st.fixed_dictionaries(
 )
 
 
-def assert_reads_or_refuses(content, given_options):
+def reads_or_refuses(content, given_options):
+    """Whether the content was read. A refusal must be one of the package's own."""
     try:
         series = read_series(content, quiet=True, **given_options)
     except ValueError as error:
@@ -141,29 +140,41 @@ def assert_reads_or_refuses(content, given_options):
         place = traceback.extract_tb(cause.__traceback__)[-1]
         if not ("slgm_cvx" in place.filename and "raise" in place.line):
             raise cause from None
-    else:
-        assert not np.isinf(pd.concat(series.trials).to_numpy()).any()
-        assert sum(map(len, series.trials)) <= 3 * len(content.getvalue())
+        return False
+    assert not np.isinf(pd.concat(series.trials).to_numpy()).any()
+    assert sum(map(len, series.trials)) <= 3 * len(content.getvalue())
+    return True
 
 
-@fuzz
-@given(tables(), st.one_of(st.just({}), st.just({}), options))
-@example("a,a,a,a\n2020-02-27,0.35,0.35,0.35", {"transpose": True, "time": "a"})
-@example("a\n0.35", {"trial": "a"})
-@example("a,trial\n0.35,0\n0.82,s0\n0.33,s0\n-1.3,s0\n0.91,s0", {})
-@example("a,b\n1,x\n2,x\n3,y\n4,y", {"time": "a", "channels": "a"})
-@example("time\n0\n1e308\n1.234" + 22 * "\n1e308", {})
-def test_text_tables_and_dates(text, given_options):
-    assert_reads_or_refuses(io.StringIO(text), given_options)
+@pytest.mark.slow
+def test_text_tables_and_dates():
+    accepted = []
+
+    @fuzz
+    @given(tables(), st.one_of(st.just({}), st.just({}), options))
+    @example("a,a,a,a\n2020-02-27,0.35,0.35,0.35", {"transpose": True, "time": "a"})
+    @example("a\n0.35", {"trial": "a"})
+    @example("a,trial\n0.35,0\n0.82,s0\n0.33,s0\n-1.3,s0\n0.91,s0", {})
+    @example("a,b\n1,x\n2,x\n3,y\n4,y", {"time": "a", "channels": "a"})
+    @example("time\n0\n1e308\n1.234" + 22 * "\n1e308", {})
+    def attempt(text, given_options):
+        accepted.append(reads_or_refuses(io.StringIO(text), given_options))
+
+    attempt()
+    assert 5 <= sum(accepted) < len(accepted)
 
 
-@fuzz
-@given(
-    st.sampled_from([b"", b"PK\x03\x04", b"\x93NUMPY\x01\x00", b"\x1f\x8b", b"\xff\xfe", b"1,2\n"]),
-    st.binary(),
-)
-def test_bytes(start, rest):
-    assert_reads_or_refuses(io.BytesIO(start + rest), {})
+def test_bytes():
+    starts = [b"", b"PK\x03\x04", b"\x93NUMPY\x01\x00", b"\x1f\x8b", b"\xff\xfe", b"1,2\n"]
+    table = b"a,b\n0.3,1.5\n-0.2,0.7\n0.9,-1.1\n0.4,0.2\n"
+
+    @fuzz
+    @given(st.sampled_from([*starts, table]), st.binary())
+    def attempt(start, rest):
+        reads_or_refuses(io.BytesIO(start + rest), {})
+
+    attempt()
+    assert reads_or_refuses(io.BytesIO(table), {})
 
 
 SAMPLES = ["problem-v1", "solution-v1", "exact-solution-v3", "model-v1", "model-v2", "model-v3"]
@@ -181,46 +192,59 @@ DAMAGES = [
 ]
 
 
-def assert_loads_or_refuses(path):
+def loads_or_refuses(path, sample):
+    """Whether the file was loaded. What is loaded must be usable, and a refusal names the file."""
     try:
         item = load(path)
     except ValueError as error:
         assert str(path) in str(error)  # noqa: PT017
-        return
+        return False
     if isinstance(item, LatentGraphicalModel):
         assert np.isfinite(item.edges_["strength"].to_numpy(float)).all()
         assert np.isfinite(item.forecast(1)).all()
         assert len(item.candidates_)
-    elif isinstance(item, Solution):
-        assert str(audit(item))
+    elif isinstance(item, Solution) and audit(item):
+        # Damage that the audit passes has left the optimum as it was.
+        assert item.objective == pytest.approx(load(DATA / f"{sample}.npz").objective, abs=1e-4)
+    return True
 
 
-@fuzz
-@given(st.sampled_from(SAMPLES), st.data())
-def test_saved_files_with_one_entry_damaged(sample, data):
-    arrays = dict(np.load(DATA / f"{sample}.npz"))
-    header = json.loads(str(arrays.pop("header")))
-    if data.draw(st.integers(0, 3)) == 3:
-        part = header.get("model", header) if data.draw(st.booleans()) else header
-        part[data.draw(st.sampled_from(sorted(part)))] = data.draw(st.sampled_from(VALUES))
-    else:
-        name = data.draw(st.sampled_from(sorted(arrays)))
-        with suppress(TypeError, ValueError, RuntimeWarning):
-            arrays[name] = data.draw(st.sampled_from(DAMAGES))(arrays.pop(name))
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "file.npz"), header=json.dumps(header), **arrays)
-        assert_loads_or_refuses(Path(folder, "file.npz"))
+@pytest.mark.slow
+def test_saved_files_with_one_entry_damaged(tmp_path):
+    accepted = []
+
+    @fuzz
+    @given(st.sampled_from(SAMPLES), st.data())
+    def attempt(sample, data):
+        arrays = dict(np.load(DATA / f"{sample}.npz"))
+        header = json.loads(str(arrays.pop("header")))
+        if data.draw(st.integers(0, 3)) == 3:
+            part = header.get("model", header) if data.draw(st.booleans()) else header
+            part[data.draw(st.sampled_from(sorted(part)))] = data.draw(st.sampled_from(VALUES))
+        else:
+            name = data.draw(st.sampled_from(sorted(arrays)))
+            with suppress(TypeError, ValueError, RuntimeWarning):
+                arrays[name] = data.draw(st.sampled_from(DAMAGES))(arrays.pop(name))
+        np.savez(tmp_path / "file.npz", header=json.dumps(header), **arrays)
+        accepted.append(loads_or_refuses(tmp_path / "file.npz", sample))
+
+    attempt()
+    assert 5 <= sum(accepted) < len(accepted)
 
 
-@fuzz
-@given(st.sampled_from(["file.npz", "file.mat"]), st.integers(0, 10**6), st.binary(max_size=4))
-def test_saved_files_with_bytes_changed(name, place, junk):
-    with tempfile.TemporaryDirectory() as folder:
-        save(load(DATA / "solution-v1.npz"), path := Path(folder, name))
-        content = path.read_bytes()
-        place %= len(content)
+@pytest.mark.parametrize("name", ["file.npz", "file.mat"])
+def test_saved_files_with_bytes_changed(name, tmp_path):
+    save(load(DATA / "solution-v1.npz"), path := tmp_path / name)
+    content = path.read_bytes()
+    assert loads_or_refuses(path, "solution-v1")
+
+    @fuzz
+    @given(st.integers(0, len(content) - 1), st.binary(max_size=4))
+    def attempt(place, junk):
         path.write_bytes(content[:place] + (junk and junk + content[place + len(junk) :]))
-        assert_loads_or_refuses(path)
+        loads_or_refuses(path, "solution-v1")
+
+    attempt()
 
 
 @pytest.mark.parametrize("name", ["scale", "filters", "recent", "q_values", "factor", "mean"])

@@ -24,6 +24,7 @@ def spiked():
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TROUBLES)
 def test_most_draws_give_exactly_the_true_graph(name):
     right = 0
@@ -37,6 +38,7 @@ def test_most_draws_give_exactly_the_true_graph(name):
     assert right >= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "words"),
     [
@@ -61,6 +63,7 @@ def test_a_correction_is_told_saved_and_can_be_turned_off(tmp_path, table, words
     assert not any(words in warning for warning in plain.warnings_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [FILTERED, REFERENCED], ids=["band", "reference"])
 def test_spectra_and_forecasts_are_in_the_recordings_own_units(table):
     table = table * 1000 + 5
@@ -74,6 +77,7 @@ def test_spectra_and_forecasts_are_in_the_recordings_own_units(table):
     np.testing.assert_allclose(model.simulate(4000, 0).std(axis=0), table.std(), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_reference_is_no_driver_and_a_real_driver_is_one():
     rng = np.random.default_rng(1)
     driver = lfilter([1], [1, -0.5], rng.standard_normal(3000))

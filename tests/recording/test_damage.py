@@ -70,6 +70,7 @@ ADVISED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameter", ADVISED)
 def test_a_remedy_that_changes_the_numbers_is_named_and_works(parameter, tmp_path):
     series, value = ADVISED[parameter]
@@ -90,6 +91,7 @@ def test_shares_must_be_positive():
         LatentGraphicalModel(shares=True).fit(TABLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "channels"), [(1, 16), (2, 32)])
 def test_components_that_were_projected_out_are_no_drivers(count, channels, tmp_path):
     rng = np.random.default_rng(count)

@@ -140,6 +140,7 @@ def test_a_spectrum_that_is_singular_to_rounding_is_no_process_and_no_error():
     assert dispersion(sample_with(LAGS), singular, 0.5) == 1
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_no_maximum_is_not_certified():
     singular, full = np.ones((1, 2, 2)), independent(~np.eye(2, dtype=bool), 0, 1)
     assert not maximise_likelihood(full, sample_with(singular), 1e6, RefitSettings()).converged

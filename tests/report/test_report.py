@@ -49,6 +49,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_page_is_whole_in_itself_and_names_stay_text(model, folder):
     page = Page((folder / "report.html").read_text(encoding="utf-8"))
     assert not page.tags & {"script", "link", "i"}
@@ -103,6 +104,7 @@ def test_the_plots_show_the_models_numbers(model):
     assert star == [model.candidates_["selected"].argmax(), 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("series", "parameters", "words"),
     [

@@ -68,6 +68,7 @@ def test_q_values_by_hand():
     assert (evidence.graph().sum(), evidence.graph(0.06).sum()) == (8, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_latent", [0, 1])
 def test_the_false_discovery_rate_is_kept_and_a_looser_one_finds_more(n_latent):
     rates, shares, found = np.array([0.02, 0.1, 0.2]), [], []

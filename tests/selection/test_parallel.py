@@ -30,11 +30,13 @@ def assert_same(first, second):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["auto", "cv"])
 def test_the_result_does_not_depend_on_the_workers(criterion):
     assert_same(outcome(None, criterion), outcome(2, criterion))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result():
     from distributed import Client, LocalCluster
 
@@ -102,6 +104,7 @@ def test_only_long_requests_are_warned_of():
     assert effort_warning(400, 2, SelectionSettings(criterion="cv", n_folds=10), 8) is None
 
 
+@pytest.mark.slow
 def test_a_wide_fit_is_the_same_to_the_last_bit_on_two_threads():
     series = random_model(80, 1, n_edges=40, n_latent=1, seed=0).sample(1500, 0)
     fits = []

@@ -47,6 +47,7 @@ def test_the_true_graph_and_driver_count_are_found_and_certified(n_latent):
     assert model.refit_.gap <= 12e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters",
     [
@@ -148,6 +149,7 @@ def test_misfit_is_measured_in_a_recording_too_short_for_a_full_var():
     assert fits[1].dispersion_ > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
     [
@@ -205,6 +207,7 @@ def test_n_penalties_sets_the_held_out_path():
     assert (table["stage"] == "sparse_penalty").sum() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["auto", "holdout", "cv"])
 def test_each_criterion_picks_its_best_candidate(criterion):
     model = LatentGraphicalModel(criterion=criterion, n_folds=3).fit(SERIES)
@@ -293,6 +296,7 @@ def test_a_penalty_matrix_fixes_the_graph():
     np.testing.assert_array_equal(model.adjacency_, graph)
 
 
+@pytest.mark.slow
 def test_the_period_grows_until_the_lags_have_a_completion():
     tone = np.sin(np.arange(2000) * 2 * np.pi * 2.5 / 16)[:, None] + 0.02 * noise(2000, 2)
     with pytest.warns(ConvergenceWarning, match="unbounded"):

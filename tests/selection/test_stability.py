@@ -24,6 +24,7 @@ RECORDINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
 @pytest.mark.parametrize("name", RECORDINGS)
 def test_the_channels_order_units_signs_and_rounding_do_not_matter(name):
@@ -86,6 +87,7 @@ def tied():
     return with_a_driver_of(high)
 
 
+@pytest.mark.slow
 def test_a_near_tie_names_the_edges_that_depend_on_it(tied, tmp_path):
     with pytest.warns(DataWarning, match="not firm: it is a near tie with .* 0 hidden drivers"):
         model = LatentGraphicalModel(order=1).fit(tied)

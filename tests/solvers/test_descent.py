@@ -41,6 +41,7 @@ def test_the_gradient_is_that_of_the_objective(order, period):
     assert change == pytest.approx(2 * objective.gradient(here) @ step, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"sparse_norm": "l1"}, {"sparse_norm": "l2"}, {"rank_penalty": np.inf}, {"order": 2}],

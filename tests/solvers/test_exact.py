@@ -94,6 +94,7 @@ def test_the_answer_follows_the_units():
     assert scaled.edges == plain.edges
 
 
+@pytest.mark.slow
 def test_a_real_recording_is_certified():
     problem = fmri_problem(9)
     assert exact(problem, tol=1e-4).status == "optimal"

@@ -42,7 +42,7 @@ def extended(problem, name):
 def test_an_extension_is_certified(problem, name):
     model, program = extended(PROBLEMS[problem], name)
     optimum = program.solve("SCS", eps=1e-9)
-    before = model.sparse[0].value
+    before = model.sparse[0].value.copy()
     certificate = model.certify(program=program)
     assert certificate.status == "optimal", certificate.message
     assert certificate.gap <= 1e-5 * PROBLEMS[problem].n_channels
@@ -233,6 +233,7 @@ def test_bounds_that_cross_are_no_small_gap(monkeypatch):
         model.certify(program=program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(len(CONVEX)), ids=list(CONVEX))
 def test_a_random_extension_with_each_atom_gets_no_false_bound(index):
     found = trial(1, index)

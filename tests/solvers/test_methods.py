@@ -67,6 +67,7 @@ def test_an_indefinite_sample_symbol_is_solvable(how):
     assert_certificate_holds(solve(Problem(lags, 8, sparse_penalty=0.1, rank_penalty=0.5), **how))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_scaling_the_data_and_penalties_keeps_the_graph(how, scale):
     problem = small_problem(2)

@@ -38,6 +38,7 @@ def test_many_channels_without_penalties_are_completed():
     assert_certified(maximum_entropy(lags_of(1e-4, 1, channels=40), 8).solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-3, 1e-4])
 @pytest.mark.parametrize("order", [0, 2])
 @pytest.mark.parametrize("rank_penalty", [0.15, np.inf])

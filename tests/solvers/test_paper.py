@@ -9,6 +9,7 @@ from tests.support import SMALL, assert_certificate_holds, fmri_problem, small_p
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.ConvergenceWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(len(SMALL)))
 @pytest.mark.parametrize(("solver", "accuracy"), [(None, 1e-3), ("SCS", 1e-5), ("CLARABEL", 1e-5)])
 def test_the_printed_optimum_is_reached_and_its_gap_is_shown(index, solver, accuracy):

@@ -49,6 +49,7 @@ def test_the_plot_has_a_line_for_each_rank_penalty_and_marks_what_is_not_certifi
     assert report.plot_path(solutions[:2], Figure().subplots()).get_xlabel() == "rank penalty"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [problem for _, problem in instances(6, 1, FAMILIES)] + [replace(PROBLEM, exact=True)],

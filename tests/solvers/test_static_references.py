@@ -20,6 +20,7 @@ def test_sparse_only_model_is_the_graphical_lasso(seed):
     np.testing.assert_array_equal(solution.sparse[0] != 0, precision != 0)
 
 
+@pytest.mark.slow
 def test_latent_model_is_gglassos(seed):
     problem = random_problem(seed, channels=12, order=0, period=1)
     found, _ = ADMM_SGL(

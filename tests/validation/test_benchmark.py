@@ -15,6 +15,8 @@ from validation.__main__ import main
 from validation.benchmark import measure, release
 from validation.benchmark.suites import speedups_over_scs
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def in_this_process(*_, **__):

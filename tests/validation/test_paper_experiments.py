@@ -8,6 +8,8 @@ from slgm_cvx.solvers import dispatch
 from validation.__main__ import main
 from validation.paper.contest import FREQUENCIES, drawn
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def fewer_iterations(monkeypatch):

@@ -9,6 +9,8 @@ from validation.__main__ import main
 from validation.recovery.methods import RIVALS
 from validation.recovery.suites import f1_score
 
+pytestmark = pytest.mark.slow
+
 
 def test_f1_by_hand():
     assert f1_score(np.array([1, 1, 1, 0], bool), np.array([1, 0, 0, 1], bool)) == 0.4
