@@ -17,7 +17,12 @@ EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
 OUTPUTS = {
     "README.md": [r"\[5 rows x 9 columns\] 1\n", r"ExtendedCertificate\(status='optimal'"],
     "analyse.md": [r"realgdp +-- realinv +\+ simultaneous", r"\(2, 10, 10\)"],
-    "command.md": ["Edges: 4 of 28 pairs", "Hidden drivers: 1", "PASSED: 2 of 2 answers"],
+    "command.md": [
+        "Edges: 4 of 28 pairs",
+        "Hidden drivers: 1",
+        "AUD -- NZD",
+        "PASSED: 2 of 2 answers",
+    ],
     "compare.md": [r"^1\.78", "The graph is not shown to change"],
     "method.md": [r"status='optimal'", r"\n8 0\.028\d+\n16 0\.0029\d+\n64 \S+e-0[789]\n"],
     "paper.md": [r"optimum 2\.57186, true dual 2\.57186", r"printed dual 2\.554"],

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import slgm_cvx
@@ -26,12 +27,14 @@ def test_importing_and_solving_load_nothing_heavy():
 
 
 def test_the_examples():
+    assert load_example("euro", raw=True).shape == (512, 17)
+    assert load_example("euro")["USD"][0] == pytest.approx(np.log(1.0746 / 1.0898))
     assert load_example("fmri").shape == (250, 31)
     assert load_example("macrodata", raw=True).shape == (203, 14)
     prepared = load_example("macrodata")
     assert prepared.shape == (202, 10)
     assert prepared["realgdp"][0] == pytest.approx(0.024942, abs=1e-6)
-    with pytest.raises(ValueError, match="fmri and macrodata"):
+    with pytest.raises(ValueError, match="euro, fmri, macrodata"):
         load_example("eeg")
 
 

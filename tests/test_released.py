@@ -44,7 +44,7 @@ def test_ebic_is_another_name_for_the_default_criterion(tmp_path, capsys):
         LatentGraphicalModel(criterion=name, fdr=0.1).fit(SERIES) for name in ("ebic", "auto")
     )
     pd.testing.assert_frame_equal(old.candidates_, new.candidates_)
-    assert "prices of edges" in html_report(old)
+    assert "a penalty for each edge" in html_report(old)
     pd.DataFrame(SERIES).add_prefix("x").to_csv(tmp_path / "series.csv", index=False)
     assert main(["fit", str(tmp_path / "series.csv"), "--json", "--criterion", "ebic"]) == 0
     assert json.loads(capsys.readouterr().out)["n_latent"] == 1

@@ -53,7 +53,8 @@ def add_options(
 
 
 def add_example(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--example", choices=("fmri", "macrodata"), help="use a bundled recording")
+    names = ("euro", "fmri", "macrodata")
+    parser.add_argument("--example", choices=names, help="use a bundled recording")
 
 
 def check_request(options: argparse.Namespace, names: Sequence[str]) -> None:

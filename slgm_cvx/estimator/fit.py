@@ -12,6 +12,7 @@ from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.core.version import __version__
 from slgm_cvx.estimator.parameters import Plan
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
+from slgm_cvx.fitted.shocks import shock_covariance
 from slgm_cvx.recording.diagnostics import order_warnings
 from slgm_cvx.recording.pipeline import prepared
 from slgm_cvx.recording.recording import Label, Recording
@@ -20,9 +21,9 @@ from slgm_cvx.recording.transform import Steps
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.final import final_refit, polish
 from slgm_cvx.refit.structure import structure_of
+from slgm_cvx.selection.adequacy import dispersion
 from slgm_cvx.selection.bootstrap import resampled_graphs
 from slgm_cvx.selection.choice import Choice, choose_model
-from slgm_cvx.selection.criterion import dispersion
 from slgm_cvx.selection.effort import USUAL_ORDER, effort_warning
 from slgm_cvx.selection.firmness import firmness_warnings, near_ties
 from slgm_cvx.selection.order import choose_order, highest_order
@@ -75,12 +76,12 @@ def fit_recording(
     if not slow and (slow := effort_warning(sample.channels, plain.order, settings, pool.jobs)):
         warn(slow)
     choice = choose_model(sample, plain, settings, pool)
-    chosen, allowance = choice.chosen, choice.chosen.evidence.allowance
+    chosen, threshold = choice.chosen, choice.chosen.evidence.threshold.background
 
     pool.announce("refit")
     start = structure_of(choice.solution, choice.graph, chosen.n_latent)
-    model = polish(start, sample, settings.refit, allowance)
-    refit, warnings = final_refit(model, sample, settings.refit, allowance)
+    model = polish(start, sample, settings.refit, threshold)
+    refit, warnings = final_refit(model, sample, settings.refit, threshold)
     ties, failures = [], _failures(choice.solution, chosen.converged and model.converged, refit)
     if not failures:
         warnings += _model_warnings(choice, refit)
@@ -124,6 +125,7 @@ def fit_recording(
         rank_penalty=choice.rank_penalty,
         refit=refit,
         estimate=refit,
+        shocks=shock_covariance(refit, data.unweighted),
         candidates=table | {"n_latent": table["n_latent"] - added},
         near_ties=ties,
         dispersion=dispersion(sample, model, level=0.01),

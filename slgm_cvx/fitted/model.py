@@ -46,7 +46,8 @@ class FittedModel:
     `columns` are the channels and the covariates, in the order of the data.
     `warnings` are about the data, and `failures` say why the fit is not certified. Results are read
     from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
-    been shrunk after its refit, and has no `q_values`. `provenance` has the release and the
+    been shrunk after its refit, and has no `q_values`. `shocks` is the covariance of the shocks in
+    `process`, for the prepared channels. `provenance` has the release and the
     settings of the fit, as far as they are known.
     """
 
@@ -65,6 +66,7 @@ class FittedModel:
     rank_penalty: float
     refit: Refit
     estimate: Structure
+    shocks: Array
     candidates: dict[str, Array]
     near_ties: list[NearTie]
     dispersion: float
@@ -80,7 +82,8 @@ class FittedModel:
     def process(self) -> Autoregression:
         """The autoregression of the standardised channels, with their filters folded in."""
         fit, gain = self.estimate, self.filters[0]
-        white = self.corrections.undone(factorise(fit.sparse - fit.low_rank, fit.period)[0])
+        coefficients = factorise(fit.sparse - fit.low_rank, fit.period)[0].coefficients
+        white = self.corrections.undone(Autoregression(coefficients, self.shocks))
         taps = polynomial(white)
         product = np.zeros((len(taps) + len(self.filters) - 1, *taps.shape[1:]))
         for lag, own in enumerate(self.filters):

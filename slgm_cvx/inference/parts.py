@@ -138,7 +138,7 @@ def parts_of(fit: Fit, labels: Array, order: int) -> Parts:
     """The shared model is fitted again to the levelled parts, since their gains distort it."""
     model = fit.model.refit
     levelled = Parts(fit.sample, labels, Residuals(model, order)).levelled
-    refitted = polish(model, levelled, fit.settings.refit, allowance=1)
+    refitted = polish(model, levelled, fit.settings.refit, threshold=1)
     return Parts(fit.sample, labels, Residuals(refitted if refitted.converged else model, order))
 
 

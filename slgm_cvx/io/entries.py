@@ -61,6 +61,14 @@ class Entries:
         self._require(name, ~((array < 0) | (array > 1)))
         return array
 
+    def covariance(self, name: str, channels: int) -> Array:
+        """A symmetric matrix that is positive semidefinite, up to rounding."""
+        matrix = self.numbers(name, channels, channels)
+        slack = 1e-9 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+            raise damaged(f"{name} is no covariance")
+        return matrix
+
     def _require(self, name: str, valid: Array) -> None:
         if not valid.all():
             raise damaged(f"{name} has the value {self.arrays[name][~valid].flat[0]}")
@@ -126,12 +134,13 @@ def correction_arrays(corrections: Corrections) -> dict[str, Array | None]:
     return {
         "band": np.array([corrections.band.low, corrections.band.high]),
         "reweighted": np.array(corrections.reweighted),
+        "off_band": corrections.off_band,
         "reference": reference.signals if reference else None,
         "reference_nulls": reference.nulls if reference else None,
     }
 
 
-def restored_corrections(entries: Entries, channels: int) -> Corrections:
+def restored_corrections(entries: Entries, channels: int, version: int) -> Corrections:
     low, high = entries.numbers("band", 2).tolist()
     if not 0 <= low < high <= 0.5:
         raise damaged(f"its band is from {low} to {high}")
@@ -144,7 +153,13 @@ def restored_corrections(entries: Entries, channels: int) -> Corrections:
     elif "reference" in entries:  # before version 6, only an average reference was corrected
         signals = entries.numbers("reference", channels, above=0)[:, None]
         reference = Reference(signals, 1 / signals)
-    return Corrections(Band(low, high), bool(entries.flags("reweighted")), reference)
+    band, off_band = Band(low, high), None
+    if band.share < 1 and version < 7:
+        # The channels were taken to be as strong there as in the band, less a reference's stand-in.
+        off_band = np.eye(channels) / (5 if reference else 1)
+    elif band.share < 1:
+        off_band = entries.covariance("off_band", channels)
+    return Corrections(band, bool(entries.flags("reweighted")), reference, off_band)
 
 
 def restored_overview(entries: Entries, channels: int) -> Overview | None:

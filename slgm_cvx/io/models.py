@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array, integer, positive
+from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.core.solution import Solution
@@ -70,6 +71,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             -1, *refit.adjacency.shape
         ),
         "shrinkage": refit.shrinkage,
+        "shocks": model.shocks,
         "q_values": model.q_values,
         "sparse": refit.sparse,
         "factor": refit.factor,
@@ -118,7 +120,7 @@ def restored_model(
     entries = Entries(_earlier_defaults(solution, version) | dict(entries.arrays))
     _check_description(described, count)
     refit, estimate = _restored_fits(entries, solution, integer(described["period"], "period", 1))
-    corrections = restored_corrections(entries, count)
+    corrections = restored_corrections(entries, count, version)
     filters = entries.numbers("filters", None, count)
     if not filters[0].all():
         raise damaged("filters has a first tap of 0")
@@ -152,6 +154,7 @@ def restored_model(
         solution=solution,
         refit=refit,
         estimate=estimate,
+        shocks=_restored_shocks(entries, estimate, version),
         candidates=_restored_candidates(entries.under("candidates/")),
         edge_frequency=frequency,
         overview=restored_overview(entries.under("overview/"), count),
@@ -227,6 +230,15 @@ def _restored_fits(entries: Entries, solution: Solution, period: int) -> tuple[R
         if fit.grid.mean_logdet(fit.grid.symbol(fit.sparse - fit.low_rank)) == -np.inf:
             raise damaged("its inverse spectrum is not positive definite")
     return refit, estimate
+
+
+def _restored_shocks(entries: Entries, estimate: Structure, version: int) -> Array:
+    if version < 7:  # the process had the estimate's own shocks
+        return factorise(estimate.sparse - estimate.low_rank, estimate.period)[0].noise_covariance
+    shocks = entries.covariance("shocks", len(estimate.adjacency))
+    if np.linalg.eigvalsh(shocks)[0] <= 0:
+        raise damaged("shocks is singular")
+    return shocks
 
 
 def _restored_ties(entries: Entries, count: int) -> list[NearTie]:

@@ -54,6 +54,17 @@ class Band:
             kept = np.concatenate([0 * kept[:1], kept])
         return np.fft.irfft(kept, 2 * len(kept) - 1, axis=0, norm="ortho")
 
+    def outside(self, trials: list[Array]) -> Array:
+        """The mean spectral density of `trials` at the frequencies that are not in the band."""
+        transforms = [
+            np.fft.fft(trial, axis=0, norm="ortho")[~self.contains(np.fft.fftfreq(len(trial)))]
+            for trial in trials
+            if len(trial)
+        ]
+        left_out = np.concatenate(transforms)
+        density: Array = (left_out.conj().T @ left_out).real / max(len(left_out), 1)
+        return density
+
     def text(self, sampling_rate: float | None) -> str:
         rate, unit = (sampling_rate, "Hz") if sampling_rate else (1, "cycles per step")
         return f"{self.low * rate:.3g} to {self.high * rate:.3g} {unit}"

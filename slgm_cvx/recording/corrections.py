@@ -29,11 +29,14 @@ class Corrections:
         Whether rows with large shocks weigh less.
     reference
         The directions that the whitened channels lack, if any.
+    off_band
+        The spectral density of the whitened channels outside `band`, if that leaves any out.
     """
 
     band: Band = FULL_BAND
     reweighted: bool = False
     reference: Reference | None = None
+    off_band: Array | None = None
     settings: PreparationSettings = field(default_factory=PreparationSettings)
 
     @property
@@ -55,23 +58,22 @@ class Corrections:
     def undone(self, model: Autoregression) -> Autoregression:
         """The process of the whitened channels, from that of the corrected ones.
 
-        Off the band they are white.
+        Off the band their spectrum is flat.
         """
         band, order = self.band, self.whitened_order(model.order)
         if band.share == 1 and self.reference is None:
             return model
-        identity, grid = (
-            np.eye(len(model.noise_covariance)),
-            FrequencyGrid(order, max(16 * order, int(64 / band.share))),
-        )
+        shape = model.noise_covariance.shape
+        grid = FrequencyGrid(order, max(16 * order, int(64 / band.share)))
         frequencies = np.arange(len(grid.weights)) / grid.period
-        lags, inside = np.zeros((order + 1, *identity.shape)), band.contains(frequencies)
-        pieces = 1 + inside.sum() * identity.size // 2**20
+        lags, inside = np.zeros((order + 1, *shape)), band.contains(frequencies)
+        pieces = 1 + inside.sum() * lags[0].size // 2**20
         for part in np.array_split(np.flatnonzero(inside), pieces):
             spectrum = model.spectrum(band.stretch(frequencies[part]))
             lags += combine(adjoint(grid.phases[part]) * grid.weights[part], spectrum).real
-        outside = (grid.weights[~inside] @ grid.phases[~inside]).real[:, None, None] * identity
-        lags += outside / (1 + bool(self.reference) * self.settings.reference_noise**2)
+        if self.off_band is not None:
+            waves = (grid.weights[~inside] @ grid.phases[~inside]).real
+            lags += waves[:, None, None] * self.off_band
         lags = self.reference.removed(lags) if self.reference else lags
         lags[0] = (lags[0] + lags[0].T) / 2
         return levinson(lags)

@@ -28,13 +28,14 @@ from slgm_cvx.recording.robust import reweighted, shock_inflation
 from slgm_cvx.recording.sample import Sample, unit_gain
 from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.recording.transform import Standardised, Steps, Transform, fitted_transform
-from slgm_cvx.recording.whitening import filtered, whitening_filters
+from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filters
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """`filters` whiten the standardised channels, and `corrections` make those into `sample`.
 
+    `unweighted` is `sample` before any rows were weighted, in the units of `filters`.
     `rows` has, for each row of the sample, its place among all the rows that were given.
     """
 
@@ -43,6 +44,7 @@ class Prepared:
     filters: Array
     corrections: Corrections
     sample: Sample
+    unweighted: Sample
     rows: Array
     last_trial: Standardised
     last_complete: Array
@@ -95,35 +97,45 @@ def prepared(
     filters = np.ones((1, count))
     if settings.whiten:
         filters = whitening_filters(trials, settings, shared=reference is not None)
-    white = [filtered(trial, filters) for trial in trials]
-    first_gain = unit_gain(white)
-    white = [trial * first_gain for trial in white]
+    white, first_gain = _whitened(trials, filters)
 
     recording = replace(recording, band=confirmed_band(recording.band, trials, settings))
     band = _chosen_band(recording, white if len(filters) > 1 else [], settings, warnings)
-    corrected, restored = in_band(white, band), 1.0
+    if band.share < 1 and len(filters) > 1:
+        filters = band_filters(trials, filters, band, settings)
+        white, first_gain = _whitened(trials, filters)
+    corrected = unweighted = in_band(white, band)
+    restored = 1.0
     shocks = (
         settings.correct and shock_inflation(corrected, settings) > settings.tolerated_inflation
     )
     if shocks:
         result = reweighted(corrected, settings)
-        # The model describes the recording, so it keeps the power that reweighting takes away.
+        # The filters' gain gives the model back the mean power that the weights take away.
         restored = float(np.mean(unit_gain(corrected) / unit_gain(result.trials)))
         corrected, lost = result.trials, len(filters) - 1 + steps.lost_rows
         inflation = inflation * result.inflation
         kept = [index for index, trial in enumerate(white) if len(trial)]
         spikes = [(kept[trial], lost + row) for trial, row in result.spikes if band.share == 1]
         warnings.append(shocks_note(recording, spikes))
+    lost_to_weights = [
+        restored * plain - some for plain, some in zip(unweighted, corrected, strict=True)
+    ]
     if reference := reference and reference.scaled(first_gain):
         corrected = reference.added(corrected, size, rng)
+    unweighted = list(map(np.add, corrected, lost_to_weights))
 
     gain, floor = unit_gain(corrected), settings.noise_floor if collinear else 0
+    off_band = band.outside([y * gain * restored for y in white]) if band.share < 1 else None
     return Prepared(
         transform=transform,
         covariates=covariates,
         filters=filters * first_gain * gain * restored,
-        corrections=Corrections(band, shocks, reference and reference.scaled(gain), settings),
+        corrections=Corrections(
+            band, shocks, reference and reference.scaled(gain), off_band, settings
+        ),
         sample=Sample([trial * gain for trial in corrected], inflation, floor),
+        unweighted=Sample([trial * gain for trial in unweighted], inflation, floor),
         rows=_given_rows(given, recording, white, band),
         last_trial=standard[-1],
         last_complete=trials[-1],
@@ -131,6 +143,13 @@ def prepared(
         overview=overview_of(given, found),
         warnings=warnings,
     )
+
+
+def _whitened(trials: list[Array], filters: Array) -> tuple[list[Array], Array]:
+    """The filters' output, scaled to a mean square of 1, and the gain that this takes."""
+    white = [filtered(trial, filters) for trial in trials]
+    gain = unit_gain(white)
+    return [trial * gain for trial in white], gain
 
 
 def _given_rows(given: Recording, recording: Recording, white: list[Array], band: Band) -> Array:

@@ -6,7 +6,9 @@ from scipy.special import softmax
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson
+from slgm_cvx.core.circulant import phases_at
 from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.settings import PreparationSettings
 
 
@@ -36,6 +38,31 @@ def whitening_filters(
     # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
     needed = always or len(filters) == 1 or np.median(explained) >= settings.coloured_share
     return filters if needed or _simplify(trials, filters, settings) else filters[:1]
+
+
+def band_filters(
+    trials: list[Array], own: Array, band: Band, settings: PreparationSettings
+) -> Array:
+    """One filter for all channels, unless their `own` filters have a better BIC within `band`.
+
+    A filter that has to undo a stop band is long, and so is noisy. Where such filters differ by
+    chance, they put the channels out of phase, and hide part of their correlation.
+    """
+    series = np.concatenate(trials)
+    frequencies = np.fft.rfftfreq(len(series))
+    inside = band.contains(frequencies)
+    power = np.abs(np.fft.rfft(series, axis=0)[inside]) ** 2
+
+    def deviance(filters: Array) -> float:
+        """Whittle's, if the filters' output is white within the band."""
+        gains = np.abs(phases_at(frequencies[inside], len(filters) - 1) @ filters) ** 2
+        spread = np.log((power * gains).mean(axis=0) + 1e-300) - np.log(gains).mean(axis=0)
+        return float(2 * len(power) * spread.sum())
+
+    shared = whitening_filters(trials, settings, shared=True)
+    penalty = band.share * np.count_nonzero(own[1:]) * np.log(len(series))
+    is_enough = inside.any() and len(shared) > 1 and deviance(shared) < deviance(own) + penalty
+    return shared if is_enough else own
 
 
 def filtered(series: Array, filters: Array) -> Array:

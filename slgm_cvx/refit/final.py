@@ -16,14 +16,14 @@ from slgm_cvx.refit.structure import Structure, periods
 
 
 def polish(
-    model: Structure, sample: Sample, settings: RefitSettings, allowance: float
+    model: Structure, sample: Sample, settings: RefitSettings, threshold: float
 ) -> Structure:
     """The maximum-likelihood fit, more exactly than the search needed it."""
-    return maximise_likelihood(model, sample, _accuracy(model, allowance, settings), settings)
+    return maximise_likelihood(model, sample, _accuracy(model, threshold, settings), settings)
 
 
 def final_refit(
-    model: Structure, sample: Sample, settings: RefitSettings, allowance: float
+    model: Structure, sample: Sample, settings: RefitSettings, threshold: float
 ) -> tuple[Refit, list[str]]:
     """The certified refit of a polished model, and any warning about its shrinkage."""
     lags = sample.lags(model.order)
@@ -33,7 +33,7 @@ def final_refit(
         prior = prior_weights(model, sample.length / sample.inflation.mean(), settings)
         # The drivers' subspace is settled under the prior, and is fixed from then on.
         shrunken = maximise_likelihood(
-            model, sample, _accuracy(model, allowance, settings), settings, prior
+            model, sample, _accuracy(model, threshold, settings), settings, prior
         )
         if shrunken.converged:
             model, shrinkage = shrunken, prior[0] / 2
@@ -46,9 +46,9 @@ def final_refit(
     return refit, warnings
 
 
-def _accuracy(model: Structure, allowance: float, settings: RefitSettings) -> float:
-    """The polish's tolerance in deviance, which is far below the noise and the misfit."""
-    return 0.01 + 0.0003 * model.factor.size + settings.misfit_accuracy * allowance
+def _accuracy(model: Structure, threshold: float, settings: RefitSettings) -> float:
+    """A tolerance in deviance that is below the noise, and below the `threshold` for an edge."""
+    return 0.01 + 0.0003 * model.factor.size + settings.threshold_accuracy * threshold
 
 
 def maximise_likelihood(

@@ -10,8 +10,8 @@ class RefitSettings:
     shrink: bool = True
     tol: float = 1e-5
     fixed_period: bool = False
-    #: The chosen model is fitted to within this share of the allowance for misfit.
-    misfit_accuracy: float = 0.5
+    #: The chosen model is fitted to within this share of the threshold for misspecification.
+    threshold_accuracy: float = 0.5
     #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
     driver_ridge: float = 2
     #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.

@@ -11,7 +11,7 @@ from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, inner
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
-from slgm_cvx.solvers.directions import directions_of
+from slgm_cvx.solvers.directions import Directions, directions_of
 
 # The period is doubled until it is this multiple of the default, at most.
 _LONGEST_MULTIPLE = 32
@@ -132,11 +132,15 @@ def structure_of(solution: Solution, graph: Array, n_latent: int) -> Structure:
         sparse = np.zeros_like(sparse)
         sparse[0] = np.eye(problem.n_channels)
     elif n_latent:
-        directions = directions_of(solution)
-        sizes = np.sqrt(directions.shares[:, None, :n_latent].clip(min=_LEAST_SHARE))
-        root = directions.sparse @ directions.vectors[:, :, :n_latent] * sizes
-        factor = _short_filter(directions.grid, root)
+        factor = factor_of(directions_of(solution), n_latent)
     return Structure(graph, sparse, factor, problem.period).on_graph(graph)
+
+
+def factor_of(directions: Directions, count: int) -> Array:
+    """The coefficients of a G such that GG* is near the `count` strongest directions of L."""
+    sizes = np.sqrt(directions.shares[:, None, :count].clip(min=_LEAST_SHARE))
+    root = directions.sparse @ directions.vectors[:, :, :count] * sizes
+    return _short_filter(directions.grid, root)
 
 
 def _short_filter(grid: FrequencyGrid, root: Array) -> Array:

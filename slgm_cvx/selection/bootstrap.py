@@ -15,13 +15,13 @@ from slgm_cvx.core.autoregression import Autoregression, continued, factorise, i
 from slgm_cvx.core.solution import Status
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.structure import Structure
-from slgm_cvx.selection.candidates import Candidate, search_solver
+from slgm_cvx.selection.candidates import Candidate
+from slgm_cvx.selection.counts import search_solver
 from slgm_cvx.selection.graph import search_graph
 from slgm_cvx.selection.parallel import Pool
 from slgm_cvx.selection.penalised import graph_of, plain_problem, solved
-from slgm_cvx.selection.reweighting import conditioned_lags
+from slgm_cvx.selection.reweighting import conditioned
 from slgm_cvx.selection.settings import SelectionSettings
-from slgm_cvx.solvers.directions import directions_of
 
 
 def resampled_graphs(
@@ -59,23 +59,22 @@ def _resample(
 
 
 def _graph(draw: partial[Sample], chosen: Candidate, settings: SelectionSettings) -> Array | None:
-    resample, solution, drivers = draw(), chosen.solution, None
+    resample, fit, first = draw(), chosen.fit, chosen.evidence
     if chosen.sparse_penalty is not None:
         penalty = chosen.sparse_penalty
         problem = plain_problem(resample, chosen.order, penalty, chosen.n_latent > 0, settings)
         solution = solved(problem, replace(settings.solver, method="admm"))
         return graph_of(solution) if solution.status is Status.OPTIMAL else None
     if chosen.n_latent:
-        problem = replace(
-            solution.problem, lags=conditioned_lags(resample, chosen.order, settings.drivers)
-        )
-        solution = solved(problem, search_solver(resample, chosen.evidence, settings), solution)
+        lags = conditioned(resample, settings.drivers).lags(chosen.order)
+        solver = search_solver(resample, chosen.evidence, settings)
+        solution = solved(replace(chosen.solution.problem, lags=lags), solver, chosen.solution)
         if solution.status is not Status.OPTIMAL:
             return None
-        drivers = directions_of(solution, chosen.n_latent)
+        fit = replace(fit, solution=solution)
     # The prior is the recording's. A resample has the recording's noise as well as its own, and a
     # prior learned from it would take that for many faint edges.
     evidence = search_graph(
-        resample, chosen.order, settings.edges, drivers, prior=chosen.evidence.prior
+        resample, chosen.order, settings.edges, fit, threshold=first.threshold, prior=first.prior
     )
     return evidence.graph(settings.fdr)

@@ -1,88 +1,83 @@
-"""What a driver must gain, and how far a model is from fitting. Both are in deviance: T × loss."""
+"""The criterion that compares candidates, in units of deviance. docs/fit.md states it.
+
+A candidate is a graph of two layers. Its links are the edges between channels, and the loadings
+between a driver and a channel. Each link is penalised by its Occam factor, which grows with the log
+of its size, or else by what chance and misspecification could give it, whichever is more.
+"""
+
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import factorise, innovations
-from slgm_cvx.core.circulant import inner
-from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.refit.structure import Structure
-from slgm_cvx.selection.settings import DriverSettings
+from slgm_cvx.selection.graph import Evidence
+from slgm_cvx.selection.penalised import noise_ratio
+from slgm_cvx.selection.prior import BayesFactors
+from slgm_cvx.selection.regression import Regressions
+from slgm_cvx.selection.settings import DriverSettings, SelectionSettings
 
 
-def noise_ratio(sample: Sample, order: int) -> float:
-    """The signal-to-noise ratio of a driver that is fitted to noise.
-
-    With d coefficients, it finds the largest eigenvalue of a d × d sample covariance. That lies at
-    the edge of Marchenko and Pastur's law.
-    """
-    size = sample.channels * (order + 1)
-    return float((1 + np.sqrt(size * sample.inflation.mean() / sample.length)) ** 2 - 1)
+def noise_gain(sample: Sample, order: int) -> float:
+    """By how much a driver that is fitted to noise lowers the deviance."""
+    ratio = noise_ratio(sample, order)
+    return float(sample.length * (ratio - np.log1p(ratio)))
 
 
-def driver_price(sample: Sample, order: int, settings: DriverSettings) -> float:
-    """What a driver gains from noise, with a margin; or, if more, BIC's price for m loadings."""
-    channels, log_length, ratio = sample.channels, np.log(sample.length), noise_ratio(sample, order)
+def least_driver_penalty(sample: Sample, evidence: Evidence, settings: DriverSettings) -> float:
+    """What chance and misspecification could give a driver, at the order of `evidence`."""
+    size = sample.channels * (evidence.order + 1)
+    # By Tracy and Widom's law, what d coefficients gain from noise varies in proportion to ∛d.
+    margin = settings.driver_margin * np.cbrt(size) * np.log(sample.length)
+    # Each coefficient of a driver has the same threshold as each of an edge.
+    threshold = size * evidence.threshold.background / (2 * evidence.order + 1)
+    chance = noise_gain(sample, evidence.order)
+    return float(chance + sample.inflation.mean() * (margin + threshold))
+
+
+def penalty(
+    sample: Sample,
+    graph: Array,
+    factor: Array | None,
+    evidence: Evidence,
+    settings: SelectionSettings,
+    chosen: bool,
+) -> float:
+    """What the criterion adds to the deviance. Edges count only if they were `chosen`."""
+    total = sample.channels * evidence.order * sample.inflation.mean()  # the channels' own lags
+    if chosen:
+        total += _edge_penalty(sample, graph, evidence, settings)
+    if factor is not None:
+        total += _driver_penalty(sample, graph, factor, evidence, settings.drivers)
+    return float(total)
+
+
+def _edge_penalty(
+    sample: Sample, graph: Array, evidence: Evidence, settings: SelectionSettings
+) -> float:
+    # Odds that were learned for each candidate would make the edges of a dense graph nearly free.
+    chance = settings.drivers.expected_neighbours / max(sample.channels - 1, 1)
+    chance = min(max(chance, settings.drivers.least_edge_chance), 1 / 2)
+    prior = replace(evidence.prior, odds=np.array(chance / (1 - chance)))
+    log_odds = BayesFactors(evidence.scores, settings.edges).log_odds(prior)
+    occam = (evidence.scores**2).sum(axis=1) - 2 * log_odds
+    least = 2 * evidence.order + 1 + evidence.threshold.background
+    penalties = np.maximum(occam, least) * squareform(sample.inflation, checks=False)
+    # An edge that the user requires is in every candidate.
+    return float(penalties[squareform(graph) & np.isfinite(evidence.log_odds)].sum())
+
+
+def _driver_penalty(
+    sample: Sample, graph: Array, factor: Array, evidence: Evidence, settings: DriverSettings
+) -> float:
+    # G is determined up to a rotation. In this one, the drivers are distinct, strongest first.
+    rotation = np.linalg.eigh(np.tensordot(factor, factor, ((0, 1), (0, 1))))[1][:, ::-1]
+    regressions = Regressions(sample, evidence.order, factor @ rotation)
+    deviances = [
+        regressions.loading_deviances(p, np.flatnonzero(row)) for p, row in enumerate(graph)
+    ]
     inflation = sample.inflation.mean()
-    margin = settings.driver_margin * log_length * np.cbrt(channels * (order + 1))
-    from_noise = settings.noise_gain_share * sample.length * (ratio - np.log1p(ratio))
-    return float(max(from_noise + inflation * margin, inflation * channels * log_length))
-
-
-def last_gap(gains: Array, gap: float) -> int:
-    """The most directions that gain `gap` times the next, or 0. `gains` are in drivers' prices.
-
-    A recording that no model fits has a long row of ever weaker directions. No count within such a
-    row is firm, and its drivers would take over the edges one by one.
-    """
-    # The constant keeps the end of such a row from counting as a gap.
-    clear = gains[:-1] > gap * (gains[1:] + 0.2)
-    return int(np.flatnonzero(np.r_[True, clear])[-1])
-
-
-def most_drivers(sample: Sample, order: int, settings: DriverSettings) -> int:
-    """The most drivers that could be told from edges, and estimated from this many values."""
-    channels, count = sample.channels, 1
-    # The first test is Ledermann's bound.
-    while (
-        (channels - count) ** 2 > channels + count
-        and count <= max(channels // settings.channels_per_driver, 3)
-        and (count == 1 or has_enough_samples(sample, order, 0, count, settings))
-    ):
-        count += 1
-    return count - 1
-
-
-def has_enough_samples(
-    sample: Sample, order: int, edges: int, drivers: int, settings: DriverSettings
-) -> bool:
-    """Whether there are enough values for a model of this size to be judged by these prices."""
-    size = edges * (2 * order + 1) + (drivers + 1) * sample.channels * (order + 1)
-    return bool(settings.values_per_coefficient * size <= sample.length * sample.channels)
-
-
-def dispersion(sample: Sample, model: Structure, level: float) -> float:
-    """How many times more `model` leaves unexplained than chance would, and at least 1.
-
-    The measure is Box and Pierce's: the squared correlations of the innovations at lags 0..n. The
-    result is a lower confidence bound that fails with the chance `level`.
-    """
-    channels, order = sample.channels, model.order
-    absent = channels * (channels - 1) // 2 - model.n_edges
-    freedom = absent * (2 * order + 1) - model.n_latent * channels * (order + 1)
-    if freedom < 1:
-        return 1.0
-    try:
-        process, _ = factorise(model.sparse - model.low_rank, model.period, accuracy=1e-4)
-    except np.linalg.LinAlgError:  # a spectrum that is singular to rounding has no innovations
-        return 1.0
-    whitener = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))
-    errors = [innovations(process, trial) @ whitener.T for trial in sample.trials]
-    if not (length := sum(map(len, errors))):
-        return 1.0
-    correlations = pooled_lags(errors, order)
-    correlations[0] -= np.eye(channels)
-    misfit = length * inner(correlations, correlations) / 2
-    return max(float(misfit / (chdtri(freedom, level) * sample.inflation.mean())), 1.0)
+    occam = evidence.order + 1 + np.log(np.maximum(np.mean(deviances, axis=0) / inflation, 1))
+    least = least_driver_penalty(sample, evidence, settings)
+    return float(np.maximum(inflation * sample.channels * occam, least).sum())

@@ -7,7 +7,8 @@ from slgm_cvx.core.messages import counted
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.candidates import Candidate, best_of
 from slgm_cvx.selection.choice import Choice
-from slgm_cvx.selection.graph import search_graph
+from slgm_cvx.selection.criterion import least_driver_penalty
+from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.settings import SelectionSettings
 
 
@@ -37,11 +38,10 @@ def near_ties(
         if one is not chosen
         and one.converged
         and one.criterion - chosen.criterion
-        < settings.tie_share * max(one.driver_price, chosen.driver_price)
+        < settings.tie_share * least_driver_penalty(sample, chosen.evidence, settings.drivers)
     ]
     if chosen.order == candidates[0].order:
-        count = chosen.n_latent
-        rivals += [(search_graph(sample, n, settings.edges, chosen.drivers), count) for n in orders]
+        rivals += [(_searched_again(sample, n, chosen, settings), chosen.n_latent) for n in orders]
     return [
         NearTie(evidence.order, count, evidence.graph(settings.fdr)) for evidence, count in rivals
     ]
@@ -58,10 +58,18 @@ def firmness_warnings(
         for tie in ties
     }
     for end, rows in {"first": (cut, sample.length), "last": (0, sample.length - cut)}.items():
-        evidence = search_graph(sample.part([rows]), chosen.order, settings.edges, chosen.drivers)
+        evidence = _searched_again(sample.part([rows]), chosen.order, chosen, settings)
         rivals[f"leaving out the {end} 1% of the rows"] = evidence.graph(settings.fdr)
     cause, rival = min(rivals.items(), key=lambda item: overlap(graph, item[1]))
     if overlap(graph, rival) >= settings.firm_overlap:
         return []
     edges, kept, added = (int(part.sum()) // 2 for part in (graph, rival & graph, rival & ~graph))
     return [f"the graph is not firm: {cause} keeps {kept} of the {edges} edges and adds {added}"]
+
+
+def _searched_again(
+    sample: Sample, order: int, chosen: Candidate, settings: SelectionSettings
+) -> Evidence:
+    """The search for edges from an empty graph, with the drivers and the threshold of `chosen`."""
+    threshold = chosen.evidence.threshold
+    return search_graph(sample, order, settings.edges, chosen.fit, threshold=threshold)

@@ -1,6 +1,6 @@
 """The search for edges, with the drivers given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import squareform
@@ -8,12 +8,11 @@ from scipy.special import expit
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.misfit import misfit_allowance
+from slgm_cvx.selection.loadings import DriverFit
+from slgm_cvx.selection.misspecification import Threshold, estimated_threshold, leaks_of
 from slgm_cvx.selection.prior import BayesFactors, Prior
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import EdgeSettings
-from slgm_cvx.selection.without_drivers import lags_without_drivers
-from slgm_cvx.solvers.directions import Directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +23,20 @@ class Evidence:
     ----------
     log_odds
         The posterior log-odds of an edge. They are infinite where the user has decided.
-    deviances
-        What the pair gains as an edge.
-    price
-        What the likely edges cost together: with it, a deviance becomes −2 log evidence.
-    allowance
-        The part of each edge's price that is due to misfit.
+    scores
+        The pair's score at each lag, as if the drivers' loadings were known.
+    threshold, prior
+        The threshold for misspecification and the prior, whether given or estimated.
     """
 
     log_odds: Array
-    deviances: Array
-    price: float
-    allowance: float
+    scores: Array
+    threshold: Threshold
     prior: Prior
-    order: int
+
+    @property
+    def order(self) -> int:
+        return int(self.scores.shape[1] // 2)
 
     def graph(self, fdr: float | None = None) -> Array:
         """The pairs that are more likely edges than not, or those with q-values up to `fdr`."""
@@ -58,23 +57,30 @@ def search_graph(
     sample: Sample,
     order: int,
     settings: EdgeSettings,
-    drivers: Directions | None = None,
+    fit: DriverFit | None = None,
+    *,
     start: Array | None = None,
+    threshold: Threshold | None = None,
     prior: Prior | None = None,
 ) -> Evidence:
     """Add likely edges to `start` and remove unlikely ones, until the graph repeats itself.
 
-    Any `drivers` are taken out first. Unless it is given, the prior is learned in each sweep.
+    Every test is given the drivers of `fit`. The threshold for misspecification and the prior are
+    estimated in each sweep, unless they are given.
     """
-    lags = lags_without_drivers(sample, drivers, 2 * order) if drivers else sample.lags(2 * order)
-    regressions, channels = Regressions(lags, sample.length), sample.channels
+    regressions, channels = Regressions(sample, order, fit.factor if fit else None), sample.channels
     p, q = np.triu_indices(channels, 1)
     # Signs are taken relative to the first principal component, so inverting a channel is harmless.
     polarity = np.copysign(1, np.linalg.eigh(sample.lags(0)[0])[1][:, -1])
-    units = (polarity[p] * polarity[q] / np.sqrt(sample.inflation[p, q]))[:, None]
-    # Drivers that were fitted to the same rows take up this much of the noise in a score.
-    units /= 1 - (drivers.count if drivers else 0) / channels
-    scores = np.zeros((channels, channels, len(lags)))
+    units = polarity[p] * polarity[q] / np.sqrt(sample.inflation[p, q])
+    corrections = _loading_corrections(fit, channels).T[:, :, None]
+
+    def of_pairs(scores: Array) -> Array:
+        """The mean of the scores in the regressions of a pair's two channels."""
+        means: Array = units[:, None] * (scores[p, q] + scores[q, p, ::-1]) / 2
+        return means
+
+    scores = np.zeros((channels, channels, 2 * order + 1))
     graph = np.zeros((channels, channels), bool) if start is None else start
     stale = np.arange(channels)
     seen: set[bytes] = set()
@@ -82,35 +88,47 @@ def search_graph(
         seen.add(graph.tobytes())
         for channel in stale.tolist():
             scores[channel] = regressions.scores(channel, np.flatnonzero(graph[channel]))
-        both = units * (scores[p, q] + scores[q, p, ::-1]) / 2
-        evidence = _weigh(sample, both, graph, prior, settings)
+        evidence = _weigh(sample, of_pairs(scores * corrections), graph, threshold, prior, settings)
         changes = _changes(squareform(evidence.log_odds), graph, regressions.most_neighbours)
         graph, stale = graph ^ changes, np.flatnonzero(changes.any(axis=1))
-    return evidence
+    return replace(evidence, scores=of_pairs(scores))
+
+
+def _loading_corrections(fit: DriverFit | None, channels: int) -> Array:
+    """Entry [q, p] scales the score of q in p's regression, for the error in q's loadings.
+
+    That regression frees the loadings of p alone. Those of q were estimated from its pairs without
+    an edge, and absorb a share of about k/m of the variance of their scores. To the score of an
+    edge they add variance instead, the more so the fewer such pairs q has.
+    """
+    if fit is None or fit.graph is None:
+        return np.ones((channels, channels))
+    estimating = channels - fit.graph.sum(axis=1, keepdims=True)
+    for_edges = np.sqrt(np.maximum(1 - fit.count / estimating, 0))
+    corrections: Array = np.where(fit.graph, for_edges, 1 / np.sqrt(1 - fit.count / channels))
+    return corrections
 
 
 def _weigh(
-    sample: Sample, scores: Array, graph: Array, prior: Prior | None, settings: EdgeSettings
+    sample: Sample,
+    scores: Array,
+    graph: Array,
+    threshold: Threshold | None,
+    prior: Prior | None,
+    settings: EdgeSettings,
 ) -> Evidence:
     factors, width = BayesFactors(scores, settings), scores.shape[1]
     known = np.zeros(len(scores)) if sample.known is None else squareform(sample.known)
     prior = prior or factors.learn_prior(squareform(graph), known >= 0)
-    log_odds, deviances = factors.log_odds(prior), (scores**2).sum(axis=1)
-    prices, excess = deviances - 2 * log_odds, deviances - width
-    # The prior's own cost, less the credit for the graphs that are nearly as likely as this one.
-    shared = 2 * (np.log1p(prior.odds) - np.logaddexp(0, -np.abs(log_odds)))[known == 0].sum()
-    allowance, leaks = misfit_allowance(
-        excess, width, expit(log_odds), graph, sample.length, settings
-    )
-    if (doubted := allowance + leaks > 0).any():
-        # These are the odds against misfit, if its size is exponentially distributed.
-        beyond = excess[doubted] / np.maximum(allowance + leaks[doubted], 1e-9) - 1
-        log_odds[doubted] = np.minimum(log_odds[doubted], settings.misfit_multiple * beyond)
-        prices = np.maximum(prices, width + allowance)
-    inflation = squareform(sample.inflation, checks=False)
-    price = float(shared + (prices * inflation)[(log_odds > 0) & (known == 0)].sum())
+    log_odds, excess = factors.log_odds(prior), (scores**2).sum(axis=1) - width
+    leaks = leaks_of(excess, graph, sample.length)
+    threshold = threshold or estimated_threshold(excess, leaks, expit(log_odds), settings)
+    # The odds against misspecification, if the excess that it gives is exponentially distributed.
+    size = threshold.background + threshold.leak_multiple * leaks
+    beyond = settings.background_multiple * (excess / np.maximum(size, 1e-9) - 1)
+    log_odds = np.minimum(log_odds, np.where(excess > 0, beyond, np.inf))
     log_odds = np.where(known, np.copysign(np.inf, known), log_odds)
-    return Evidence(log_odds, deviances * inflation, price, allowance, prior, width // 2)
+    return Evidence(log_odds, scores, threshold, prior)
 
 
 def _changes(log_odds: Array, graph: Array, most_neighbours: int) -> Array:

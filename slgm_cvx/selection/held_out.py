@@ -42,7 +42,7 @@ def held_out_candidates(
         return replace(
             start,
             graph=graph_of(solutions[-1]),
-            solution=solutions[-1],
+            fit=replace(start.fit, solution=solutions[-1]),
             criterion=float(np.mean(losses)),
             converged=all(model.converged for model in models),
             stage=stage,
@@ -89,7 +89,7 @@ def _fit(
     """The solution at this penalty, and the maximum-likelihood fit on its graph."""
     problem = plain_problem(sample, order, penalty, start.n_latent > 0, settings)
     solution = solved(problem, replace(settings.solver, method="admm"))
-    accuracy = sample.channels * (1 + start.evidence.allowance / 2) / 20
+    accuracy = sample.channels * (1 + start.evidence.threshold.background / 2) / 20
     model = structure_of(solution, graph_of(solution), start.n_latent)
     model = maximise_likelihood(model, sample, accuracy, settings.refit)
     return solution, replace(model, converged=model.converged and solution.status is Status.OPTIMAL)

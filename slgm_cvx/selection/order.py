@@ -13,7 +13,7 @@ from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.criterion import has_enough_samples
+from slgm_cvx.selection.adequacy import has_enough_samples
 from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import SelectionSettings
@@ -109,7 +109,7 @@ def _orders_of_edges(
         window -= 1
     if window == order or not graph.any():
         return [order]
-    regressions = Regressions(sample.lags(2 * window), sample.length)
+    regressions = Regressions(sample, window)
     gains, log_odds = np.zeros(window + 1), squareform(evidence.log_odds)
     for channel in np.flatnonzero(graph.any(axis=1)).tolist():
         ranked = np.argsort(-log_odds[channel])[: graph[channel].sum()]
@@ -118,8 +118,9 @@ def _orders_of_edges(
         gains += regressions.gains_by_lag(channel, neighbours) / 2
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
-    # Under misfit every lag is significant, so each edge must also gain the allowance.
-    needed = chance + settings.least_lag_share * gains.max() + evidence.allowance * coefficients / 2
+    # Under misspecification every lag is significant, so each edge must also gain the threshold.
+    misspecified = evidence.threshold.background * coefficients / 2
+    needed = chance + settings.least_lag_share * gains.max() + misspecified
     surplus = np.cumsum(gains[order + 1 :] - needed * strictness[:, None], axis=1)
     return [order + int(np.argmax(np.r_[0, row])) for row in surplus]
 

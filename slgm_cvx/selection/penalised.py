@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
@@ -18,6 +19,16 @@ def noise_penalties(length: int, channels: int, order: int) -> tuple[float, floa
     extreme = np.sqrt(2 * np.log(max(channels**2 / 2, 1)))
     sparse = 0.8 * (2 * order + 2) + 0.6 * np.sqrt(2 * order + 4) * extreme
     return float(sparse / np.sqrt(length)), float(2 * np.sqrt(channels * (2 * order + 1) / length))
+
+
+def noise_ratio(sample: Sample, order: int) -> float:
+    """The signal-to-noise ratio of a driver that is fitted to noise.
+
+    With d coefficients, it finds the largest eigenvalue of a d × d sample covariance. That lies at
+    the edge of Marchenko and Pastur's law.
+    """
+    size = sample.channels * (order + 1)
+    return float((1 + np.sqrt(size * sample.inflation.mean() / sample.length)) ** 2 - 1)
 
 
 def plain_problem(
@@ -67,3 +78,17 @@ def solved(problem: Problem, solver: SolverSettings, start: Solution | None = No
         if solution.status is not Status.UNBOUNDED:
             break
     return solution
+
+
+def solved_with_weight(
+    problem: Problem, weight: Array, solver: SolverSettings, start: Solution | None
+) -> Solution:
+    """As `solved`, with the blocks `weight` as the rank penalty."""
+    first, lift = weight[0].copy(), 1e-3
+    while True:
+        try:
+            return solved(replace(problem, rank_penalty=weight), solver, start)
+        except NoSymbolError:
+            # Weights that are nearly singular at some frequency need a flat part. From a lift of
+            # twice the order, their own symbol is definite.
+            weight[0], lift = (1 + lift) * first, 10 * lift

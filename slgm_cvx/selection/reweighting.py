@@ -10,15 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from slgm_cvx.core.arrays import Array, diagonals, lifted
+from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import FrequencyGrid, sandwich
-from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.core.problem import Problem, default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.criterion import noise_ratio
-from slgm_cvx.selection.penalised import noise_penalties, solved, with_known_edges
+from slgm_cvx.selection.penalised import (
+    noise_penalties,
+    noise_ratio,
+    solved,
+    solved_with_weight,
+    with_known_edges,
+)
 from slgm_cvx.selection.settings import DriverSettings, SolverSettings
 from slgm_cvx.solvers.directions import Directions, directions_of
 
@@ -42,19 +46,19 @@ def penalty_levels(sample: Sample, order: int, settings: DriverSettings) -> tupl
     return sparse, settings.rank_margin * noise_ratio(sample, order)
 
 
-def conditioned_lags(sample: Sample, order: int, settings: DriverSettings) -> Array:
-    """The lags, with as much white noise as nearly collinear channels need.
+def conditioned(sample: Sample, settings: DriverSettings) -> Sample:
+    """The sample, with as much white noise as nearly collinear channels need.
 
-    Once strong edges and drivers pay next to nothing, no penalty keeps the problem well posed.
+    Once strong edges and drivers are hardly penalised, nothing else keeps the problem well posed.
     """
-    lags = sample.lags(order)
-    return lifted(lags, max(settings.least_variance - np.linalg.eigvalsh(lags[0])[0], 0))
+    lift = max(settings.least_variance - np.linalg.eigvalsh(sample.lags(0)[0])[0], 0)
+    return replace(sample, floor=sample.floor + lift) if lift else sample
 
 
 def graph_penalties(
     sample: Sample, order: int, graph: Array, settings: DriverSettings
 ) -> float | Array:
-    """The sparse penalties that allow these edges, at the price of strong ones, and no other."""
+    """The sparse penalties that allow these edges, penalised as strong ones are, and no other."""
     cheap = settings.edge_share * penalty_levels(sample, order, settings)[0]
     return with_known_edges(sample, np.where(graph, cheap, np.inf))
 
@@ -71,7 +75,7 @@ class Reweighting:
         solver: SolverSettings,
     ) -> None:
         self._sample, self._order, self._graph, self._settings = sample, order, graph, settings
-        self._solver = solver
+        self._solver, self._lags = solver, conditioned(sample, settings).lags(order)
         self._sparse_level, self._rank_level = penalty_levels(sample, order, settings)
 
     def free_solution(self, negligible: float) -> Round:
@@ -80,7 +84,7 @@ class Reweighting:
         The rounds end early if no direction gains more than a `negligible` deviance.
         """
         first = self._problem(self._first_pair_penalties(), self._rank_level, None)
-        last = self._round(first, None, converged=True)
+        last = self._round(solved(first, self._solver), converged=True)
         for _ in range(self._settings.reweighting_rounds - 1):
             if not last.converged or last.directions.gains(self._sample.length)[0] < negligible:
                 break
@@ -88,43 +92,18 @@ class Reweighting:
                 last.directions.ratios / (2 * self._rank_level),
                 self._settings.driver_share,
             )
-            last = self._next(last, least + (1 - least) / (1 + strength) ** 2, last.solution)
+            last = self._next(last, least + (1 - least) / (1 + strength) ** 2)
         return last
 
-    def with_drivers(self, last: Round, count: int) -> Round:
-        """One more round, in which the `count` strongest directions stay and the others go.
-
-        A direction vanishes at a price of its signal-to-noise ratio, so the others pay twice that.
-        """
-        shares = 2 * (1 + last.directions.ratios / self._rank_level)
-        shares[:, :count] = self._settings.driver_share
-        # So much of L must go that the last solution would be a poor start.
-        return self._next(last, shares, None)
-
-    def on_graph(self, last: Round | None, graph: Array) -> Problem:
-        """The problem of `last`, or one without drivers, with these edges and no other."""
-        penalties = graph_penalties(self._sample, self._order, graph, self._settings)
-        if last is None:
-            return self._problem(penalties, np.inf, None)
-        return replace(last.solution.problem, sparse_penalty=penalties)
-
-    def _next(self, last: Round, shares: Array, start: Solution | None) -> Round:
-        """The round in which each direction of `last` pays this share of the rank level."""
+    def _next(self, last: Round, shares: Array) -> Round:
+        """The round in which each direction of `last` has this share of the rank level."""
         grid = last.directions.grid
         weight = grid.band(last.directions.weighted(self._rank_level * shares))
-        penalties = self._pair_penalties(last.excess)
-        first, lift = weight[0].copy(), 1e-3
-        while True:
-            try:
-                problem = self._problem(penalties, weight, grid.period)
-                return self._round(problem, start, last.converged)
-            except NoSymbolError:
-                # Weights that are nearly singular at some frequency need a flat part. From a lift
-                # of twice the order, their own symbol is definite.
-                weight[0], lift = (1 + lift) * first, 10 * lift
+        problem = self._problem(self._pair_penalties(last.excess), self._rank_level, grid.period)
+        solution = solved_with_weight(problem, weight, self._solver, last.solution)
+        return self._round(solution, last.converged)
 
-    def _round(self, problem: Problem, start: Solution | None, converged: bool) -> Round:
-        solution = solved(problem, self._solver, start)
+    def _round(self, solution: Solution, converged: bool) -> Round:
         directions = directions_of(solution)
         # One Newton step without penalties takes S to S + band(XZX), where X = S−L.
         grid = directions.grid
@@ -136,7 +115,7 @@ class Reweighting:
 
     def _problem(self, sparse: float | Array, rank: float | Array, period: int | None) -> Problem:
         return Problem(
-            conditioned_lags(self._sample, self._order, self._settings),
+            self._lags,
             period or self._solver.period,
             sparse_penalty=with_known_edges(self._sample, sparse),
             rank_penalty=rank,

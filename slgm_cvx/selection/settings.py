@@ -23,7 +23,7 @@ class SolverSettings:
 
 @dataclass(frozen=True)
 class EdgeSettings:
-    """The prior of an edge, and the allowance for misfit."""
+    """The prior of an edge, and the threshold for misspecification."""
 
     #: The variances that an edge's scores may have, in units of their sampling variance.
     edge_sizes: tuple[float, ...] = (4, 12, 36, 108, 324, 972)
@@ -38,50 +38,46 @@ class EdgeSettings:
     #: The most sweeps of adding and removing edges in one search.
     most_sweeps: int = 25
     #: A pair is faint if it has less than this share of the dependence of a typical edge.
-    faint_share: float = 0.1
-    #: Under misfit, an edge must have this many times the mean dependence of the faint pairs.
-    misfit_multiple: float = 10
+    faint_share: float = 0.15
+    #: The threshold is at most this many times the mean dependence of the faint pairs.
+    background_multiple: float = 10
     #: Two edges in a row may leak this multiple of the product of their squared coherences.
-    leak_multiple: float = 1.5
-    #: A leak can be seen if its deviance is this far above the number of the pair's lags.
-    visible_leak: float = 10
-    #: Dependent pairs must outnumber the others by more than this to show misfit.
-    misfit_majority: int = 4
+    leak_multiple: float = 2
+    #: The threshold is at half height if this share of faint or leaky pairs are probable edges.
+    misspecified_share: float = 1 / 3
+    #: The share of probable edges in a group of pairs counts this many further pairs as no edges.
+    assumed_pairs: float = 12
 
 
 @dataclass(frozen=True)
 class DriverSettings:
     """The reweighted problems, and what a driver must gain in them."""
 
-    #: The rank penalty, over the signal-to-noise ratio of a driver that is fitted to noise.
+    #: The rank penalty, over the signal-to-noise ratio of a direction that it must remove.
     rank_margin: float = 1.05
     #: In the reweighted problems, every combination of the channels has at least this variance.
     least_variance: float = 0.02
     #: The solves in which any direction may become a driver.
     reweighting_rounds: int = 5
-    #: The share of the rank penalty that a strong driver pays.
+    #: The share of the rank penalty that a strong driver gets.
     driver_share: float = 0.05
-    #: The share of the sparse penalty that a strong edge pays.
+    #: The share of the sparse penalty that a strong edge gets.
     edge_share: float = 0.01
-    #: A pair whose deviance is this far above chance pays half of the sparse penalty.
+    #: A pair whose deviance is this far above chance gets half of the sparse penalty.
     edge_deviance: float = 25
-    #: A direction is tried as a driver if it gains this share of a driver's price.
-    visible_share: float = 0.015
+    #: A direction is tried as a driver if it gains this share of what a driver gains from noise.
+    visible_gain: float = 0.015
     #: Directions stand clear of the rest if the last gains this many times as much as the next.
     driver_gap: float = 6
-    #: In these rounds, a driver gains at most about this share of what it would gain from noise at
-    #: the maximum of the likelihood.
-    noise_gain_share: float = 0.55
-    #: A driver of d coefficients must gain this multiple of ∛d·log T more than that.
-    driver_margin: float = 1.4
-    #: In the criterion, the edges of a sparse graph cost this much less, so that a driver earns
-    #: little by standing in for them. That is up to one for each channel, or a tenth of the pairs.
-    sparse_discount: float = 8
-    #: The channels that each driver needs, if it is to be told from edges.
-    channels_per_driver: int = 4
+    #: A driver of d coefficients must gain this multiple of ∛d·log T more than one fitted to noise.
+    driver_margin: float = 3
+    #: In the criterion, each channel is expected to have this many neighbours,
+    expected_neighbours: float = 1.5
+    #: but each pair has at least this prior probability of being an edge.
+    least_edge_chance: float = 0.09
     #: The values that each coefficient needs, before a model gains more lags or a second driver.
     values_per_coefficient: int = 12
-    #: Candidates are solved to within this deviance for each channel, or more under misfit.
+    #: Candidates are solved to within this deviance for each channel, or more if misspecified.
     search_accuracy: float = 2
 
 
@@ -116,8 +112,8 @@ class SelectionSettings:
     lag_test_level: float = 0.01
     #: A lag must also hold this share of the dependence at the strongest lag.
     least_lag_share: float = 0.02
-    #: Two candidates are a near tie if their criteria differ by this share of a driver's price.
-    tie_share: float = 0.25
+    #: Two candidates are a near tie if their criteria differ by this share of a driver's penalty.
+    tie_share: float = 0.15
     #: The graph is not firm if such a tie, or 1% fewer rows, would leave less overlap than this.
     firm_overlap: float = 0.75
     #: The share of the rows that `criterion="holdout"` tests on.

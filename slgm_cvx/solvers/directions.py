@@ -27,8 +27,6 @@ class Directions:
     sparse: Array
     vectors: Array
     shares: Array
-    #: How many of them are taken for drivers.
-    count: int
 
     @property
     def ratios(self) -> Array:
@@ -47,14 +45,18 @@ class Directions:
         return across(lambda vectors, some: from_eigenpairs(some, vectors), self.vectors, weights)
 
 
-def directions_of(solution: Solution, count: int = 0) -> Directions:
-    """Where L is zero, the direction with the least multiplier V is the nearest to a driver."""
-    grid = FrequencyGrid(solution.problem.order, solution.problem.period)
+def directions_of(solution: Solution, period: int | None = None) -> Directions:
+    """The directions at the solution's own frequencies, or at those of another `period`.
+
+    Where L is zero, the direction with the least multiplier V is the nearest to a driver.
+    """
+    grid = FrequencyGrid(solution.problem.order, period or solution.problem.period)
     sparse, low_rank = grid.symbol(solution.sparse), grid.symbol(solution.low_rank)
-    multiplier = np.nan_to_num(solution.multiplier_symbol)
+    # V is known at the solution's own frequencies only.
+    multiplier = np.zeros_like(sparse) if period else np.nan_to_num(solution.multiplier_symbol)
     vectors = across(_eigenvectors, sparse, low_rank, multiplier)
     shares = across(lambda d, part: np.vecdot(d.mT, (part @ d).mT).real, vectors, low_rank)
-    return Directions(grid, sparse, vectors, shares.clip(0, 1 - 1e-9), count)
+    return Directions(grid, sparse, vectors, shares.clip(0, 1 - 1e-9))
 
 
 def _eigenvectors(sparse: Array, low_rank: Array, multiplier: Array) -> Array:

@@ -73,6 +73,11 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path, name, change, message):
         load(tmp_path / "bad.npz")
 
 
+def test_the_sample_of_version_7_opens():
+    model = load(DATA / "model-v7.npz")
+    assert (model.band_[1], model.covariance_[2, 3]) == pytest.approx((0.2535318, 0.4385644))
+
+
 def test_the_sample_of_version_4_opens():
     model = load(DATA / "model-v4.npz")
     (tie,) = model.near_ties_.to_dict("records")

@@ -12,7 +12,7 @@ from slgm_cvx.refit.final import maximise_likelihood
 from slgm_cvx.refit.likelihood import Likelihood
 from slgm_cvx.refit.settings import RefitSettings
 from slgm_cvx.refit.structure import Structure, periods, structure_of
-from slgm_cvx.selection.criterion import dispersion
+from slgm_cvx.selection.adequacy import dispersion
 from slgm_cvx.simulate import random_model
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
 

@@ -5,15 +5,19 @@ from scipy.special import logit
 from scipy.stats import norm
 
 from slgm_cvx import LatentGraphicalModel
-from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.graph import Evidence
-from slgm_cvx.selection.misfit import _leaks
+from slgm_cvx.selection.misspecification import estimated_threshold, leaks_of
 from slgm_cvx.selection.prior import BayesFactors, Prior
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import EdgeSettings
 from slgm_cvx.simulate import random_model
 
 TRUTH = random_model(5, 2, n_edges=5, n_latent=1, seed=0)
+
+
+def sample_of(series):
+    return Sample([series], np.ones((series.shape[1],) * 2), 0)
 
 
 def test_scores_are_the_deviances_of_least_squares():
@@ -25,7 +29,7 @@ def test_scores_are_the_deviances_of_least_squares():
         design = np.transpose([np.roll(padded[:, q], j) for q, j in [*terms, (0, 1), (0, 2)]])
         return np.log(np.linalg.lstsq(design, padded[:, 0])[1][0])
 
-    regressions = Regressions(pooled_lags([series], 4), length)
+    regressions = Regressions(sample_of(series), 2)
     deviances = (regressions.scores(0, np.array([1, 3])) ** 2).sum(axis=1)
     for other, smaller, larger in ((1, [3], [1, 3]), (2, [1, 3], [1, 2, 3])):
         rows = length - 5 * len(smaller) - 5.5
@@ -33,10 +37,28 @@ def test_scores_are_the_deviances_of_least_squares():
         assert deviances[other] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("reach", [0, 1, 2])
+def test_with_drivers_the_scores_leave_the_channels_loadings_free(reach):
+    length, series = 3000, TRUTH.sample(3000, 0)
+    factor = np.random.default_rng(0).standard_normal((reach + 1, 5, 2))
+    padded = np.pad(series, ((10, 10), (0, 0)))
+    shown = sum(np.roll(padded[:, 1:], -lag, axis=0) @ taps[1:] for lag, taps in enumerate(factor))
+
+    def log_residual(neighbours):
+        sources = np.c_[padded[:, neighbours], shown]
+        terms = [np.roll(sources, lag, axis=0) for lag in (-1, 0, 1)]
+        design = np.column_stack([*terms, np.roll(padded[:, 0], 1)])
+        return np.log(np.linalg.lstsq(design, padded[:, 0])[1][0])
+
+    scores = Regressions(sample_of(series), 1, factor).scores(0, np.array([], int))
+    expected = (length - 9.5) * (log_residual([]) - log_residual([3]))
+    assert (scores[3] ** 2).sum() == pytest.approx(expected, rel=1e-3)
+
+
 def test_scores_of_an_absent_pair_are_standard_normal_and_an_edge_shows_at_its_lag():
     series = np.random.default_rng(0).standard_normal((400, 150))
     series[2:, 0] += series[:-2, 1]
-    regressions = Regressions(pooled_lags([series], 4), 400)
+    regressions = Regressions(sample_of(series), 2)
     scores = regressions.scores(0, np.arange(1, 15))
     np.testing.assert_allclose(np.cov(scores[2:].T), np.eye(5), atol=0.3)
     assert np.mean(scores[2:] ** 2) == pytest.approx(1, abs=0.12)
@@ -62,7 +84,7 @@ def test_the_prior_learns_the_share_lag_and_sign_of_the_edges():
 
 
 def test_q_values_by_hand():
-    evidence = Evidence(logit([0.9, 0.6, 0.6, 0.99, 0.2, 0.01]), None, 0, 0, None, 0)
+    evidence = Evidence(logit([0.9, 0.6, 0.6, 0.99, 0.2, 0.01]), None, None, None)
     expected = [0.11 / 2, 0.91 / 4, 0.91 / 4, 0.01, 1.71 / 5, 2.7 / 6]
     np.testing.assert_allclose(evidence.q_values()[np.triu_indices(4, 1)], expected)
     assert (evidence.graph().sum(), evidence.graph(0.06).sum()) == (8, 4)
@@ -106,12 +128,22 @@ def test_a_bad_rate_is_refused(parameters, message):
         LatentGraphicalModel(**parameters).fit(TRUTH.sample(50, 0))
 
 
+def test_the_threshold_rises_smoothly_with_the_evidence_of_misspecification():
+    excess, leaks = np.r_[np.full(20, 1000.0), np.full(170, 8.0)], np.zeros(190)
+    heights = [
+        estimated_threshold(excess, leaks, np.full(190, chance), EdgeSettings()).background
+        for chance in np.linspace(0, 1, 101)
+    ]
+    assert (heights[10] < 1, heights[-1] > 75) == (True, True)
+    assert 0 <= np.diff(heights).min() <= np.diff(heights).max() < 0.04 * heights[-1]
+
+
 def test_a_pair_leaks_through_its_strongest_path_of_two_edges():
     rng = np.random.default_rng(0)
     coherences, graph = rng.uniform(0, 0.9, 36), squareform(rng.random(36) < 0.4)
     edges = squareform(coherences) * graph
     strongest = squareform((edges[:, :, None] * edges).max(axis=1), checks=False)
-    found = _leaks(-100 * np.log1p(-coherences), graph, 100)
+    found = leaks_of(-100 * np.log1p(-coherences), graph, 100)
     np.testing.assert_allclose(found, -100 * np.log1p(-strongest))
 
 

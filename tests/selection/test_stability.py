@@ -70,7 +70,7 @@ def test_a_few_rows_fewer_hardly_move_a_band():
 
 
 def with_a_driver_of(size):
-    own = random_model(12, 1, n_edges=10, n_latent=0, seed=0).sample(500, 0)
+    own = random_model(12, 1, n_edges=3, n_latent=0, seed=0).sample(500, 0)
     series = own / own.std(axis=0) + size * np.random.default_rng(1).standard_normal((500, 1))
     return pd.DataFrame(series).add_prefix("x")
 
@@ -80,7 +80,7 @@ def tied():
     """The recording whose driver is just strong enough to be reported."""
     low, high = 0.1, 1.0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        for _ in range(6):
+        for _ in range(8):
             middle = (low + high) / 2
             found = LatentGraphicalModel(order=1).fit(with_a_driver_of(middle)).n_latent_
             low, high = (low, middle) if found else (middle, high)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
 from validation.__main__ import main
 from validation.recovery.methods import RIVALS
@@ -56,6 +57,14 @@ def test_the_quick_experiment_scores_every_method(folder):
     assert 0 < prediction["VAR"] < prediction["default"] + 0.05
     assert rows_of(folder, "fdr")[0]["found at 0.2"] > 0
     assert [(row["runs"], row["least"]) for row in rows_of(folder, "stability")] == [(3, 1)] * 5
+
+
+def test_the_rates_are_fitted_two_years_at_a_time(tmp_path):
+    load_example("euro", raw=True).to_csv(tmp_path / "euro_rates.csv", index=False)
+    assert main(f"recovery --suites rates --jobs 1 --data {tmp_path} --out {tmp_path}".split()) == 0
+    (row,) = rows_of(tmp_path, "rates")
+    assert (row["from"], row["drivers"] > 0) == (2016, True)
+    assert row["risk / the sample's"] == pytest.approx(1, abs=0.05)
 
 
 def test_a_rival_that_takes_too_long_is_stopped(folder):

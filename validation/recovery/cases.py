@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.simulate import random_model
@@ -97,6 +98,39 @@ def trees_with_factors(seed: int, quick: bool = False) -> Case:
     return Case(series, graph, factors)
 
 
+def linked_sectors(seed: int, factors: int, quick: bool = False) -> Case:
+    """Returns of 16 to 30 stocks over 250 to 500 days, with a market factor or without.
+
+    About two thirds of the stocks lie in sectors of two to four, in which every pair is linked.
+    """
+    rng = np.random.default_rng([seed, 2])
+    channels, length = (8, 300) if quick else rng.integers((16, 250), (31, 501)).tolist()
+    sizes = rng.integers(2, 5, round(channels / 4.5))
+    sector = np.r_[np.repeat(np.arange(len(sizes)), sizes), len(sizes) + np.arange(channels)]
+    sector = sector[:channels]
+    graph = (sector[:, None] == sector) & ~np.eye(channels, dtype=bool)
+    correlation = np.eye(channels) + graph * rng.uniform(0.3, 0.5, sector.max() + 1)[sector]
+    series = rng.standard_normal((length, channels)) @ np.linalg.cholesky(correlation).T
+    series += rng.standard_normal((length, factors)) @ rng.uniform(0.5, 1.2, (factors, channels))
+    return Case(series, graph, factors)
+
+
+def crowded_graph(seed: int, channels: int, edges: int, length: int) -> Case:
+    """One strong factor beside a random graph, whose edges are equally strong and of either sign.
+
+    All channels have the same first-order memory.
+    """
+    rng = np.random.default_rng([seed, 3])
+    signs = np.zeros(channels * (channels - 1) // 2)
+    signs[rng.choice(len(signs), edges, replace=False)] = rng.choice([-1, 1], edges)
+    links = squareform(signs)
+    covariance = np.linalg.inv(np.eye(channels) + 0.82 * links / np.linalg.norm(links, 2))
+    root = np.linalg.cholesky(covariance) / np.sqrt(covariance.diagonal())[:, None]
+    shocks = rng.standard_normal((length + 50, channels)) @ root.T
+    shocks += np.outer(rng.standard_normal(len(shocks)), rng.uniform(0.6, 1, channels))
+    return Case(lfilter([1], [1, -0.4], shocks, axis=0)[50:], links != 0, 1)
+
+
 def families(quick: bool) -> dict[str, Callable[[int], Case]]:
     channels, order, length = (6, 1, 300) if quick else (20, 8, 1000)
     sized = partial(latent_ar, channels=channels, order=order, length=length, edges=channels // 2)
@@ -112,6 +146,12 @@ def families(quick: bool) -> dict[str, Callable[[int], Case]]:
         "weak evidence": partial(weak_evidence, channels=channels, length=300),
         "VAR with factors": partial(var_with_factors, channels=channels, length=length),
         "trees with factors": partial(trees_with_factors, quick=quick),
+        "sectors and a market": partial(linked_sectors, factors=1, quick=quick),
+        "sectors alone": partial(linked_sectors, factors=0, quick=quick),
+        "crowded, 40 edges": partial(
+            crowded_graph, channels=channels, edges=2 * channels, length=2 * length
+        ),
+        "crowded, 15 edges": partial(crowded_graph, channels=10, edges=15, length=2 * length),
         "independent AR": short_independent_ar,
     }
 

@@ -18,6 +18,7 @@ def add_parser(campaigns: Any) -> None:
     add("--suites", nargs="+", choices=SUITES, default=list(SUITES), help="default: all")
     add("folder", nargs="?", type=Path, help="known graphs: FAMILY/NAME.npz with series and links")
     add("--data", type=Path, metavar="DIR", help="recordings to change and to predict: NAME.csv")
+    add("--no-rivals", action="store_true", help="score the estimator alone")
     add("--time-limit", type=float, default=90, metavar="SECONDS", help="for PCMCI+ (default: 90)")
     add("--seeds", type=int, default=30, metavar="COUNT", help="default: 30")
     add("--first-seed", type=int, default=0, metavar="SEED", help="default: 0")
@@ -34,7 +35,15 @@ def run(options: argparse.Namespace) -> int:
     limit = positive(options.time_limit, "--time-limit")
     first = integer(options.first_seed, "--first-seed", 0)
     seeds = range(first, first + integer(options.seeds, "--seeds", 1))
-    setting = Setting(seeds, options.folder, options.data, options.jobs, limit, options.quick)
+    setting = Setting(
+        seeds,
+        options.folder,
+        options.data,
+        options.jobs,
+        limit,
+        options.quick,
+        not options.no_rivals,
+    )
     for name in options.suites:
         rows = list(tqdm(SUITES[name](setting), name, disable=None, leave=False))
         write_json(options.out / f"recovery-{name}.json", {"seeds": list(seeds), "rows": rows})

@@ -25,7 +25,7 @@ from validation.recovery.troubles import TROUBLES, is_touched, outcome, troubled
 
 Row = dict[str, Any]
 _HIGHEST_VAR_ORDER = 32
-_RATES = (0.02, 0.1, 0.2)
+_RATES = (0.01, 0.1, 0.2)
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Setting:
     jobs: int
     time_limit: float
     quick: bool
+    rivals: bool = True
 
 
 def f1_score(truth: Array, found: Array) -> float:
@@ -62,7 +63,7 @@ def _answers(method: str, cases: list[Case], setting: Setting) -> list[Answer]:
 
 def _scored(name: str, cases: list[Case], methods: list[str], setting: Setting) -> Row:
     row: Row = {"data": name, "runs": len(cases)}
-    for method in methods:
+    for method in methods if setting.rivals else [DEFAULT]:
         try:
             pairs = list(zip(cases, _answers(method, cases, setting), strict=True))
         except TimeoutError:
@@ -94,7 +95,7 @@ def simulated(setting: Setting) -> Iterator[Row]:
 
 def fdr(setting: Setting) -> Iterator[Row]:
     """At each false discovery rate: the mean share of false edges, and the mean true edges found"""
-    for name in ("latent AR", "latent AR, order 2", "weak evidence"):
+    for name in ("latent AR", "latent AR, order 2", "weak evidence", "crowded, 40 edges"):
         cases = [families(setting.quick)[name](seed) for seed in setting.seeds]
         results = Parallel(setting.jobs)(delayed(_quietly)(_discoveries, case) for case in cases)
         for drivers in (False, True):
@@ -113,6 +114,24 @@ def _discoveries(case: Case) -> list[tuple[float, float]]:
         ((graph & ~case.adjacency).sum() / max(graph.sum(), 1), (graph & case.adjacency).sum() / 2)
         for graph in graphs
     ]
+
+
+def rates(setting: Setting) -> Iterator[Row]:
+    """The euro's rates as log returns, two years at a time. They all share the euro"""
+    if setting.recordings and (path := setting.recordings / "euro_rates.csv").exists():
+        returns = pd.read_csv(path, index_col=0, parse_dates=True).apply(np.log).diff().iloc[1:]
+        years = pd.DatetimeIndex(returns.index).year.to_numpy()
+        firsts = range(years[0], years[-1], 2)
+        windows = [returns[(years - first) // 2 == 0].to_numpy() for first in firsts]
+        found = Parallel(setting.jobs)(delayed(_quietly)(_drivers_and_risk, y) for y in windows)
+        yield from ({"from": first} | row for first, row in zip(firsts, found, strict=True))
+
+
+def _drivers_and_risk(returns: Array) -> Row:
+    """The risk is the standard deviation of an equal-weight portfolio."""
+    model = LatentGraphicalModel(progress=False).fit(returns)
+    risk = float(np.sqrt(model.covariance_.sum()) / returns.sum(axis=1).std())
+    return {"drivers": model.n_latent_, "edges": len(model.edges_), "risk / the sample's": risk}
 
 
 def troubles(setting: Setting) -> Iterator[Row]:
@@ -192,7 +211,7 @@ def stability(setting: Setting) -> Iterator[Row]:
 def _recordings(setting: Setting) -> dict[Path, Array]:
     paths = sorted(setting.recordings.glob("*.csv")) if setting.recordings else []
     return {
-        path: pd.read_csv(path).to_numpy(float)
+        path: pd.read_csv(path).select_dtypes("number").to_numpy(float)
         for path in paths
         if not path.name.endswith(".edges.csv")
     }
@@ -243,6 +262,7 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         known,
         simulated,
         fdr,
+        rates,
         troubles,
         clean,
         leaders,
