@@ -9,7 +9,12 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.criterion import penalty
+from slgm_cvx.selection.criterion import (
+    driver_penalty,
+    edge_penalty,
+    least_driver_penalty,
+    own_lag_penalty,
+)
 from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.loadings import DriverFit, refitted
 from slgm_cvx.selection.misspecification import Threshold
@@ -67,7 +72,8 @@ def loss_of(solution: Solution) -> float:
 class Alternation:
     """Fits the candidates of one order, under one `threshold` for misspecification.
 
-    If a graph is `fixed`, it takes the place of every search's.
+    If a graph is `fixed`, it takes the place of every search's. `found_at` is the lower order at
+    which the drivers were found, if any.
     """
 
     sample: Sample
@@ -75,6 +81,7 @@ class Alternation:
     threshold: Threshold
     fixed: Array | None
     settings: SelectionSettings
+    found_at: int | None = None
 
     def search(self, fit: DriverFit | None, start: Array | None) -> Evidence:
         """The search for edges from the graph `start`, with the drivers of `fit`."""
@@ -134,11 +141,15 @@ class Alternation:
         return best
 
     def _refitted(self, last: DriverFit | None, evidence: Evidence) -> Candidate:
-        sample, is_chosen = self.sample, self.fixed is None
+        sample, settings = self.sample, self.settings
         graph = evidence.graph() if self.fixed is None else self.fixed
-        fit = refitted(last, graph, sample, self.order, self.settings)
-        penalties = penalty(sample, graph, fit.factor, evidence, self.settings, is_chosen)
-        criterion = sample.length * loss_of(fit.solution) + penalties
+        fit = refitted(last, graph, sample, self.order, settings)
+        criterion = sample.length * loss_of(fit.solution) + own_lag_penalty(sample, self.order)
+        if self.fixed is None:
+            criterion += edge_penalty(sample, graph, evidence, settings)
+        if fit.factor is not None:
+            least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
+            criterion += driver_penalty(sample, graph, fit.factor, least)
         return Candidate(graph, fit, evidence, criterion, fit.converged)
 
     def _improves(self, new: Candidate, old: Candidate) -> bool:

@@ -160,7 +160,7 @@ class _Family:
         ):
             return []
         least, found = max(self._least, min((~faint).sum(), best.n_latent)), list[Candidate]()
-        fits = replace(self._fits, order=order)
+        fits = replace(self._fits, order=order, found_at=best.order)
         for count in range(best.n_latent, least - 1, -1):
             short = self._with_count(count)
             longer = fits.restarted(fits.settled_from(short.fit, short.graph))

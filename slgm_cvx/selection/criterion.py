@@ -25,37 +25,33 @@ def noise_gain(sample: Sample, order: int) -> float:
     return float(sample.length * (ratio - np.log1p(ratio)))
 
 
-def least_driver_penalty(sample: Sample, evidence: Evidence, settings: DriverSettings) -> float:
-    """What chance and misspecification could give a driver, at the order of `evidence`."""
+def least_driver_penalty(
+    sample: Sample, evidence: Evidence, settings: DriverSettings, found_at: int | None = None
+) -> float:
+    """What chance and misspecification could give a driver, at the order of `evidence`.
+
+    The margin guards against a driver that was picked from noise. So if the driver got more lags
+    afterwards, the margin is that of the order `found_at`.
+    """
     size = sample.channels * (evidence.order + 1)
+    searched = size if found_at is None else sample.channels * (found_at + 1)
     # By Tracy and Widom's law, what d coefficients gain from noise varies in proportion to ∛d.
-    margin = settings.driver_margin * np.cbrt(size) * np.log(sample.length)
+    margin = settings.driver_margin * np.cbrt(searched) * np.log(sample.length)
     # Each coefficient of a driver has the same threshold as each of an edge.
     threshold = size * evidence.threshold.background / (2 * evidence.order + 1)
     chance = noise_gain(sample, evidence.order)
     return float(chance + sample.inflation.mean() * (margin + threshold))
 
 
-def penalty(
-    sample: Sample,
-    graph: Array,
-    factor: Array | None,
-    evidence: Evidence,
-    settings: SelectionSettings,
-    chosen: bool,
-) -> float:
-    """What the criterion adds to the deviance. Edges count only if they were `chosen`."""
-    total = sample.channels * evidence.order * sample.inflation.mean()  # the channels' own lags
-    if chosen:
-        total += _edge_penalty(sample, graph, evidence, settings)
-    if factor is not None:
-        total += _driver_penalty(sample, graph, factor, evidence, settings.drivers)
-    return float(total)
+def own_lag_penalty(sample: Sample, order: int) -> float:
+    """What the channels' own lags gain by chance."""
+    return float(sample.channels * order * sample.inflation.mean())
 
 
-def _edge_penalty(
+def edge_penalty(
     sample: Sample, graph: Array, evidence: Evidence, settings: SelectionSettings
 ) -> float:
+    """The sum over the edges of `graph`."""
     # Odds that were learned for each candidate would make the edges of a dense graph nearly free.
     chance = settings.drivers.expected_neighbours / max(sample.channels - 1, 1)
     chance = min(max(chance, settings.drivers.least_edge_chance), 1 / 2)
@@ -68,16 +64,15 @@ def _edge_penalty(
     return float(penalties[squareform(graph) & np.isfinite(evidence.log_odds)].sum())
 
 
-def _driver_penalty(
-    sample: Sample, graph: Array, factor: Array, evidence: Evidence, settings: DriverSettings
-) -> float:
+def driver_penalty(sample: Sample, graph: Array, factor: Array, least: float) -> float:
+    """The sum over the drivers, whose loadings are in `factor`. Each has at `least` this much."""
+    order = len(factor) - 1
     # G is determined up to a rotation. In this one, the drivers are distinct, strongest first.
     rotation = np.linalg.eigh(np.tensordot(factor, factor, ((0, 1), (0, 1))))[1][:, ::-1]
-    regressions = Regressions(sample, evidence.order, factor @ rotation)
+    regressions = Regressions(sample, order, factor @ rotation)
     deviances = [
         regressions.loading_deviances(p, np.flatnonzero(row)) for p, row in enumerate(graph)
     ]
     inflation = sample.inflation.mean()
-    occam = evidence.order + 1 + np.log(np.maximum(np.mean(deviances, axis=0) / inflation, 1))
-    least = least_driver_penalty(sample, evidence, settings)
+    occam = order + 1 + np.log(np.maximum(np.mean(deviances, axis=0) / inflation, 1))
     return float(np.maximum(inflation * sample.channels * occam, least).sum())
