@@ -137,8 +137,9 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     var_coefficients_, noise_covariance_
         A stable VAR in the data's units, of shapes (lags, m, m) and (m, m).
     covariance_, precision_
-        That VAR's covariance at lag 0, and its inverse. They include the drivers and no other lag,
-        so the zeros of `precision_` are not the graph.
+        That VAR's covariance at lag 0, and its inverse. They describe all rows, whatever weights
+        chose the graph. They include the drivers and no other lag, so the zeros of `precision_` are
+        not the graph.
     solution_, refit_
         The two certified fits on the prepared channels: the paper's problem with the chosen
         weights, and the model behind strengths, spectra and forecasts.

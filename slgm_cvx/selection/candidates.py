@@ -72,7 +72,7 @@ def loss_of(solution: Solution) -> float:
 class Alternation:
     """Fits the candidates of one order, under one `threshold` for misspecification.
 
-    If a graph is `fixed`, it takes the place of every search's. `found_at` is the lower order at
+    If a graph is `fixed`, only the loadings are fitted again. `found_at` is the lower order at
     which the drivers were found, if any.
     """
 
@@ -100,8 +100,10 @@ class Alternation:
         last, rejected = self._refitted(start, evidence), set[bytes]()
         for _ in range(self.settings.edges.most_sweeps if last.converged else 0):
             drivers = last.fit if start else None
-            evidence = self.search(drivers, last.graph)
-            graph = last.graph if self.fixed is not None else evidence.graph()
+            graph = last.graph
+            if self.fixed is None:
+                evidence = self.search(drivers, graph)
+                graph = evidence.graph()
             is_same = (graph == last.graph).all()
             if (is_same and not start) or graph.tobytes() in rejected:
                 break
@@ -149,7 +151,7 @@ class Alternation:
             criterion += edge_penalty(sample, graph, evidence, settings)
         if fit.factor is not None:
             least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
-            criterion += driver_penalty(sample, graph, fit.factor, least)
+            criterion += driver_penalty(sample, evidence.graph(), fit.factor, least)
         return Candidate(graph, fit, evidence, criterion, fit.converged)
 
     def _improves(self, new: Candidate, old: Candidate) -> bool:

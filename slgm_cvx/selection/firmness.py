@@ -37,6 +37,7 @@ def near_ties(
         for one in candidates
         if one is not chosen
         and one.converged
+        and one.order >= chosen.order  # a lower order only truncates the chosen drivers
         and one.criterion - chosen.criterion
         < settings.tie_share * least_driver_penalty(sample, chosen.evidence, settings.drivers)
     ]

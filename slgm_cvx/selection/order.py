@@ -67,7 +67,7 @@ def _order_of_channels(
     """Raise the order to the next lag at which a full VAR leaves correlation, until there is none.
 
     Between channels, one test looks for a single large correlation, as an edge leaves, and one for
-    many small ones. The channels' own correlations must pay BIC's price.
+    many small ones. The channels' own correlations must exceed BIC's penalty.
     """
     order, channels, strongest = 0, sample.channels, np.zeros(3)
     entries = channels * (channels - 1)
@@ -77,8 +77,8 @@ def _order_of_channels(
         # These levels sum to the test's level, and give the nearest lags the most.
         distance = np.arange(1, len(values) + 1)
         levels = settings.lag_test_level / (distance * (distance + 1))
-        own_price = np.full(len(levels), channels * np.log(sample.length))
-        chance = np.c_[chdtri(1, levels / entries), chdtri(entries, levels) - entries, own_price]
+        own_penalty = np.full(len(levels), channels * np.log(sample.length))
+        chance = np.c_[chdtri(1, levels / entries), chdtri(entries, levels) - entries, own_penalty]
         needed = chance + settings.least_lag_share * strongest[[0, 1, 1]]
         if not (found := (values > strictness * needed).any(axis=1)).any():
             break

@@ -1,8 +1,8 @@
 """The paper's problem, solved several times, each with weights read from the last solution.
 
 A fixed penalty shrinks the strong edges and drivers along with the noise. So a pair or a direction
-that proved strong pays less in the next round. Each round is convex, and its weights are continuous
-functions of the last.
+that proved strong is penalised less in the next round. Each round is convex, and its weights are
+continuous functions of the last.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ from slgm_cvx.solvers.directions import Directions, directions_of
 class Round:
     """One solve. It has `converged` if it and all the rounds before it are certified.
 
-    `excess` has each pair's deviance above chance, as if the pair had paid no penalty.
+    `excess` has each pair's deviance above chance, as if the pair had no penalty.
     """
 
     solution: Solution
@@ -41,7 +41,7 @@ class Round:
 
 
 def penalty_levels(sample: Sample, order: int, settings: DriverSettings) -> tuple[float, float]:
-    """What a pair and a direction pay until they prove strong. It keeps out what is only noise."""
+    """The penalties of a pair and of a direction until they prove strong, which keep out noise."""
     sparse = noise_penalties(sample.length, sample.channels, order)[0]
     return sparse, settings.rank_margin * noise_ratio(sample, order)
 
@@ -122,7 +122,7 @@ class Reweighting:
         )
 
     def _first_pair_penalties(self) -> float | Array:
-        """The pairs that stand out in a full VAR start cheap, or L would take them for drivers."""
+        """Low for the pairs that stand out in a full VAR, or L would take them for drivers."""
         sample, lags = self._sample, self._sample.lags(self._order).copy()
         # The ridge is slight unless the VAR has about as many coefficients as there are rows.
         diagonals(lags)[0] += 1e-6 + (len(lags) * sample.channels / sample.length) ** 2
@@ -140,7 +140,7 @@ class Reweighting:
         return squareform(deviances, checks=False) - (2 * self._order + 1)
 
     def _pair_penalties(self, excess: Array, doubt: float = 0) -> float | Array:
-        """A pair pays half if its `excess` is `doubt` more than an edge needs, and less beyond."""
+        """Half of the level where `excess` is `doubt` more than an edge needs, and less beyond."""
         if self._graph is not None:
             return graph_penalties(self._sample, self._order, self._graph, self._settings)
         strength = excess.clip(min=0) / (self._settings.edge_deviance + doubt)

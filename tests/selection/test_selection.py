@@ -94,6 +94,11 @@ def test_a_low_sparse_penalty_keeps_the_driver():
     assert (model.n_latent_, len(model.edges_) < 10) == (1, True)
 
 
+def test_a_dense_given_graph_leaves_the_q_values_to_the_search():
+    model = LatentGraphicalModel(sparse_penalty=0, n_latent=1).fit(with_a_common_factor(600, 0))
+    assert np.argwhere(np.triu(model.edge_qvalues_ < 0.01)).tolist() == [[0, 1], [2, 3], [4, 5]]
+
+
 def test_very_short_trials_keep_the_driver():
     model = LatentGraphicalModel().fit([with_a_common_factor(5, seed) for seed in range(200)])
     assert (model.n_latent_ > 0, len(model.edges_) < 10) == (True, True)
