@@ -90,29 +90,33 @@ class Alternation:
             self.sample, self.order, rule, fit, start=start, threshold=self.threshold
         )
 
-    def settled(self, start: DriverFit | None, evidence: Evidence) -> Candidate:
+    def settled(
+        self, start: DriverFit | None, evidence: Evidence, hopeless: float = np.inf
+    ) -> Candidate:
         """Fit the loadings on the graph, and search for the graph with those loadings, in turn.
 
-        `evidence` is the first search, with the drivers of `start`. A round is accepted if it
-        lowers the criterion. Its tests are better than those before, so it is also accepted if they
-        leave fewer edges, and a graph that they have rejected does not come back.
+        `evidence` is the first search, with the drivers of `start`. No round follows a first one
+        whose criterion is above `hopeless`. A round is accepted if it lowers the criterion. Its
+        tests are better than those before, so up to two are accepted just for leaving fewer edges.
+        A graph that has been left does not come back.
         """
-        last, rejected = self._refitted(start, evidence), set[bytes]()
-        for _ in range(self.settings.edges.most_sweeps if last.converged else 0):
-            drivers = last.fit if start else None
-            graph = last.graph
+        last, left, concessions = self._refitted(start, evidence), set[bytes](), 0
+        is_promising = last.converged and last.criterion < hopeless
+        for _ in range(self.settings.edges.most_sweeps if is_promising else 0):
+            drivers, graph = last.fit if start else None, last.graph
             if self.fixed is None:
                 evidence = self.search(drivers, graph)
                 graph = evidence.graph()
             is_same = (graph == last.graph).all()
-            if (is_same and not start) or graph.tobytes() in rejected:
+            if (is_same and not start) or graph.tobytes() in left:
                 break
             new = self._refitted(drivers, evidence)
-            is_sparser = new.converged and graph.sum() < last.graph.sum()
-            if not (is_sparser or self._improves(new, last)):
-                return new if is_same and new.converged else last
+            if not self._improves(new, last):
+                concessions += 1
+                if not (new.converged and graph.sum() < last.graph.sum() and concessions <= 2):
+                    return new if is_same and new.converged else last
             if not is_same:
-                rejected.add(last.graph.tobytes())
+                left.add(last.graph.tobytes())
             last = new
         return last
 

@@ -111,6 +111,10 @@ class _Family:
         return search_graph(self._sample, self._plain.order, self._settings.edges, start)
 
     @cached_property
+    def _penalty(self) -> float:
+        return least_driver_penalty(self._sample, self._richest, self._settings.drivers)
+
+    @cached_property
     def _fits(self) -> Alternation:
         order, threshold = self._plain.order, self._richest.threshold
         return Alternation(self._sample, order, threshold, self._graph, self._settings)
@@ -123,8 +127,7 @@ class _Family:
         """
         settings, rule = self._settings, self._settings.drivers
         rivals = [] if self._least > 0 else [self._with_count(0)]
-        needed = least_driver_penalty(self._sample, self._richest, rule)
-        strong = (self._free.directions.gains(self._sample.length) > needed).sum()
+        strong = (self._free.directions.gains(self._sample.length) > self._penalty).sum()
         least, found = max(self._least, 1), list[Candidate]()
         first = max(min(last_gap(self._gains, rule.driver_gap), self._most), least)
         for count in [settings.n_latent] if settings.n_latent else range(first, self._most + 1):
@@ -136,7 +139,7 @@ class _Family:
             found.insert(0, self._with_count(found[0].n_latent - 1))
         if self._graph is None:
             # A restart seldom gains as much as a driver's penalty, and a dense graph is slow.
-            reach = best_of(rivals + found).criterion + needed
+            reach = best_of(rivals + found).criterion + self._penalty
             found = [self._restarted(one) if one.criterion < reach else one for one in found]
         return rivals + found
 
@@ -179,7 +182,10 @@ class _Family:
             self._pool.announce(counted(count, "driver"))
             if count != self._most:
                 evidence = self._fits.search(start, None if count else self._plain.graph())
-            self._tried[count] = self._fits.settled(start, evidence)
+            # Rounds that must make up for more than a driver's penalty are only a random walk
+            # among dense graphs, which the rounding of the data could decide.
+            hopeless = self._tried[0].criterion + self._penalty if 0 in self._tried else np.inf
+            self._tried[count] = self._fits.settled(start, evidence, hopeless)
         return self._tried[count]
 
     def _start(self, count: int) -> DriverFit:

@@ -44,8 +44,8 @@ def test_a_wrong_loading_and_the_false_edges_that_it_supports_are_removed_togeth
 def test_all_candidates_have_the_same_threshold(monkeypatch):
     settled, thresholds = candidates.Alternation.settled, {}
 
-    def recording(self, start, evidence):
-        found = settled(self, start, evidence)
+    def recording(*arguments):
+        found = settled(*arguments)
         thresholds[found.n_latent] = found.evidence.threshold
         return found
 

@@ -44,6 +44,14 @@ def test_the_channels_order_units_signs_and_rounding_do_not_matter(name):
     np.testing.assert_allclose(second.driver_strength_, first.driver_strength_, atol=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
+def test_rounding_does_not_decide_between_the_dense_graphs_of_the_fmri_example():
+    series = load_example("fmri").to_numpy()
+    first, second = (LatentGraphicalModel().fit(y) for y in (series, series.astype(np.float32)))
+    np.testing.assert_array_equal(second.adjacency_, first.adjacency_)
+
+
 def test_a_whitening_filter_does_not_jump_where_its_order_rises():
     shocks = np.random.default_rng(0).standard_normal((400, 2))
     taps = []
