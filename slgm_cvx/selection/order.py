@@ -119,7 +119,8 @@ def _orders_of_edges(
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
     # Under misspecification every lag is significant, so each edge must also gain the threshold.
-    misspecified = evidence.threshold.background * coefficients / 2
+    # A threshold below what chance gives an edge is no sign of that.
+    misspecified = max(evidence.threshold.background - (2 * order + 1), 0) * coefficients / 2
     needed = chance + settings.least_lag_share * gains.max() + misspecified
     surplus = np.cumsum(gains[order + 1 :] - needed * strictness[:, None], axis=1)
     return [order + int(np.argmax(np.r_[0, row])) for row in surplus]
