@@ -167,6 +167,11 @@ class _Family:
         for count in range(best.n_latent, least - 1, -1):
             short = self._with_count(count)
             longer = fits.restarted(fits.settled_from(short.fit, short.graph))
+            if count == best.n_latent and (longer.graph == best.graph).all():
+                # Lags that remove no false edge must clear the full margin of their own order.
+                full = least_driver_penalty(sample, longer.evidence, rule)
+                waived = full - least_driver_penalty(sample, longer.evidence, rule, best.order)
+                longer = replace(longer, criterion=longer.criterion + count * waived)
             found.append(replace(longer, stage="order"))
             if best_of(found) is not found[-1]:
                 break
