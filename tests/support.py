@@ -9,6 +9,7 @@ import pytest
 
 from slgm_cvx import Problem, sample_lags
 from slgm_cvx.datasets import load_example
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.simulate import random_model
 
 DATA = Path(__file__).parent / "data"
@@ -125,6 +126,10 @@ def assert_certificate_holds(solution, atol=1e-9):
     assert solution.dual_objective == pytest.approx(lower, abs=atol)
     assert solution.gap == pytest.approx(upper - lower, abs=atol)
     assert (solution.status == "optimal") == (solution.gap / channels <= solution.tol)
+
+
+def sample_of(series):
+    return Sample([series], np.ones((series.shape[1],) * 2))
 
 
 def linked_table(rows=800, seed=0, memory=0.4):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from slgm_cvx.reading.cells import split_names
+from slgm_cvx.recording.steps import STEPS
 from slgm_cvx.selection.settings import CRITERIA, OLD_CRITERION
 from slgm_cvx.solvers.dispatch import METHODS
 
@@ -69,7 +70,14 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
         "--no-correct",
         dest="correct",
         action="store_false",
-        help="do not correct for damage, filters, shared shocks or an average reference",
+        help="take none of the steps that --disable names",
+    )
+    add(
+        "--disable",
+        action="append",
+        default=[],
+        metavar="STEPS",
+        help=f"steps that the fit must not take by itself: {', '.join(STEPS)}",
     )
     add("--sampling-rate", type=float, metavar="HZ", help="give frequencies in Hz")
     add("--band", type=_band, metavar="LOW,HIGH", help="fit only these frequencies")
@@ -121,7 +129,7 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
         type=int,
         default=0,
         metavar="SEED",
-        help="for resamples and missing values",
+        help="for resamples",
     )
 
     add = parser.add_argument_group("solver").add_argument
@@ -137,7 +145,7 @@ def model_parameters(options: argparse.Namespace, channels: Sequence[str]) -> di
     for name in _PER_CHANNEL:
         given = getattr(options, name) or []
         parameters[name] = True in given or split_names(given, channels) or False
-    return parameters
+    return parameters | {"disable": split_names(options.disable, STEPS) or None}
 
 
 def _band(text: str) -> tuple[float, float]:

@@ -128,6 +128,7 @@ def as_json(model: "LatentGraphicalModel") -> Any:
             for strength, loadings in zip(model.driver_strength_, directions, strict=True)
         ],
         "near_ties": model.near_ties_.to_dict("records"),
+        "steps": model.steps_.to_dict("records"),
         "dispersion": model.dispersion_,
         "missing_share": float(model.missing_share_.mean()),
         "method": solution.method,

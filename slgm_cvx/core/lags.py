@@ -75,6 +75,23 @@ def pooled_lags(trials: Sequence[Array], order: int) -> Array:
     return sums / sum(map(len, trials))
 
 
+def filtered_lags(lags: Array, taps: Array) -> Array:
+    """The lags of Σ_k B_k y(t−k), from all the lags of y that are not 0.
+
+    `taps` has the matrices B_k, or only their diagonals.
+    """
+    count = len(lags) + len(taps) - 1
+    half = np.fft.rfft(lags, 2 * count, axis=0)
+    spectrum, response = half + half.conj().mT - lags[0], np.fft.rfft(taps, 2 * count, axis=0)
+    if taps.ndim == 2:
+        spectrum *= response[:, :, None] * response[:, None].conj()
+    else:
+        spectrum = response @ spectrum @ response.conj().mT
+    result = np.fft.irfft(spectrum, axis=0)[:count]
+    result[0] = (result[0] + result[0].T) / 2
+    return result
+
+
 def block_toeplitz(lags: Array) -> Array:
     """The covariance of (y(t−n), ..., y(t)): block (i, j) is R_{i−j}."""
     count, channels, _ = lags.shape

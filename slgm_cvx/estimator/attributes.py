@@ -38,7 +38,7 @@ class FittedAttributes:
 
     @property
     def channels_(self) -> list[Label]:
-        """The columns' names, or their numbers for an array."""
+        """The names of the fitted columns, or their numbers for an array."""
         return list(self._model.channels)
 
     @property
@@ -169,6 +169,12 @@ class FittedAttributes:
     def warnings_(self) -> list[str]:
         """Every warning of the fit, as text."""
         return self._model.warnings + self._model.failures
+
+    @property
+    def steps_(self) -> pd.DataFrame:
+        """One row for each step that the fit took by itself. `disable` takes their names."""
+        rows = [(one.name, list(one.channels), one.description) for one in self._model.steps]
+        return pd.DataFrame(rows, columns=["step", "channels", "description"])
 
     @property
     def missing_share_(self) -> Array:

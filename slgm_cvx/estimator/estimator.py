@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,12 +19,20 @@ from slgm_cvx.core.solution import ConvergenceWarning
 from slgm_cvx.estimator.attributes import FittedAttributes
 from slgm_cvx.estimator.data import as_recording, holds_trials
 from slgm_cvx.estimator.fit import Fit, fit_recording
-from slgm_cvx.estimator.parameters import checked_covariates, checked_plan, checked_steps, generator
+from slgm_cvx.estimator.parameters import (
+    checked_covariates,
+    checked_plan,
+    checked_request,
+    disabled_steps,
+    generator,
+)
 from slgm_cvx.fitted.drivers import loadings_at
 from slgm_cvx.fitted.edges import directed_coherence, partial_coherence, ranked_edges
 from slgm_cvx.fitted.subjects import strengths_by_subject
 from slgm_cvx.reading.containers import as_tables
 from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.recording.residuals import cleaned
+from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.selection.parallel import pool
 from slgm_cvx.solvers.shared.threads import workers
 
@@ -63,7 +72,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     n_penalties, n_folds
         The sparse penalties that "holdout" and "cv" try, and the number of blocks for "cv".
     difference, log_returns, detrend
-        True for all channels, or a list of channels.
+        True for all channels, or a list of channels. The fit chooses a scale for the others.
     normal_scores
         Likewise: the skewed channels that are replaced by their normal scores, after any
         differences. Spectra and the VAR then describe those, and forecasts are turned back.
@@ -77,9 +86,11 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     shrink
         Whether the noise in `refit_` is shrunk by empirical Bayes. The graph is the same.
     correct
-        Whether to look for damage and correct for it: wild cells, outages, jumps in level, a
-        filter, large shocks that all channels share, and an average reference or other lost
-        directions. Each finding gives a `DataWarning`.
+        Whether the fit may take steps of its own: leave out redundant columns, mask values that
+        were not measured, transform channels, take trends and cycles out of the mean, and correct
+        for a filter, shared shocks or an average reference. Each gives a `DataWarning`.
+    disable
+        The names of single such steps that the fit must not take, as in `steps_`.
     band
         (low, high), in Hz if there is a sampling rate: the graph of these frequencies alone.
     sampling_rate
@@ -99,7 +110,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         Whether to show the present step. By default a terminal shows it, and elsewhere a fit of
         over ten seconds writes a line to standard error now and then.
     random_state
-        Seeds the bootstrap and the draws of missing values.
+        Seeds the bootstrap. Nothing else is random.
 
     Attributes
     ----------
@@ -146,9 +157,13 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     converged_
         Whether both are certified to `tol`.
     channels_, n_samples_, missing_share_
-        The channels' names, the number of rows, and each channel's share of missing values.
+        The names of the fitted channels, the number of rows, and each channel's share of missing
+        values.
     sampling_rate_, band_
         The rate in Hz or None, and the lowest and highest frequency that was fitted.
+    steps_
+        A table of the steps that the fit took by itself: the name of each `step`, the `channels`
+        that called for it, and its `description`.
     warnings_
         Every warning of the fit, as text.
     n_features_in_, feature_names_in_
@@ -185,6 +200,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         whiten: bool = True,
         shrink: bool = True,
         correct: bool = True,
+        disable: Sequence[str] | None = None,
         band: tuple[float, float] | None = None,
         sampling_rate: float | None = None,
         required_edges: Any = None,
@@ -219,6 +235,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self.whiten = whiten
         self.shrink = shrink
         self.correct = correct
+        self.disable = disable
         self.band = band
         self.sampling_rate = sampling_rate
         self.required_edges = required_edges
@@ -266,13 +283,13 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self._forget()
         data, parameters = as_recording(self, X, groups, None), self.get_params()
         covariates = checked_covariates(self.covariates, data)
-        steps = checked_steps(parameters, data, covariates)
         recording = data.with_covariates(covariates)
         plan = checked_plan(parameters, recording)
-        # The levels are `fit_recording`, this method, the public function and its caller.
-        warn = partial(warnings.warn, category=DataWarning, stacklevel=4)
+        request = checked_request(parameters, data, covariates, plan)
+        # The levels are two in `fit_recording`, this method, the public function and its caller.
+        warn = partial(warnings.warn, category=DataWarning, stacklevel=5)
         with pool(self.n_jobs, self.progress) as tasks:
-            fit = fit_recording(recording, data.channels, steps, plan, tasks, warn)
+            fit = fit_recording(recording, data.channels, request, plan, tasks, warn)
         self._fitted = fit.model
         for message in fit.model.failures:
             warnings.warn(message, FitConvergenceWarning, stacklevel=3)
@@ -282,8 +299,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         """The mean log-likelihood per time step, given any covariates.
 
         It is the density of the series after any differences, logarithms and normal scores: with
-        `log_returns` it is that of the returns, with no Jacobian. The means, trends and seasons are
-        the fitted ones.
+        `log_returns` it is that of the returns, with no Jacobian. The means, trends and cycles are
+        the fitted ones. Values that were not measured are found as in `fit`, and integrated out.
 
         Parameters
         ----------
@@ -313,8 +330,9 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         """
         model = self._model
         p, q = ranked_edges(model)
+        recording, log = self._cleaned(X, groups)
         with workers(1):
-            rows = strengths_by_subject(model, self._recording(X, groups), p, q, self.correct)
+            rows = strengths_by_subject(model, recording, p, q, log)
         names = [f"{model.channels[i]} -- {model.channels[j]}" for i, j in zip(p, q, strict=True)]
         index = pd.Index(list(rows), name="recording", tupleize_cols=False)
         table = pd.DataFrame(np.array(list(rows.values())), index, pd.Index(names))
@@ -433,7 +451,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray or list of ndarray
             Of shape (rows, drivers), or one such array for each trial.
         """
-        rows = np.concatenate(self._model.driver_courses(self._recording(X, groups)))
+        rows = np.concatenate(self._model.driver_courses(self._cleaned(X, groups)[0]))
         if not holds_trials(tables := as_tables(X, groups)):
             return rows
         return np.split(rows, np.cumsum([len(table) for table in tables])[:-1])
@@ -449,7 +467,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             How many rows.
         X
             The rows to go on from, with the columns of `fit`. The default is the fitted data. They
-            get the fitted means, trends and seasons.
+            are cleaned as the fitted data were, and get the fitted means, trends and cycles.
         groups
             As in `fit`. The forecast follows the last trial.
 
@@ -510,21 +528,33 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
                     graph.add_edge(start, end, weight=row["strength"], **values)
         return graph
 
-    def _recording(self, X: Any, groups: Any = None) -> Recording:
+    def _cleaned(self, X: Any, groups: Any = None) -> tuple[Recording, StepLog]:
+        """The model's columns of new data, cleaned as the fitted data were."""
         model = self._model
-        covariates = np.array([name not in model.channels for name in model.columns])
-        return as_recording(self, X, groups, model.columns).with_covariates(covariates)
+        outside = model.covariates.names if model.covariates else []
+        table = as_recording(self, X, groups, model.columns)
+        table = table.only(table.among(model.channels + outside))
+        disabled = disabled_steps(self.correct, self.disable)
+        settings = replace(model.corrections.settings, disabled=disabled)
+        recording = table.with_covariates(table.among(outside))
+        return cleaned(recording, model.codes, model.transform.scaling, settings)
 
     def _new_data(self, X: Any, groups: Any) -> Recording:
-        transform, recording = self._model.transform, self._recording(X, groups)
-        if transform.history and (far := transform.far_channels(recording)).any():
+        model, (recording, log) = self._model, self._cleaned(X, groups)
+        transform = model.transform
+        # What was said of the fitted data is not said again.
+        for message in log.messages():
+            if message not in model.warnings:
+                warnings.warn(f"in X, {message}", DataWarning, stacklevel=3)
+        moves = transform.history and not transform.has_one_mean
+        if moves and (far := model.far_channels(recording)).any():
             warnings.warn(
-                f"X lies far from the fitted baseline in {recording.listed(far)}. Unless X starts "
-                "with fitted rows, it is taken to follow them without a gap",
+                f"X lies far from the fitted baseline in {recording.listed(far)}. Unless X matches "
+                "a stretch of the fitted rows, it is taken to follow them without a gap",
                 DataWarning,
                 stacklevel=3,
             )
-        if transform.mean is None and transform.history is None:
+        if transform.history is None:
             warnings.warn(
                 "this model was saved without its fitted baselines, so the means and trends of X "
                 "are taken from X itself: fit it again",

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.autoregression import Autoregression
 from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
@@ -13,11 +14,13 @@ from slgm_cvx.core.version import __version__
 from slgm_cvx.estimator.parameters import Plan
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
 from slgm_cvx.fitted.shocks import shock_covariance
-from slgm_cvx.recording.diagnostics import order_warnings
+from slgm_cvx.recording.diagnostics import missing_warnings, order_warnings, size_warnings
+from slgm_cvx.recording.missing import rows_together
+from slgm_cvx.recording.overview import overview_of
 from slgm_cvx.recording.pipeline import prepared
 from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.recording.residuals import Request, Residuals, residuals_of
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.recording.transform import Steps
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.final import final_refit, polish
 from slgm_cvx.refit.structure import structure_of
@@ -30,6 +33,9 @@ from slgm_cvx.selection.order import choose_order, highest_order
 from slgm_cvx.selection.parallel import Pool
 from slgm_cvx.selection.settings import SelectionSettings
 
+# A pair of channels that share fewer rows than this gets no edge.
+_LEAST_ROWS_TOGETHER = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -37,6 +43,7 @@ class Fit:
 
     model: FittedModel
     recording: Recording
+    residuals: Residuals
     sample: Sample
     rows: Array
     settings: SelectionSettings
@@ -45,7 +52,7 @@ class Fit:
 def fit_recording(
     recording: Recording,
     columns: list[Label],
-    steps: Steps,
+    request: Request,
     plan: Plan,
     pool: Pool,
     warn: Callable[[str], None],
@@ -55,16 +62,57 @@ def fit_recording(
     `warn` gets each warning, and those about the data before the long work. The caller must pass on
     the model's `failures`.
     """
-    recording, settings = replace(recording, sampling_rate=plan.sampling_rate), plan.selection
-    least, leaders = settings.order or 0, LeaderSettings()
-    check_size(len(recording.channels), least, settings.solver.period or default_period(least))
-    imputing, resampling = np.random.default_rng(plan.seed).spawn(2)
-    data = prepared(recording, steps, plan.preparation, imputing)
+    recording, least = (
+        replace(recording, sampling_rate=plan.sampling_rate),
+        plan.selection.order or 0,
+    )
+    period = plan.selection.solver.period or default_period(least)
+    check_size(len(recording.channels), least, period)
+    residuals = residuals_of(recording, request, plan.preparation)
+    plan, start = plan.of(recording.among(residuals.recording.channels)), None
+    together = rows_together(residuals.values, plan.preparation)
+    apart = together < min(_LEAST_ROWS_TOGETHER, together.max() / 4)
+    np.fill_diagonal(apart, False)
+    if apart.any():
+        known = np.zeros(apart.shape, int) if plan.known is None else plan.known
+        apart &= known == 0
+        plan = replace(plan, known=known - apart)
+    # The lags of channels that are seldom observed together can only come from a first fit.
+    if together.min() < together.max() / 20:
+        first = replace(plan, selection=replace(plan.selection, n_bootstrap=0))
+        model = _fit(recording, columns, residuals, apart, None, first, pool, lambda _: None).model
+        start = None if model.failures else model.process
+    return _fit(recording, columns, residuals, apart, start, plan, pool, warn)
+
+
+def _fit(
+    recording: Recording,
+    columns: list[Label],
+    residuals: Residuals,
+    apart: Array,
+    start: Autoregression | None,
+    plan: Plan,
+    pool: Pool,
+    warn: Callable[[str], None],
+) -> Fit:
+    """The fit of the `residuals`, whose missing values are estimated from `start` on."""
+    settings, leaders, kept = plan.selection, LeaderSettings(), residuals.recording
+    data = prepared(recording, residuals, plan.preparation, start)
     if added := data.corrections.added_drivers:
         count = None if settings.n_latent is None else settings.n_latent + added
         settings = replace(settings, least_latent=added, n_latent=count)
     sample = replace(data.sample, known=plan.known)
-    doubts = data.warnings + order_warnings(sample, settings.order)
+    given = recording.only(recording.among(kept.channels))
+    rows = given.without_empty_trials(residuals.transform.scaling.lost_rows).trials
+    missing_share = np.isnan(np.concatenate(rows)).mean(axis=0)
+    doubts = [
+        *recording.notes,
+        *data.log.messages(),
+        *size_warnings(kept, sample),
+        *missing_warnings(kept, missing_share, apart),
+        *data.warnings,
+        *order_warnings(sample, settings.order),
+    ]
     for message in doubts:
         warn(message)
 
@@ -79,8 +127,8 @@ def fit_recording(
     chosen, threshold = choice.chosen, choice.chosen.evidence.threshold.background
 
     pool.announce("refit")
-    start = structure_of(choice.solution, choice.graph, chosen.n_latent)
-    model = polish(start, sample, settings.refit, threshold)
+    structure = structure_of(choice.solution, choice.graph, chosen.n_latent)
+    model = polish(structure, sample, settings.refit, threshold)
     refit, warnings = final_refit(model, sample, settings.refit, threshold)
     ties, failures = [], _failures(choice.solution, chosen.converged and model.converged, refit)
     if not failures:
@@ -96,7 +144,8 @@ def fit_recording(
 
     frequency = None
     if settings.n_bootstrap:
-        graphs = resampled_graphs(sample, chosen, model, settings, resampling, pool)
+        rng = np.random.default_rng(plan.seed)
+        graphs = resampled_graphs(sample, chosen, model, settings, rng, pool)
         frequency = np.mean(graphs, axis=0) if graphs else np.full(sample.inflation.shape, np.nan)
         if lost := settings.n_bootstrap - len(graphs):
             warnings.append(
@@ -111,15 +160,17 @@ def fit_recording(
     table = choice.table()
     fitted = FittedModel(
         columns=columns,
-        channels=recording.channels,
-        n_samples=sum(map(len, recording.trials)),
+        channels=kept.channels,
+        n_samples=recording.length,
         sampling_rate=plan.sampling_rate,
-        missing_share=data.missing_share,
-        transform=data.transform,
-        covariates=data.covariates,
+        missing_share=missing_share,
+        codes=residuals.codes,
+        steps=data.log.taken,
+        transform=residuals.transform,
+        covariates=residuals.covariates,
         filters=data.filters,
         corrections=data.corrections,
-        origin=data.transform.origin(data.last_trial, data.last_complete, memory),
+        origin=residuals.transform.origin(residuals.trials[-1], data.last_complete, memory),
         solution=choice.solution,
         sparse_penalty=choice.sparse_penalty,
         rank_penalty=choice.rank_penalty,
@@ -133,11 +184,11 @@ def fit_recording(
         edge_frequency=frequency,
         warnings=doubts + warnings,
         failures=failures,
-        overview=data.overview,
+        overview=overview_of(given, kept),
         leaders=leaders,
         provenance={"release": __version__, "settings": used | {"leaders": asdict(leaders)}},
     )
-    return Fit(fitted, recording, sample, data.rows, settings)
+    return Fit(fitted, recording, residuals, sample, data.rows, settings)
 
 
 def _model_warnings(choice: Choice, refit: Refit) -> list[str]:

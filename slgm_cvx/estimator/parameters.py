@@ -1,6 +1,6 @@
 """The estimator's parameters, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from slgm_cvx.core.arrays import Array, integer, positive, real_array
 from slgm_cvx.core.circulant import cycles_per_step
 from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
+from slgm_cvx.recording.baseline import Terms
 from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.recording.residuals import Request
+from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.transform import Steps
+from slgm_cvx.recording.steps import STEPS
 from slgm_cvx.refit.settings import RefitSettings
 from slgm_cvx.selection.settings import CRITERIA, OLD_CRITERION, SelectionSettings, SolverSettings
 from slgm_cvx.solvers.dispatch import METHODS
@@ -28,6 +31,13 @@ class Plan:
     sampling_rate: float | None
     seed: int
 
+    def of(self, channels: Array) -> "Plan":
+        """For the channels where `channels` is true."""
+        pairs, penalty = np.ix_(channels, channels), self.selection.sparse_penalty
+        penalty = penalty[pairs] if isinstance(penalty, np.ndarray) else penalty
+        known = None if self.known is None else self.known[pairs]
+        return replace(self, known=known, selection=replace(self.selection, sparse_penalty=penalty))
+
 
 def checked_covariates(given: Any, recording: Recording) -> Array:
     """For each column of the data, whether it is a covariate."""
@@ -39,7 +49,9 @@ def checked_covariates(given: Any, recording: Recording) -> Array:
     return chosen
 
 
-def checked_steps(parameters: dict[str, Any], recording: Recording, covariates: Array) -> Steps:
+def checked_request(
+    parameters: dict[str, Any], recording: Recording, covariates: Array, plan: Plan
+) -> Request:
     """The preparation that was asked for, for the channels and then for the covariates."""
     log, difference, detrend, scored = (
         recording.selected(parameters[name], name)[np.argsort(covariates, kind="stable")]
@@ -53,7 +65,19 @@ def checked_steps(parameters: dict[str, Any], recording: Recording, covariates: 
         raise ValueError(
             "shares takes logarithms already: give neither log_returns nor normal_scores"
         )
-    return Steps(log, difference | log, detrend, scored, season, shares=bool(shares))
+    needed = np.sort(covariates)
+    if plan.known is not None:
+        needed[: len(plan.known)] = (plan.known > 0).any(axis=0)
+    scaling = Scaling(log.astype(int), difference | log, scored, shares=bool(shares))
+    return Request(scaling, Terms(detrend, season), needed)
+
+
+def disabled_steps(correct: bool, disable: Any) -> tuple[str, ...]:
+    """The steps that the fit must not take by itself."""
+    names = [disable] if isinstance(disable, str) else [] if disable is None else disable
+    if not isinstance(names, list | tuple | set) or any(name not in STEPS for name in names):
+        raise ValueError(f"disable must name steps among {', '.join(STEPS)}, not {disable!r}")
+    return tuple(name for name in STEPS if name in names or not correct)
 
 
 def checked_plan(parameters: dict[str, Any], recording: Recording) -> Plan:
@@ -98,7 +122,8 @@ def checked_plan(parameters: dict[str, Any], recording: Recording) -> Plan:
     rate, band = fields.pop("sampling_rate"), parameters["band"]
     band = None if band is None else _checked_band(band, rate)
     drivers, tol = fields.get("rank_penalty") != np.inf, positive(parameters["tol"], "tol")
-    preparation = PreparationSettings(fields.pop("whiten"), fields.pop("correct"), band, drivers)
+    disabled = disabled_steps(fields.pop("correct"), parameters["disable"])
+    preparation = PreparationSettings(fields.pop("whiten"), disabled, band, drivers)
     refit = RefitSettings(fields.pop("shrink"), tol, "period" in fields)
     limits = (fields.pop(name, None) for name in ("max_iter", "time_limit", "period"))
     solver = SolverSettings(fields.pop("method"), tol, *limits)

@@ -21,6 +21,7 @@ from slgm_cvx.recording.covariates import Covariates
 from slgm_cvx.recording.missing import conditional
 from slgm_cvx.recording.overview import Overview
 from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.recording.steps import Step
 from slgm_cvx.recording.transform import Origin, Standardised, Transform
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.structure import Structure
@@ -43,7 +44,8 @@ class LeaderSettings:
 class FittedModel:
     """`transform` standardises a recording, and `filters` whiten it; `refit` models the result.
 
-    `columns` are the channels and the covariates, in the order of the data.
+    `columns` are those of the data: the channels, the covariates, and any that were left out.
+    `codes` is as in `Residuals`, and `steps` are those that the fit took by itself.
     `warnings` are about the data, and `failures` say why the fit is not certified. Results are read
     from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
     been shrunk after its refit, and has no `q_values`. `shocks` is the covariance of the shocks in
@@ -56,6 +58,8 @@ class FittedModel:
     n_samples: int
     sampling_rate: float | None
     missing_share: Array
+    codes: Array
+    steps: list[Step]
     transform: Transform
     covariates: Covariates | None
     filters: Array
@@ -108,15 +112,26 @@ class FittedModel:
         self, recording: Recording, *, fitted_baseline: bool = False
     ) -> list[Standardised]:
         """The trials in standard units, less what the covariates explain."""
-        trials = self.transform.standardised(recording, fitted_baseline=fitted_baseline)
+        trials = self.transform.standardised(
+            recording, fitted_baseline=fitted_baseline, last_row=self.origin.levels
+        )
         if not (self.covariates and recording.covariates):
             return trials
         effects = self.covariates.effects(recording.covariates, fitted_baseline=fitted_baseline)
         return list(map(Standardised.less, trials, effects))
 
+    def far_channels(self, recording: Recording) -> Array:
+        """Whether each channel of new data is, on average, far off the fitted baseline."""
+        values = np.concatenate(
+            [y.values for y in self.standardised(recording, fitted_baseline=True)]
+        )
+        counts = (~np.isnan(values)).sum(axis=0)
+        far: Array = np.abs(np.nansum(values, axis=0)) > 3 * (counts + np.sqrt(counts))
+        return far
+
     def driver_courses(self, recording: Recording) -> list[Array]:
         """The drivers' time courses in each trial. A row lost to differences is NaN."""
-        lost = ((self.transform.steps.lost_rows, 0), (0, 0))
+        lost = ((self.transform.scaling.lost_rows, 0), (0, 0))
         trials = self.standardised(recording)
         complete = [conditional(self.process, trial.values).mean for trial in trials]
         return [
@@ -140,7 +155,7 @@ class FittedModel:
             total -= present.sum(axis=0) @ (np.log(scale) + np.log(2 * np.pi) / 2)
             steps += present.sum() / len(scale)
         if not steps:
-            needed = process.order + self.transform.steps.lost_rows
+            needed = process.order + self.transform.scaling.lost_rows
             raise ValueError(f"too few samples to score: the model needs more than {needed} rows")
         return float(total / steps)
 
@@ -148,7 +163,7 @@ class FittedModel:
         """The state at the end of the last trial, from which a forecast starts."""
         trial, order = self.standardised(recording, fitted_baseline=True)[-1], self.process.order
         if len(trial.values) < order:
-            needed = order + self.transform.steps.lost_rows
+            needed = order + self.transform.scaling.lost_rows
             raise ValueError(f"too few samples to forecast from: the model needs {needed} rows")
         return self.transform.origin(trial, conditional(self.process, trial.values).mean, order)
 

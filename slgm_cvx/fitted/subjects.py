@@ -8,23 +8,22 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.fitted.edges import coherence_profile
 from slgm_cvx.fitted.model import FittedModel
-from slgm_cvx.recording.damage import mended
-from slgm_cvx.recording.missing import conditional
+from slgm_cvx.recording.jumps import split_at_jumps
+from slgm_cvx.recording.missing import expected_sample
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.sample import Sample, unit_gain
+from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.whitening import filtered
 from slgm_cvx.refit.certified import certified_refit
 
 
 def strengths_by_subject(
-    model: FittedModel, recording: Recording, p: Array, q: Array, correct: bool
+    model: FittedModel, recording: Recording, p: Array, q: Array, log: StepLog
 ) -> dict[Hashable, Array]:
     """For each subject, or else each trial, the strengths of the pairs p, q; NaN if uncertified."""
     subjects = recording.subjects or list(range(len(recording.trials)))
-    if correct:
-        found = mended(recording, model.transform.steps, model.corrections.settings.damage)
-        subjects = [subjects[trial] for trial, _ in found.recording.origins or ()] or subjects
-        recording = found.recording
+    damage, scaling = model.corrections.settings.damage, model.transform.scaling
+    recording = split_at_jumps(recording, scaling, model.transform.terms.season, damage, log)
+    subjects = [subjects[trial] for trial, _ in recording.origins or ()] or subjects
     trials: dict[Hashable, list[Array]] = {subject: [] for subject in subjects}
     for subject, trial in zip(subjects, model.standardised(recording), strict=True):
         if not np.isnan(trial.values).all():
@@ -33,7 +32,7 @@ def strengths_by_subject(
 
 
 def _strengths(model: FittedModel, trials: list[Array], p: Array, q: Array) -> Array:
-    refit, rng = model.refit, np.random.default_rng(0)
+    refit = model.refit
     trials = [trial for trial in trials if len(trial) > len(model.filters) + refit.order]
     if not trials:
         return np.full(len(p), np.nan)
@@ -41,10 +40,8 @@ def _strengths(model: FittedModel, trials: list[Array], p: Array, q: Array) -> A
     rows = np.concatenate(trials)
     silent = ~(np.fmax.reduce(rows) > np.fmin.reduce(rows))
     trials = [np.where(silent, np.nan, trial) for trial in trials]
-    complete = [conditional(model.process, trial).draw(rng) for trial in trials]
-    white = model.corrections.apply([filtered(trial, model.filters) for trial in complete], rng)
-    gain = unit_gain(white)
-    sample = Sample([trial * gain for trial in white], np.ones(refit.adjacency.shape), 1e-6)
+    white = model.corrections.apply(filtered(expected_sample(model.process, trials), model.filters))
+    sample = replace(white.scaled(white.unit_gain), floor=1e-6)
     # The prior is the same, and weighs the more the fewer rows there are.
     shrinkage = refit.shrinkage * model.n_samples / len(rows)
     start = replace(model.estimate, converged=False)

@@ -42,7 +42,7 @@ def lost_rows(fit: Fit, order: int) -> str:
     """What the filters cost, as a clause."""
     model = fit.model
     lost = ceil((2 * model.refit.order + order) / model.corrections.band.share)
-    lost += len(model.filters) - 1 + model.transform.steps.lost_rows
+    lost += len(model.filters) - 1 + model.transform.scaling.lost_rows
     return f"each trial loses {counted(lost, 'row')} at its ends"
 
 

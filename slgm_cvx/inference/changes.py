@@ -15,7 +15,14 @@ from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate, generator
 from slgm_cvx.inference.blocks import block_length, in_blocks, least_block, least_per_side
 from slgm_cvx.inference.pairs import Pairs
-from slgm_cvx.inference.parts import Parts, order_for, parts_of, strengths_of, usable_rows
+from slgm_cvx.inference.parts import (
+    Parts,
+    order_for,
+    parts_of,
+    strengths_of,
+    usable_rows,
+    with_drawn_values,
+)
 from slgm_cvx.inference.resampling import Resampler
 from slgm_cvx.inference.scan import Search
 from slgm_cvx.inference.settings import InferenceSettings
@@ -108,7 +115,7 @@ def changes(
     level, settings = checked_rate(alpha, "alpha"), InferenceSettings()
     window = None if window is None else integer(window, "window", 1)
     model = LatentGraphicalModel(random_state=random_state, **parameters)
-    fit = model._fit(series, None)
+    fit = with_drawn_values(model._fit(series, None), generator(random_state))
     with pool(model.n_jobs, model.progress) as tasks:
         tasks.announce("partial correlations")
         order, needed = order_for(fit, fit.sample.length // 2), 2 * least_per_side(level)

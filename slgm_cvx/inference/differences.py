@@ -14,7 +14,7 @@ from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate, generator
 from slgm_cvx.inference.blocks import block_length, in_blocks, least_per_side, lost_rows
 from slgm_cvx.inference.pairs import Pairs
-from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows
+from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows, with_drawn_values
 from slgm_cvx.inference.resampling import Resampler
 from slgm_cvx.inference.settings import InferenceSettings
 from slgm_cvx.inference.sides import Side, pooled_trials, side_of
@@ -113,6 +113,7 @@ def differences(
     owners = np.repeat(np.arange(len(subjects)), [len(subject) for subject in subjects])
     model = LatentGraphicalModel(random_state=random_state, **parameters)
     fit = model._fit(pooled_trials(sides), owners if len(subjects) > 2 else None)
+    fit = with_drawn_values(fit, generator(random_state))
     with pool(model.n_jobs, model.progress) as tasks:
         tasks.announce("partial correlations")
         parts, size = _parts(fit, sides, owners, level, settings)

@@ -13,7 +13,9 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.inference.residuals import Residuals
+from slgm_cvx.recording.missing import drawn
 from slgm_cvx.recording.sample import Sample
+from slgm_cvx.recording.whitening import filtered
 from slgm_cvx.refit.final import polish
 from slgm_cvx.selection.order import choose_order
 
@@ -115,6 +117,26 @@ class Parts:
         power = np.concatenate([self.residuals.driver_power(trial, count) for trial in trials])
         means: Array = np.bincount(self.labels, power * usable) / np.bincount(self.labels, usable)
         return means
+
+
+def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
+    """The fit, with a sample in which what was not observed is drawn under the shared model.
+
+    A part's own expected lags would be needed otherwise. Such draws favour no part.
+    """
+    if fit.sample.unseen is None:
+        return fit
+    model, trials = fit.model, fit.residuals.values
+    complete = Sample(drawn(model.process, trials, rng), fit.sample.inflation)
+    sample = model.corrections.apply(filtered(complete, model.filters))
+    sample = sample.scaled(sample.unit_gain)
+    trials = sample.trials
+    if sample.unseen is not None:  # the noise that stands in for lost directions
+        levels, axes = np.linalg.eigh(sample.unseen[0])
+        signals = (axes * np.sqrt(levels.clip(min=0)))[:, -model.corrections.added_drivers :]
+        signals *= np.copysign(1, (signals**3).sum(axis=0))
+        trials = [y + rng.standard_normal((len(y), signals.shape[1])) @ signals.T for y in trials]
+    return replace(fit, sample=replace(fit.sample, trials=trials, unseen=None))
 
 
 def order_for(fit: Fit, cut: int) -> int:

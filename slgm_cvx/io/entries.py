@@ -1,19 +1,20 @@
 """The checked entries of a saved model, and its preparation as such entries."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen
 from slgm_cvx.recording.band import Band
-from slgm_cvx.recording.baseline import History
+from slgm_cvx.recording.baseline import Baseline, Terms
 from slgm_cvx.recording.corrections import Corrections
 from slgm_cvx.recording.covariates import Covariates
+from slgm_cvx.recording.mean import History, Subjects
 from slgm_cvx.recording.overview import Overview
 from slgm_cvx.recording.reference import Reference
-from slgm_cvx.recording.transform import SCORES, Steps, Transform
+from slgm_cvx.recording.scaling import SCORES, Scaling
+from slgm_cvx.recording.transform import Transform
 
 
 def damaged(finding: str) -> ValueError:
@@ -47,6 +48,10 @@ class Entries:
     def flags(self, name: str, *shape: object) -> Array:
         return self.of_kind(name, "b", *shape)
 
+    def count(self, name: str) -> int:
+        self._require(name, self.of_kind(name, "i") >= 0)
+        return int(self.arrays[name])
+
     def numbers(
         self, name: str, *shape: object, above: float = -np.inf, may_lack: bool = False
     ) -> Array:
@@ -74,42 +79,108 @@ class Entries:
             raise damaged(f"{name} has the value {self.arrays[name][~valid].flat[0]}")
 
 
-def transform_arrays(transform: Transform, prefix: str = "") -> dict[str, Any]:
-    steps = transform.steps
-    arrays = {name: getattr(steps, name) for name in ("log", "difference", "detrend", "aligned")}
-    arrays |= {name: getattr(steps, name) for name in ("scored", "shares", "knots", "total")}
-    arrays |= {"mean": transform.mean, "scale": transform.scale}
-    if transform.history:
-        arrays |= {f"history/{name}": value for name, value in vars(transform.history).items()}
+def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: value for name, value in arrays.items()}
 
 
-def restored_transform(entries: Entries, count: int, season: int) -> Transform:
-    log, difference, detrend = (
-        entries.flags(name, count) for name in ("log", "difference", "detrend")
+def baseline_arrays(baseline: Baseline | None, prefix: str) -> dict[str, Any]:
+    return _prefixed(prefix, vars(baseline) if baseline else {})
+
+
+def restored_baseline(entries: Entries, season: int | None, count: int) -> Baseline:
+    frequencies = entries.numbers("frequencies", ...)
+    return Baseline(
+        entries.numbers("levels", season, count),
+        entries.numbers("slope", count),
+        frequencies,
+        entries.numbers("waves", 2 * len(frequencies), count),
+        entries.numbers("drift", ..., count),
+        entries.count("length"),
+        entries.count("start"),
     )
-    aligned = "aligned" in entries and bool(entries.flags("aligned"))
-    mean = entries.numbers("mean", count) if "mean" in entries else None
-    scale = entries.numbers("scale", count, above=0)
+
+
+def transform_arrays(transform: Transform, prefix: str = "") -> dict[str, Any]:
+    """Of all subjects' baselines, only the last one and their mean are among these."""
+    arrays = {"scale": transform.scale, "response": transform.response}
+    arrays |= _prefixed("scaling/", vars(transform.scaling))
+    arrays |= _prefixed("terms/", vars(transform.terms))
+    if history := transform.history:
+        arrays |= baseline_arrays(history.last, "last/") | baseline_arrays(
+            history.typical, "typical/"
+        )
+        arrays |= {} if history.spread is None else {"spread": history.spread}
+    return _prefixed(prefix, arrays)
+
+
+def restored_transform(entries: Entries, count: int, season: int, version: int) -> Transform:
+    if version < 8:
+        return _earlier_transform(entries, count, season)
+    scaling, terms = entries.under("scaling/"), entries.under("terms/")
+    log = scaling.of_kind("log", "i", count)
     history = None
-    if "history/lengths" in entries:
+    if "last/levels" in entries:
+        last = restored_baseline(entries.under("last/"), season, count)
+        history = History(last)
+    if history and "spread" in entries:
+        typical = restored_baseline(entries.under("typical/"), season, count)
+        history = History(last, typical, entries.numbers("spread", count, above=-1e-300))
+    return Transform(
+        _restored_scaling(scaling, np.sign(log)),
+        Terms(
+            terms.flags("trend", count),
+            season,
+            terms.numbers("frequencies", ...),
+            float(terms.shares("drift")),
+            bool(terms.flags("response")),
+        ),
+        entries.numbers("response", ..., count),
+        entries.numbers("scale", count, above=0),
+        history,
+    )
+
+
+def _restored_scaling(entries: Entries, log: Array) -> Scaling:
+    scored = entries.flags("scored", len(log))
+    return Scaling(
+        log,
+        entries.flags("difference", len(log)),
+        scored,
+        bool(entries.flags("aligned")),
+        bool(entries.flags("shares")),
+        entries.numbers("knots", len(SCORES), scored.sum()) if scored.any() else None,
+        float(entries.numbers("total", above=0)),
+        float(entries.numbers("least_share", above=-1e-300)),
+    )
+
+
+def _earlier_transform(entries: Entries, count: int, season: int) -> Transform:
+    """Before version 8, a file had one `mean`, or else a baseline for each trial."""
+    absent = {"aligned": False, "scored": [False] * count, "shares": False, "total": 1.0}
+    defaults = {name: np.array(value) for name, value in (absent | {"least_share": 0.0}).items()}
+    log = entries.flags("log", count).astype(int)
+    scaling = _restored_scaling(Entries(defaults | dict(entries.arrays)), log)
+    history = None
+    if "mean" in entries:
+        history = History(Baseline.linear(entries.numbers("mean", count)[None], np.zeros(count), 0))
+    elif "history/lengths" in entries:
         lengths = entries.of_kind("history/lengths", "i", None)
         if (lengths < 1).any():
             raise damaged("history/lengths has a trial with no rows")
-        history = History(
-            entries.numbers("history/levels", len(lengths), season, count),
-            entries.numbers("history/slopes", len(lengths), count),
-            lengths,
-            entries.of_kind("history/subjects", "U", len(lengths)),
-            entries.of_kind("history/hashes", "u", int(lengths.sum())),
-        )
-    steps = Steps(log, difference, detrend, np.zeros(count, bool), season, aligned)
-    if "scored" in entries:
-        scored, total = entries.flags("scored", count), float(entries.numbers("total", above=0))
-        knots = entries.numbers("knots", len(SCORES), scored.sum()) if scored.any() else None
-        shares = bool(entries.flags("shares"))
-        steps = replace(steps, scored=scored, shares=shares, knots=knots, total=total)
-    return Transform(steps, mean, scale, history)
+        levels = entries.numbers("history/levels", len(lengths), season, count)
+        slopes = entries.numbers("history/slopes", len(lengths), count)
+        names = entries.of_kind("history/subjects", "U", len(lengths)).tolist()
+        members = Subjects.of(names if names[0] else None, len(names), 0).members
+        baselines = [
+            Baseline.linear(levels[own[0]], slopes[own[0]], int(lengths[own].sum()))
+            for own in members.values()
+        ]
+        history = History.of(baselines, members, bool(names[0]))
+    terms, scale = (
+        Terms(entries.flags("detrend", count), season),
+        entries.numbers("scale", count, above=0),
+    )
+    return Transform(scaling, terms, np.zeros((0, count)), scale, history)
 
 
 def covariate_arrays(covariates: Covariates | None) -> dict[str, Any]:
@@ -120,13 +191,13 @@ def covariate_arrays(covariates: Covariates | None) -> dict[str, Any]:
 
 
 def restored_covariates(
-    entries: Entries, names: list[Any], channels: int, season: int
+    entries: Entries, names: list[Any], channels: int, season: int, version: int
 ) -> Covariates | None:
     if not names:
         return None
     own = entries.under("covariates/")
     coefficients = own.numbers("coefficients", None, len(names), channels)
-    return Covariates(names, restored_transform(own, len(names), season), coefficients)
+    return Covariates(names, restored_transform(own, len(names), season, version), coefficients)
 
 
 def correction_arrays(corrections: Corrections) -> dict[str, Array | None]:

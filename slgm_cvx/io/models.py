@@ -14,9 +14,11 @@ from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
 from slgm_cvx.io.entries import (
     Entries,
+    baseline_arrays,
     correction_arrays,
     covariate_arrays,
     damaged,
+    restored_baseline,
     restored_corrections,
     restored_covariates,
     restored_overview,
@@ -26,12 +28,14 @@ from slgm_cvx.io.entries import (
 from slgm_cvx.io.json_values import json_ready
 from slgm_cvx.recording.baseline import Baseline
 from slgm_cvx.recording.corrections import Corrections
+from slgm_cvx.recording.steps import Step
 from slgm_cvx.recording.transform import Origin
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.firmness import NearTie
 
 _PLAIN = ("columns", "channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
+_LINEAR = ("baseline_levels", "baseline_slope")
 # The columns of the table of candidates, with NumPy's letters for their types.
 _CANDIDATES = {
     "stage": "U",
@@ -59,8 +63,8 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "missing_share": model.missing_share,
         "recent": origin.recent,
         "last_levels": origin.levels,
-        "baseline_levels": origin.baseline.levels,
-        "baseline_slope": origin.baseline.slope,
+        **baseline_arrays(origin.baseline, "baseline_"),
+        "codes": model.codes,
         "pending": origin.pending,
         "adjacency": refit.adjacency,
         "sparse_penalty": model.sparse_penalty,
@@ -85,16 +89,14 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             f"parameters/{name}": parameters.pop(name)
             for name in ("sparse_penalty", "rank_penalty", "time_limit")
         },
-        **{
-            f"overview/{name}": a
-            for name, a in (vars(model.overview) if model.overview else {}).items()
-        },
         **{f"candidates/{name}": column for name, column in model.candidates.items()},
     }
     if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
         parameters["random_state"] = None
     described = {name: getattr(model, name) for name in _PLAIN}
     described |= {"period": refit.period, "named": hasattr(estimator, "feature_names_in_")}
+    described["covariates"] = model.covariates.names if model.covariates else []
+    described["steps"] = [vars(step) for step in model.steps]
     described["provenance"] = json_ready(model.provenance)
     described["parameters"] = {name: _plain(v, model.channels) for name, v in parameters.items()}
     return described, {
@@ -116,17 +118,20 @@ def restored_model(
 ) -> LatentGraphicalModel:
     lags, count, _ = solution.sparse.shape
     entries = Entries(arrays).under("model/")
-    described = {"columns": described["channels"]} | described
-    entries = Entries(_earlier_defaults(solution, version) | dict(entries.arrays))
+    described = {"columns": described["channels"], "steps": []} | described
     _check_description(described, count)
+    # Before version 8, no column was left out.
+    others = [name for name in described["columns"] if name not in described["channels"]]
+    outside = described.get("covariates", others)
+    if [name for name in others if name in outside] != outside:
+        raise damaged("its covariates are not among its columns")
+    entries = Entries(_earlier_defaults(solution, len(outside), version) | dict(entries.arrays))
     refit, estimate = _restored_fits(entries, solution, integer(described["period"], "period", 1))
     corrections = restored_corrections(entries, count, version)
     filters = entries.numbers("filters", None, count)
     if not filters[0].all():
         raise damaged("filters has a first tap of 0")
-    baseline = Baseline(
-        entries.numbers("baseline_levels", None, count), entries.numbers("baseline_slope", count)
-    )
+    baseline = restored_baseline(entries.under("baseline_"), None, count)
     memory, season = corrections.whitened_order(lags - 1) + len(filters) - 1, len(baseline.levels)
     origin = Origin(
         entries.numbers("recent", memory, count),
@@ -134,7 +139,6 @@ def restored_model(
         baseline,
         entries.numbers("pending", ..., count),
     )
-    outside = [name for name in described["columns"] if name not in described["channels"]]
     q_values, frequency = (
         entries.shares(name, count, count, may_lack=name != "q_values") if name in entries else None
         for name in ("q_values", "edge_frequency")
@@ -142,8 +146,13 @@ def restored_model(
     estimator = _restored_estimator(described, entries.under("parameters/"))
     model = FittedModel(
         missing_share=entries.shares("missing_share", count),
-        transform=restored_transform(entries, count, season),
-        covariates=restored_covariates(entries, outside, count, season),
+        codes=entries.numbers("codes", ..., count + len(outside), may_lack=True),
+        steps=[
+            Step(str(one["name"]), list(one["channels"]), str(one["description"]))
+            for one in described["steps"]
+        ],
+        transform=restored_transform(entries, count, season, version),
+        covariates=restored_covariates(entries, outside, count, season, version),
         filters=filters,
         corrections=corrections,
         origin=origin,
@@ -168,9 +177,15 @@ def restored_model(
     return estimator
 
 
-def _earlier_defaults(solution: Solution, version: int) -> dict[str, Any]:
+def _earlier_defaults(solution: Solution, covariates: int, version: int) -> dict[str, Any]:
     """Values for the entries that a file of an earlier version lacks."""
     defaults: dict[str, Any] = {}
+    if version < 8:
+        channels = solution.problem.n_channels
+        flat = Baseline.linear(np.zeros((1, channels)), np.zeros(channels), 0)
+        arrays = baseline_arrays(flat, "baseline_")
+        defaults |= {name: np.asarray(a) for name, a in arrays.items() if name not in _LINEAR}
+        defaults["codes"] = np.zeros((0, channels + covariates))
     if version < 4:
         defaults["rank_penalty"] = np.asarray(solution.problem.rank_penalty)
         defaults["tie_orders"] = defaults["tie_drivers"] = np.zeros(0, int)

@@ -22,7 +22,7 @@ from slgm_cvx.reading.guards import check_loading, npz_bytes
 if TYPE_CHECKING:
     from slgm_cvx.estimator.estimator import LatentGraphicalModel
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _IN_MATLAB = {"sparse": "S", "low_rank": "L"}
 _PROBLEM = ("lags", "period", "sparse_penalty", "rank_penalty")
 _OPTIONAL = {"exact": False, "sparse_norm": "max"}
@@ -111,7 +111,7 @@ def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
     if "sparse_norm" in arrays:
         version = 5
     if header["kind"] == "model":
-        version = 7
+        version = 8
     return json.dumps({"format": "slgm-cvx", "version": version, "release": __version__} | header)
 
 

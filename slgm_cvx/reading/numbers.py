@@ -20,6 +20,8 @@ from slgm_cvx.reading.cells import (
 )
 from slgm_cvx.reading.context import Log
 
+# Numbers of this size are placeholders, such as the 9.97e36 of NetCDF.
+LEAST_FILL_VALUE = 1e30
 # A column with a smaller share of numbers than this holds labels or remarks.
 _LEAST_NUMERIC = 0.2
 _OTHER = {".": ",", ",": "."}

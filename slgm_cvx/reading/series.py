@@ -19,7 +19,6 @@ from slgm_cvx.reading.cells import clean_name
 from slgm_cvx.reading.columns import trials_of
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.joining import joined
-from slgm_cvx.reading.sentinels import sentinel_warnings
 from slgm_cvx.reading.sources import Source, frame_table, source_name, tables_in
 
 Names = str | Iterable[str]
@@ -194,7 +193,7 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
             if "subject" in trial.attrs:  # subject 1 of one file need not be subject 1 of the next
                 trial.attrs["subject"] = recordings[-1]
     trials = _with_same_channels(named, least, log)
-    return TimeSeries(trials, log.notes, log.warnings + sentinel_warnings(trials), recordings)
+    return TimeSeries(trials, log.notes, log.warnings, recordings)
 
 
 def _texts(given: Any) -> list[str]:

@@ -8,7 +8,7 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import counted
 from slgm_cvx.reading.context import Log, Table
 from slgm_cvx.reading.dates import DAY
-from slgm_cvx.reading.sentinels import LEAST_FILL_VALUE
+from slgm_cvx.reading.numbers import LEAST_FILL_VALUE
 from slgm_cvx.reading.stamps import Stamps, repeated_share
 
 # Gaps up to the first of these lengths that does not double the rows are filled with missing rows.

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.circulant import combine, phases_at, symbol_at
 from slgm_cvx.recording.settings import PreparationSettings
+
+_LEAST_WINDOW = 96
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,18 @@ class Band:
         if self.low:  # a real series has no place for a complex coefficient at frequency 0
             kept = np.concatenate([0 * kept[:1], kept])
         return np.fft.irfft(kept, 2 * len(kept) - 1, axis=0, norm="ortho")
+
+    def of_lags(self, lags: Array) -> Array:
+        """The lags of the stretched series, from all the lags of a series that are not 0."""
+        if self.share == 1 or len(lags) == 1:
+            return lags
+        stretched = (np.arange(2 * len(lags)) + 0.5) / (4 * len(lags))
+        # A triangular window keeps the spectrum positive, although the lags were cut off.
+        window = 1 - np.arange(len(lags))[:, None, None] / max(len(lags), _LEAST_WINDOW)
+        spectrum = symbol_at(phases_at(self.in_recording(stretched), len(lags) - 1), window * lags)
+        result: Array = combine(adjoint(phases_at(stretched, len(lags) - 1)), spectrum).real
+        result[0] = (result[0] + result[0].T) / 2
+        return result / len(stretched)
 
     def outside(self, trials: list[Array]) -> Array:
         """The mean spectral density of `trials` at the frequencies that are not in the band."""

@@ -1,46 +1,155 @@
-"""The level, trend and seasonal means of trials. They are kept, so that new data leak nothing."""
+"""The mean of one subject's rows: a regression on a level, a trend, cycles and slow drift."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import lstsq
 
 from slgm_cvx.core.arrays import Array
 
-# New data are placed among the fitted rows if this many of their first rows match.
-_MATCHING_ROWS = 8
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms of the mean. Each subject has its own coefficients, except for the `response`.
+
+    Attributes
+    ----------
+    trend
+        For each channel, whether it has a straight line.
+    season
+        The number of phases that each have a level of their own.
+    frequencies
+        Those of the sinusoids, in cycles per step.
+    drift
+        The highest frequency of the slow drift, or 0 for none.
+    response
+        Whether the nth rows of all trials share a mean.
+    """
+
+    trend: Array
+    season: int = 1
+    frequencies: Array = field(default_factory=lambda: np.zeros(0))
+    drift: float = 0.0
+    response: bool = False
+
+    def joined(self, other: "Terms") -> "Terms":
+        """With the terms of `other` too, which has no season."""
+        return Terms(
+            self.trend | other.trend,
+            self.season,
+            np.union1d(self.frequencies, other.frequencies),
+            max(self.drift, other.drift),
+            self.response or other.response,
+        )
+
+    def drift_size(self, length: int) -> int:
+        """The regressors of the drift in so many rows: a ramp, and cosines up to its frequency."""
+        cosines = round(2 * self.drift * length)
+        return cosines + bool(cosines)
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """At step t it is levels[t mod season] + t·slope. `levels` has shape (season, m)."""
+    """The mean of each channel at the steps t = `start`, `start` + 1, and so on.
+
+    It is levels[t mod season] + t·slope, plus the sinusoids and the drift. `waves` has the
+    coefficients of the cosines and then the sines at `frequencies`. The `drift` spans the `length`
+    rows that were fitted, and keeps its last value after them.
+    """
 
     levels: Array
     slope: Array
+    frequencies: Array
+    waves: Array
+    drift: Array
+    length: int
+    start: int = 0
+
+    @classmethod
+    def linear(cls, levels: Array, slope: Array, length: int) -> "Baseline":
+        """One with neither sinusoids nor drift."""
+        return cls(levels, slope, np.zeros(0), levels[:0], levels[:0], length)
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.levels) == 1 and not (
+            self.slope.any() or self.waves.size or self.drift.size
+        )
 
     def rows(self, count: int) -> Array:
-        steps = np.arange(count)
-        return self.levels[steps % len(self.levels)] + steps[:, None] * self.slope
+        steps = self.start + np.arange(count)
+        smooth = _sinusoids(steps, self.frequencies) @ self.waves
+        smooth += _drift(steps, len(self.drift), self.length) @ self.drift
+        means: Array = self.levels[steps % len(self.levels)] + steps[:, None] * self.slope + smooth
+        return means
 
     def advanced(self, steps: int) -> "Baseline":
         """The same baseline, counted from `steps` rows later."""
-        return Baseline(np.roll(self.levels, -steps, axis=0) + steps * self.slope, self.slope)
+        return replace(self, start=self.start + steps)
 
 
-def fitted_baseline(series: Array, detrend: Array, season: int) -> Baseline:
-    """The least-squares level, trend and seasonal means of the values that are present."""
-    if not detrend.any():
-        return Baseline(_seasonal_means(series, season), np.zeros(series.shape[1]))
-    steps = np.where(np.isnan(series), np.nan, np.arange(len(series))[:, None])
-    levels, centres = _seasonal_means(series, season), _seasonal_means(steps, season)
-    phase = np.arange(len(series)) % season
-    spread = steps - centres[phase]
-    products = np.nansum(spread * (series - levels[phase]), axis=0)
-    slope = detrend * products / np.maximum(np.nansum(spread**2, axis=0), 0.5)
-    return Baseline(levels - centres * slope, slope)
+def fitted_baseline(series: Array, terms: Terms) -> Baseline:
+    """The least-squares baseline of the values that are present."""
+    (length, channels), season = series.shape, terms.season
+    if season > 1 and length < 2 * season:
+        raise ValueError(
+            f"too few samples for season {season}: seasonal means need two cycles, "
+            f"and a trial has {length} rows"
+        )
+    steps, slope = np.arange(length), np.zeros(channels)
+    # The line comes first, so that forecasts follow the overall trend, not the drift's last turn.
+    if terms.trend.any():
+        slope = terms.trend * _regression(series, steps[:, None] / length, season)[0] / length
+    rest = series - steps[:, None] * slope
+    # Too short a stretch would be fitted exactly.
+    count = len(terms.frequencies) * (length >= 6 * len(terms.frequencies))
+    sinusoids = _sinusoids(steps, terms.frequencies[:count])
+    design = np.hstack([sinusoids, _drift(steps, terms.drift_size(length), length)])
+    coefficients = _regression(rest, design, season)
+    levels = phase_means(rest - design @ coefficients, season)
+    waves, drift = np.split(coefficients, [2 * count])
+    return Baseline(levels, slope, terms.frequencies[:count], waves, drift, length)
 
 
-def _seasonal_means(series: Array, season: int) -> Array:
+def _sinusoids(steps: Array, frequencies: Array) -> Array:
+    angles = 2 * np.pi * np.outer(steps, frequencies)
+    return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+def _drift(steps: Array, size: int, length: int) -> Array:
+    """A ramp, and the cosines of 1, 2, … half turns in `length` rows. All hold still outside."""
+    places = (steps.clip(0, length - 1) + 0.5) / max(length, 1)
+    design = np.cos(np.pi * np.outer(places, np.arange(size)))
+    design[:, :1] = 2 * places[:, None] - 1
+    return design
+
+
+def _regression(series: Array, design: Array, season: int) -> Array:
+    """Each channel's coefficients of the columns of `design`, beside a level for each phase."""
+    coefficients = np.zeros((design.shape[1], series.shape[1]))
+    if not design.size:
+        return coefficients
+    phases, groups = np.arange(len(series)) % season, dict[bytes, list[int]]()
+    design = design - phase_means(design, season)[phases]
+    gram, counts = design.T @ design, np.bincount(phases, minlength=season)
+    products = design.T @ np.nan_to_num(series - phase_means(series, season)[phases])
+    for channel, absent in enumerate(np.isnan(series).T):
+        groups.setdefault(absent.tobytes(), []).append(channel)
+    for channels in groups.values():
+        # The Gram matrix of the present rows about their own means, from that of all rows.
+        absent, sums = np.isnan(series[:, channels[0]]), np.zeros((season, len(gram)))
+        np.add.at(sums, phases[absent], rows := design[absent])
+        present = (counts - np.bincount(phases[absent], minlength=season)).clip(min=1)
+        own = gram - rows.T @ rows - (sums.T / present) @ sums
+        # What the present rows do not determine, such as the drift in a long gap, stays near 0.
+        own += 1e-3 * absent.mean() * np.eye(len(gram))
+        coefficients[:, channels] = lstsq(own, products[:, channels], 1e-12, lapack_driver="gelsy")[
+            0
+        ]
+    return coefficients
+
+
+def phase_means(series: Array, season: int) -> Array:
     """The mean at each phase of the season, or the overall mean where a phase has no value."""
     present = ~np.isnan(series)
     # Measured from a value of its own, so that a large offset costs no digits.
@@ -51,85 +160,3 @@ def _seasonal_means(series: Array, season: int) -> Array:
     overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     means: Array = anchor + np.where(counts > 0, sums / np.maximum(counts, 1), overall)
     return means
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """For each fitted trial: its baseline, its length and its subject, or "" if it has none.
-
-    `levels` has the shape (trials, season, m), and `slopes` (trials, m). `hashes` has one number
-    for each row of all trials.
-    """
-
-    levels: Array
-    slopes: Array
-    lengths: Array
-    subjects: Array
-    hashes: Array
-
-    @classmethod
-    def of(
-        cls, trials: list[Array], subjects: list[Hashable] | None, baselines: list[Baseline]
-    ) -> "History":
-        return cls(
-            np.array([baseline.levels for baseline in baselines]),
-            np.array([baseline.slope for baseline in baselines]),
-            np.array([len(trial) for trial in trials]),
-            np.array([str(subject) for subject in subjects or [""] * len(trials)]),
-            _hashes(np.concatenate(trials)),
-        )
-
-    def placed(self, trial: Array, subject: Hashable | None) -> Baseline | None:
-        """The fitted baseline from the place of a new trial on, or None if it has no place.
-
-        A trial that starts with fitted rows of its subject is placed there. Any other follows the
-        last trial of its subject, or the only trial.
-        """
-        labelled = subject is not None and bool(self.subjects[0])
-        own = self.subjects == str(subject) if labelled else np.ones(len(self.lengths), bool)
-        first, ends = _hashes(trial[:_MATCHING_ROWS]), np.cumsum(self.lengths)
-        matches = []
-        for row in np.flatnonzero((self.hashes == first[0]) & own.repeat(self.lengths)).tolist():
-            index = int(np.searchsorted(ends, row, side="right"))
-            shared = self.hashes[row : min(row + len(first), ends[index])]
-            if np.array_equal(shared, first[: len(shared)]):
-                matches.append((len(shared), index, row - ends[index] + self.lengths[index]))
-        if matches:
-            _, index, position = max(matches, key=lambda match: match[0])
-            return self._baseline(index).advanced(position)
-        if own.any() and (labelled or self._has_one_subject):
-            index = int(np.flatnonzero(own)[-1])
-            return self._baseline(index).advanced(self.lengths[index])
-        return None
-
-    @property
-    def _has_one_subject(self) -> bool:
-        return len(set(self.subjects)) == 1 if self.subjects[0] else len(self.lengths) == 1
-
-    @property
-    def mean_baseline(self) -> Baseline:
-        return Baseline(*(np.average(a, 0, self.lengths) for a in (self.levels, self.slopes)))
-
-    def running_levels(self, rows: Array, scale: Array) -> Array:
-        """A new subject's own level before each of its centred `rows`, and after the last.
-
-        It is the mean of the earlier rows, shrunk the more the less the fitted levels differ. The
-        first row, which has none before it, stands for itself.
-        """
-        between = (self.levels.mean(axis=1) / scale).var(axis=0)
-        sums, counts = np.nancumsum(rows, axis=0), np.cumsum(~np.isnan(rows), axis=0)
-        levels: Array = between * sums / (between * counts + 1)
-        before = np.vstack([np.zeros_like(scale), levels])
-        before[:-1] = np.where(counts == 1, levels, before[:-1])
-        return before
-
-    def _baseline(self, index: int) -> Baseline:
-        return Baseline(self.levels[index], self.slopes[index])
-
-
-def _hashes(rows: Array) -> Array:
-    """A hash of each row, which is the same on any machine."""
-    bits = np.ascontiguousarray(np.nan_to_num(rows) + 0.0).view(np.uint64)
-    factors = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, rows.shape[1] + 1, dtype=np.uint64)
-    hashes: Array = ((bits ^ (bits >> np.uint64(32))) * factors).sum(axis=1)
-    return hashes

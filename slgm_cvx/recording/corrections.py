@@ -1,6 +1,6 @@
 """The three corrections of whitened channels, their inverse, and what the user is told."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from slgm_cvx.core.arrays import Array, adjoint
 from slgm_cvx.core.autoregression import Autoregression, levinson
 from slgm_cvx.core.circulant import FrequencyGrid, combine
 from slgm_cvx.recording.band import FULL_BAND, Band
-from slgm_cvx.recording.findings import SWITCH
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.reference import Reference
 from slgm_cvx.recording.robust import reweighted
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import LEAST_ROWS, PreparationSettings
 
 _LONGEST_MEMORY = 48
@@ -44,11 +44,11 @@ class Corrections:
         """The drivers of the fitted model that are no part of the recording."""
         return self.reference.signals.shape[1] if self.reference else 0
 
-    def apply(self, white: list[Array], rng: np.random.Generator) -> list[Array]:
-        trials = in_band(white, self.band)
-        trials = reweighted(trials, self.settings).trials if self.reweighted else trials
+    def apply(self, white: Sample) -> Sample:
+        sample = in_band(white, self.band)
+        sample = reweighted(sample, self.settings).sample if self.reweighted else sample
         size = self.settings.reference_noise
-        return self.reference.added(trials, size, rng) if self.reference else trials
+        return self.reference.added(sample, size) if self.reference else sample
 
     def whitened_order(self, order: int) -> int:
         """The order that the whitened channels need, if the corrected ones have this `order`."""
@@ -79,25 +79,19 @@ class Corrections:
         return levinson(lags)
 
 
-def in_band(white: list[Array], band: Band) -> list[Array]:
-    trials = [stretched for trial in white if len(stretched := band.of(trial))]
+def in_band(white: Sample, band: Band) -> Sample:
+    trials = [stretched for trial in white.trials if len(stretched := band.of(trial))]
     if band.share < 1 and sum(map(len, trials)) < 2 * LEAST_ROWS:
         raise ValueError(
-            f"too few samples: trials of up to {max(map(len, white))} rows have next to no "
+            f"too few samples: trials of up to {max(map(len, white.trials))} rows have next to no "
             "frequencies in the band. Widen it, or use longer trials"
         )
-    return trials
+    unseen = None if white.unseen is None else band.of_lags(white.unseen)
+    return replace(white, trials=trials, unseen=unseen)
 
 
-def band_note(band: Band, sampling_rate: float | None) -> str:
-    return (
-        f"the recording seems filtered to {band.text(sampling_rate)}, so only that band is fitted; "
-        f"{SWITCH}"
-    )
-
-
-def shocks_note(recording: Recording, spikes: list[tuple[int, int]]) -> str:
+def shocks_text(recording: Recording, spikes: list[tuple[int, int]]) -> str:
     what = "large shocks hit all channels together (heavy tails, or shared volatility)"
     if spikes:
         what = f"the channels jump together in {', '.join(recording.place(*one) for one in spikes)}"
-    return f"{what}, so such rows are given less weight; {SWITCH}"
+    return f"{what}, so such rows are given less weight"

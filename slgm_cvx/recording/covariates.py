@@ -9,7 +9,7 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.recording.missing import interpolated
 from slgm_cvx.recording.recording import Label, Recording
 from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.transform import Steps, Transform, fitted_transform
+from slgm_cvx.recording.transform import Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +29,12 @@ class Covariates:
 
 
 def fitted_covariates(
-    covariates: Recording, steps: Steps, channels: list[Array], settings: PreparationSettings
+    covariates: Recording,
+    transform: Transform,
+    channels: list[Array],
+    settings: PreparationSettings,
 ) -> Covariates:
     """Least squares on the standardised `channels`, at as many lags as AIC chooses."""
-    transform = fitted_transform(covariates, steps)
     trials = [trial.values for trial in transform.standardised(covariates)]
     series, count = np.concatenate(channels), len(covariates.channels)
     if 2 * count > len(series):

@@ -1,44 +1,52 @@
 """What a user should know about a recording before trusting its graph."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.reading.labels import counts_up
+from slgm_cvx.core.messages import counted
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.recording.transform import Steps
 
-# The Dickey–Fuller statistic T(1 − r) that a random walk exceeds once in twenty.
-_RANDOM_WALK_STATISTIC = 14
-# The one that it exceeds once in a hundred after a line is taken from it.
-_DETRENDED_WALK_STATISTIC = 29
+# A recording is too short if it can show only partial correlations above this.
+_STRONG_CORRELATION = 0.35
 
 
-def size_warnings(recording: Recording, missing_share: Array) -> list[str]:
-    length, count = sum(map(len, recording.trials)), len(recording.channels)
-    found = []
+def size_warnings(recording: Recording, sample: Sample) -> list[str]:
+    length, count = recording.length, len(recording.channels)
     if length <= count:
-        found.append(
+        return [
             f"there are no more samples than channels ({length} for {count}), so only the "
             "strongest edges can be found: check that each row is a time step"
-        )
-    counters = np.array([counts_up(column) for column in np.concatenate(recording.trials).T])
-    if counters.any():
-        found.append(
-            f"{recording.listed(counters)} may only count the rows: consider leaving out "
-            f"({recording.remedy('exclude', counters)})"
-        )
+        ]
+    # By Fisher's z, the correlation that stands out among so many pairs in half of all recordings.
+    rows = sample.length / np.median(sample.inflation[np.triu_indices(count, 1)])
+    least = np.tanh(np.sqrt(chdtri(1, 0.1 / (count * (count - 1))) / max(rows - 3, 1)))
+    if least < _STRONG_CORRELATION:
+        return []
+    return [
+        f"the recording is too short for a reliable graph: with the information of {rows:.0f} "
+        f"complete rows, partial correlations under {least:.2f} are mostly missed, and a hidden "
+        "driver can pass for edges"
+    ]
+
+
+def missing_warnings(recording: Recording, missing_share: Array, apart: Array) -> list[str]:
+    """`apart` marks the pairs that are never observed together."""
+    found = []
     if missing_share.any():
         worst = int(np.argmax(missing_share))
         found.append(
             f"{100 * missing_share.mean():.2g}% of the values are missing, most in channel "
-            f"{recording.channels[worst]!r} ({100 * missing_share[worst]:.2g}%); they are "
-            "estimated from the others"
+            f"{recording.channels[worst]!r} ({100 * missing_share[worst]:.2g}%), so edges are "
+            "judged by the rows in which both channels are present"
         )
-    if (scarce := missing_share > 0.5).any():
+    if apart.any():
+        p, q = (recording.channels[index] for index in np.argwhere(apart)[0])
         found.append(
-            f"most values are missing in {recording.listed(scarce)}, where edges are hard to "
-            f"find: consider leaving out ({recording.remedy('exclude', scarce)})"
+            f"{counted(int(apart.sum()) // 2, 'pair')} of channels cannot be judged, and get no "
+            f"edge: {p!r} and {q!r}, for one, are hardly ever observed together"
         )
     return found
 
@@ -62,36 +70,36 @@ def order_warnings(sample: Sample, order: int | None) -> list[str]:
     return []
 
 
-def collinearity_warning(recording: Recording, trials: list[Array], least: float) -> str | None:
-    """A warning if some combination of the channels has less variance than `least`."""
-    series = np.concatenate(trials)
+def collinearity_warnings(recording: Recording, sample: Sample, least: float) -> list[str]:
+    """A warning for each group of channels with a combination of less variance than `least`."""
+    series, covariance = np.concatenate(sample.trials), sample.lags(0)[0]
     length, count = series.shape
-    covariance = series.T @ series / length
-    if length - len(trials) > count + 2:
-        involved = _dependent(covariance, least)
-        if not involved.any() and length > 4 * count:
-            involved = _dependent(_typical_correlation(series, covariance), least)
-        last = int(np.flatnonzero(involved)[-1]) if involved.any() else 0
+    if length - len(sample.trials) > count + 2:
+        linked = _dependent(covariance, least)
+        if not linked.any() and length > 4 * count and sample.unseen is None:
+            linked = _dependent(_typical_correlation(series, covariance), least)
     else:
         # With so few rows some channels are always dependent, but copies still stand out.
         scale = np.sqrt(np.diag(covariance))
-        copies = np.abs(covariance / np.outer(scale, scale)) > 1 - 1e-12
-        involved = copies.sum(axis=0) > 1
-        last = count - 1 - int(np.argmax(involved[::-1]))
-    if not involved.any():
-        return None
-    return (
-        f"{recording.listed(involved)} are linearly dependent (duplicates or sums of each other), "
-        "so the edges among them are artefacts: leave one out "
-        f"({recording.remedy('exclude', np.arange(count) == last)})"
-    )
+        linked = np.abs(covariance / np.outer(scale, scale)) > 1 - 1e-12
+    labels = connected_components(linked, directed=False)[1]
+    groups = [labels == label for label in np.flatnonzero(np.bincount(labels) > 1)]
+    return [
+        f"{recording.listed(group)} are linearly dependent (sums of each other), so the edges "
+        "among them are artefacts: leave one out "
+        f"({recording.remedy('exclude', np.arange(count) == np.flatnonzero(group)[-1])})"
+        for group in groups
+    ]
 
 
 def _dependent(covariance: Array, least: float) -> Array:
+    """Whether two channels are in one combination that has less variance than `least`."""
     values, vectors = np.linalg.eigh(covariance)
-    shares = np.linalg.norm(vectors[:, values < least], axis=1)
-    involved: Array = shares > 0.1 / np.sqrt(len(covariance))
-    return involved
+    nulls = vectors[:, values < least]
+    sizes = np.linalg.norm(nulls, axis=1)
+    sizes[sizes < 0.1 / np.sqrt(len(covariance))] = np.inf
+    linked: Array = np.abs(nulls @ nulls.T) / np.outer(sizes, sizes) > 0.05
+    return linked
 
 
 def _typical_correlation(series: Array, covariance: Array) -> Array:
@@ -103,38 +111,3 @@ def _typical_correlation(series: Array, covariance: Array) -> Array:
     correlation: Array = typical / np.outer(scale, scale)
     np.fill_diagonal(correlation, 1)
     return correlation
-
-
-def stationarity_warnings(recording: Recording, trials: list[Array], steps: Steps) -> list[str]:
-    """Warnings about channels that trend or wander in the longest trial."""
-    series = max(trials, key=len)
-    length = len(series)
-    if length <= 4 * _RANDOM_WALK_STATISTIC:
-        return []
-    line = np.linspace(-1, 1, length)[:, None]
-    centred = series - series.mean(axis=0)
-    rest = centred - line * (line.T @ centred) / (line.T @ line)
-    total, left = (np.maximum((a**2).sum(axis=0), 1e-300) for a in (centred, rest))
-    roughness = length * (np.diff(series, axis=0) ** 2).sum(axis=0) / 2
-    # The slope's t² in AR(1) noise, whose effective length is about T(1 − r) / 2.
-    trend_score = (total / left - 1) * np.minimum(roughness / left, 2 * length) / 2
-    trending = (
-        (left < 0.8 * total) & (trend_score > 25) & (roughness / left > _DETRENDED_WALK_STATISTIC)
-    )
-    wandering = ~trending & (roughness / total < _RANDOM_WALK_STATISTIC) & (total > 1e-300)
-    positive = np.all([~(trial <= 0).any(axis=0) for trial in recording.trials], axis=0)
-    fresh = wandering & ~steps.difference
-    found = []
-    for chosen, remedy, option, done in (
-        (trending, "remove the line with detrend", "detrend", steps.detrend),
-        (fresh & positive, "use difference or log_returns", "log_returns", steps.log),
-        (fresh & ~positive, "use difference", "difference", steps.difference & ~steps.log),
-    ):
-        if chosen.any():
-            found.append(
-                f"{recording.listed(chosen)} may be non-stationary, and trends make false edges: "
-                f"{remedy} ({recording.remedy(option, chosen | done)})"
-            )
-    if (still := wandering & steps.difference).any():
-        found.append(f"{recording.listed(still)} may be non-stationary even as differences")
-    return found

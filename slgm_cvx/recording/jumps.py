@@ -4,7 +4,7 @@ Binary segmentation proposes rows. Slow dependence gives such rows too, so each 
 most of the change comes at once, and it stands out among the changes elsewhere.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import pairwise
 
@@ -13,24 +13,34 @@ from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.messages import listed
-from slgm_cvx.recording.findings import SWITCH, Finding, quantiles, robust_deviation
 from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import DamageSettings
+from slgm_cvx.recording.statistics import quantiles, robust_deviation
+from slgm_cvx.recording.steps import StepLog
 
 
-def level_jumps(recording: Recording, settings: DamageSettings) -> Iterator[Finding]:
+def split_at_jumps(
+    recording: Recording, scaling: Scaling, season: int, settings: DamageSettings, log: StepLog
+) -> Recording:
+    """The recording with a new trial, and so a level of its own, from each jump on."""
+    # A split would put a season out of step, and a subject's trials share one level.
+    if not log.allows("jumps") or scaling.lost_rows or season > 1 or recording.subjects:
+        return recording
     starts, offset = [], 0
-    for trial in recording.trials:
+    for trial in scaling.levels(recording):
         if len(trial) >= 4 * settings.least_run:
             starts += [offset + row for row in _jumps(trial, settings)]
         offset += len(trial)
     if starts:
         places = listed((recording.span(row, row + 1) for row in starts), quote=False)
-        yield Finding(
+        log.add(
+            "jumps",
+            recording.channels,
             f"the level jumps at {places}, as where runs are joined, so each stretch is centred as "
-            f"a trial of its own; {SWITCH}",
-            starts=starts,
+            "a trial of its own",
         )
+    return recording.split(starts)
 
 
 def _jumps(trial: Array, settings: DamageSettings) -> list[int]:
@@ -42,11 +52,11 @@ def _jumps(trial: Array, settings: DamageSettings) -> list[int]:
     edges = _proposed(split, complete, settings)
     if not edges[2:]:
         return []
-    white = _whitened(series, edges)
+    white, present = _whitened(series, edges), np.mean(~np.isnan(series), axis=0)
     while edges[2:]:
         for index in range(1, len(edges) - 1):
             edges[index] = split(edges[index - 1], edges[index + 1])[1]
-        merits = _merits(white, edges, settings)
+        merits = _merits(white, present, edges, settings)
         # Where one jump is beyond doubt, others are to be expected.
         if merits.max() >= 1 and merits.min() >= settings.further_jumps:
             break
@@ -115,8 +125,11 @@ def _pinpointed(series: Array, edges: list[int], reach: int) -> list[int]:
     ]
 
 
-def _merits(series: Array, edges: list[int], settings: DamageSettings) -> Array:
-    """For each inner edge, its surprise over what is needed, or next to none unless abrupt."""
+def _merits(series: Array, present: Array, edges: list[int], settings: DamageSettings) -> Array:
+    """For each inner edge, its surprise over what is needed, or next to none unless abrupt.
+
+    `present` is the share of each channel's values that were measured.
+    """
     (length, channels), sizes = series.shape, np.diff(edges)
     means, rest = _without_levels(series, edges)
     sums = np.cumsum(np.pad(rest, ((1, 0), (0, 0))), axis=0)
@@ -131,7 +144,10 @@ def _merits(series: Array, edges: list[int], settings: DamageSettings) -> Array:
         width = min(*sizes[index : index + 2], length // 6) // 3
         jump = means[index + 1] - means[index]
         usual = (steps(np.arange(width, length - width, width // 2 + 1), width) ** 2).mean(axis=0)
-        surprise = ((jump + steps(row, width)) ** 2 / (usual + 1e-12)).sum()
+        # In a wild spell, means differ more by chance.
+        power = (rest[row - 2 * width : row + 2 * width] ** 2).mean(axis=0)
+        usual *= np.maximum(power / ((rest**2).mean(axis=0) + 1e-12), 1)
+        surprise = ((jump + steps(row, width)) ** 2 / (usual + 1e-12)) @ present**2
         at_once = 1 + steps(row, 4) @ jump / max(jump @ jump, 1e-12)
         needed = settings.jump_margin * chdtri(channels, settings.level / length)
         merits.append(surprise / needed * (1 if at_once >= settings.abrupt_share else 1e-3))

@@ -1,20 +1,27 @@
-"""Missing values, by stochastic EM on a vector autoregression.
+"""Missing values, by the EM algorithm on a vector autoregression. Nothing is drawn at random.
 
-Lags taken from whichever pairs are present need not be those of any process, and with strongly
-correlated channels they seldom are. Lags of a completed series always are.
+The expected lags of a series with gaps are those of its conditional mean, plus those of the
+conditional covariance. Unlike the lags of whichever pairs are present, they always belong to a
+process.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.linalg.lapack import dtbtrs
+from scipy.linalg.lapack import dtbtrs, dtrtri
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import Autoregression, innovations, levinson, polynomial
 from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.core.limits import check_bytes
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
+
+# The conditional covariance is computed in blocks of at least this many missing values.
+_LEAST_BLOCK = 64
+# It is kept up to this lag, which covers the longest whitening filter and the highest order.
+_REACH = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,41 @@ class Conditional:
     @property
     def logdet(self) -> float:
         return 2 * float(np.log(self.root[-1]).sum())
+
+    def lag_sums(self, reach: int) -> Array:
+        """Σ_t Cov(y(t), y(t−j)) for j = 0..`reach`, or as far as it is not 0.
+
+        Takahashi's recursion gives the rows of the precision's inverse from the last to the first,
+        and needs only the entries near its diagonal.
+        """
+        (times, which), channels = np.nonzero(self.missing), self.missing.shape[1]
+        width, count = self.root.shape
+        size, later = max(width, _LEAST_BLOCK), np.zeros((0, 0))
+        reach = min(reach, int(np.ptp(times)) if count else 0)
+        check_bytes(
+            8.0 * reach * channels**2, "the lags of the missing values", "use fewer channels"
+        )
+        sums = np.zeros((reach + 1) * channels**2)
+        for first in reversed(range(0, count, size)):
+            last = min(first + size, count)
+            rows, columns = np.arange(first, last)[:, None], np.arange(first, last + len(later))
+            offsets = columns - rows
+            entries = self.root[(width - 1 - offsets).clip(0, width - 1), columns]
+            own, coupling = np.split(entries * ((offsets >= 0) & (offsets < width)), [len(rows)], 1)
+            inverse = dtrtri(own)[0]
+            gain = -inverse @ coupling
+            near = int(np.searchsorted(times, times[last - 1] + reach, "right")) - last
+            beside = gain @ later[:, : max(near, len(later))]
+            later = np.hstack([inverse @ inverse.T + beside[:, : len(later)] @ gain.T, beside])
+            columns = np.arange(first, min(first + later.shape[1], last + near))
+            gaps = times[columns] - times[rows]
+            kept = (columns > rows) & (gaps <= reach)
+            places = (gaps * channels + which[columns]) * channels + which[rows]
+            np.add.at(sums, places[kept], later[:, : len(columns)][kept])
+            np.add.at(sums, which[first:last] * (channels + 1), later.diagonal() / 2)
+        lags = sums.reshape(-1, channels, channels)
+        lags[0] = lags[0] + lags[0].T
+        return lags[: np.flatnonzero(np.abs(lags).max(axis=(1, 2)) > 1e-15).max(initial=0) + 1]
 
 
 def conditional(model: Autoregression, series: Array) -> Conditional:
@@ -83,28 +125,124 @@ def _banded_precision(taps: Array, missing: Array) -> Array:
     return band
 
 
-def completed(
-    trials: list[Array], rng: np.random.Generator, settings: PreparationSettings
-) -> list[Array]:
+def expected_sample(
+    model: Autoregression, trials: list[Array], inflation: Array | None = None
+) -> Sample:
+    """Standardised trials, with the expected lags that they have under `model`."""
+    inflation = np.ones_like(model.noise_covariance) if inflation is None else inflation
+    if not any(np.isnan(trial).any() for trial in trials):
+        return Sample(trials, inflation)
+    # With zeros around each trial, the covariance has no step there for a filter to magnify.
+    unseen = conditional(model, _joined(trials, model.order)).lag_sums(_REACH)
+    means = [conditional(model, trial).mean for trial in trials]
+    return Sample(means, inflation, unseen=unseen / sum(map(len, trials)))
+
+
+def drawn(model: Autoregression, trials: list[Array], rng: np.random.Generator) -> list[Array]:
     """Standardised trials, with each missing value drawn given all the others."""
-    share = np.concatenate([np.isnan(trial) for trial in trials]).mean(axis=0).max()
-    if not share:
-        return trials
     # The channels are put in an order, and given signs, that follow from their values alone. Each
     # cell then gets the same draw however the columns were arranged.
     rows = np.nan_to_num(np.concatenate(trials))
     order, signs = np.argsort(np.abs(rows).mean(axis=0)), np.copysign(1, (rows**3).sum(axis=0))
-    trials = [(trial * signs)[:, order] for trial in trials]
-    filled, last_logdet = [interpolated(trial) for trial in trials], np.inf
-    for count in range(1, settings.most_imputations + 1):
-        model = _working_model(filled, settings)
-        filled = [conditional(model, trial).draw(rng) for trial in trials]
-        logdet = np.linalg.slogdet(model.noise_covariance)[1]
-        # EM forgets its start at about the rate at which values are missing.
-        if share**count < 0.02 and logdet > last_logdet - 1e-3:
+    turn = np.diag(signs)[order]
+    turned = Autoregression(
+        *(turn @ a @ turn.T for a in (model.coefficients, model.noise_covariance))
+    )
+    return [conditional(turned, (y * signs)[:, order]).draw(rng) @ turn for y in trials]
+
+
+def _joined(trials: list[Array], gap: int) -> Array:
+    zeros = np.zeros((gap, trials[0].shape[1]))
+    return np.concatenate([zeros, *(part for trial in trials for part in (trial, zeros))])
+
+
+def completed(
+    trials: list[Array], settings: PreparationSettings, start: Autoregression | None = None
+) -> Sample:
+    """Standardised trials, with their expected lags under an unrestricted autoregression.
+
+    EM leaves what the data do not determine as it is in `start`. By default the channels are
+    independent there.
+    """
+    length, channels = sum(map(len, trials)), trials[0].shape[1]
+    if not any(np.isnan(trial).any() for trial in trials):
+        return Sample(trials, np.ones((channels, channels)))
+    order = _working_order(trials, settings)
+    together = _shares_together(trials, order)
+    # A round closes the share f of the distance to a pair's estimate, if f of its rows are there.
+    # Stopping early shrinks the pairs that few rows determine, which would otherwise be overfitted.
+    needed = np.log(0.02) / np.log1p(-0.999 * together[together > 0].min())
+    model, last_variance = start or _independent_model(trials), np.inf
+    for count in range(1, settings.most_em_rounds + 1):
+        given = conditional(model, _joined(trials, max(model.order, order)))
+        lags, unseen = pooled_lags([given.mean], order) * len(given.mean), given.lag_sums(order)
+        lags[: len(unseen)] += unseen
+        model = _working_model(lags / length, length, settings)
+        # Nearly collinear channels take more rounds, in which the least variance still falls.
+        variance = np.linalg.eigvalsh(model.noise_covariance)[0]
+        if count >= min(needed, settings.em_rounds) and variance > 0.9 * last_variance:
             break
-        last_logdet = logdet
-    return [trial[:, np.argsort(order)] * signs for trial in filled]
+        last_variance = variance
+    return expected_sample(model, trials, _inflation(together, count + 1))
+
+
+def _inflation(shares: Array, steps: int) -> Array:
+    """For each pair, the most that missing values multiply the variance of any of its lags by.
+
+    After r steps of EM, a lag with the share f of its products has the factor (1 − (1 − f)^r)² / f.
+    That peaks near f = 1.25 / r. A channel's own memory can raise a smaller share to that.
+    """
+    shares = shares.clip(min=min(1.25 / steps, 1))
+    factors: Array = ((1 - (1 - shares) ** steps) ** 2 / shares).max(axis=0).clip(min=1)
+    return factors
+
+
+def rows_together(trials: list[Array], settings: PreparationSettings) -> Array:
+    """For each pair, about the most rows in which both are present, at any lag that EM uses."""
+    length, channels = sum(map(len, trials)), trials[0].shape[1]
+    if not any(np.isnan(trial).any() for trial in trials):
+        return np.full((channels, channels), length)
+    rows: Array = length * _shares_together(trials, _working_order(trials, settings)).max(axis=0)
+    return rows
+
+
+def _working_order(trials: list[Array], settings: PreparationSettings) -> int:
+    """As high as the fullest channel allows, or missing values would absorb the misfit."""
+    counts = (~np.isnan(np.concatenate(trials))).sum(axis=0)
+    affordable = counts.max() // (settings.rows_per_working_coefficient * len(counts))
+    longest = max(map(len, trials))
+    return int(np.clip(min(affordable, longest - 1), 1, settings.highest_working_order))
+
+
+def _shares_together(trials: list[Array], order: int) -> Array:
+    """For each lag −`order`..`order` and pair, the share of its products that are not missing."""
+    counts = pooled_lags([1.0 * ~np.isnan(trial) for trial in trials], order)
+    possible = pooled_lags([np.ones((len(trial), 1)) for trial in trials], order)
+    shares = counts / np.maximum(possible, 1e-12)
+    return np.concatenate([shares[:0:-1].mT, shares])
+
+
+def _independent_model(trials: list[Array]) -> Autoregression:
+    """For each channel, the AR(1) that has the correlation of its successive present values."""
+    rows, memories = np.concatenate(trials), []
+    for column in rows.T:
+        times = np.flatnonzero(~np.isnan(column))
+        values, gap = column[times], np.median(np.diff(times))
+        correlation = values[1:] @ values[:-1] / (values @ values + 1e-300)
+        # The root of a chance correlation across long gaps would be near 1.
+        memories.append(max(correlation - 2 * (gap > 1) / np.sqrt(len(times)), 0) ** (1 / gap))
+    variances = (np.nanmean(rows**2, axis=0) + 1e-12) * (1 - np.square(memories))
+    return Autoregression(np.diag(memories)[None], np.diag(variances))
+
+
+def _working_model(lags: Array, length: int, settings: PreparationSettings) -> Autoregression:
+    channels = lags.shape[1]
+    diagonals(lags)[0] += 1e-7  # channels may be collinear
+    if length < 2 * settings.rows_per_coefficient * channels:
+        # Too short to trust all its cross-covariances.
+        kept = length / (length + 2 * channels)
+        lags *= kept + (1 - kept) * np.eye(channels)
+    return levinson(lags)
 
 
 def interpolated(trial: Array) -> Array:
@@ -114,29 +252,3 @@ def interpolated(trial: Array) -> Array:
         if present.any():
             filled[:, channel] = np.interp(steps, steps[present], trial[present, channel])
     return filled
-
-
-def _working_model(trials: list[Array], settings: PreparationSettings) -> Autoregression:
-    """An unrestricted autoregression of AIC's order, and of order 1 at least."""
-    length, channels = sum(map(len, trials)), trials[0].shape[1]
-    affordable = length // (settings.rows_per_coefficient * channels) - 1
-    lags = pooled_lags(trials, int(np.clip(affordable, 1, settings.highest_working_order)))
-    diagonals(lags)[0] += 1e-7  # channels may be collinear
-    if affordable < 1:
-        # Too short to trust all its cross-covariances.
-        kept = length / (length + 2 * channels)
-        lags *= kept + (1 - kept) * np.eye(channels)
-    return min(
-        (levinson(lags[: order + 1]) for order in range(1, len(lags))),
-        key=lambda model: (
-            length * np.linalg.slogdet(model.noise_covariance)[1] + 2 * model.coefficients.size
-        ),
-    )
-
-
-def variance_inflation(missing_share: Array) -> Array:
-    """For each pair, the variance of its lags over what complete data would give."""
-    present = np.outer(1 - missing_share, 1 - missing_share)
-    # The second term is what drawing the missing values adds.
-    inflation: Array = (1 + (1 - present) / (2 - present)) / present
-    return inflation

@@ -1,17 +1,13 @@
-"""Wild cells: single values that their own channel's neighbouring rows cannot explain."""
-
-from collections.abc import Iterator
+"""Wild values: single cells that their neighbours cannot explain, and rows at a trial's ends."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import counted, listed
-from slgm_cvx.recording.advice import skewed_channels
-from slgm_cvx.recording.findings import SWITCH, Finding, quantiles, robust_deviation
 from slgm_cvx.recording.missing import interpolated
-from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.scaling_choice import skewed_channels
 from slgm_cvx.recording.settings import DamageSettings
+from slgm_cvx.recording.statistics import is_continuous, quantiles, robust_deviation, stacked
 
 # A cell is compared with one of these multiples of the sum of its two neighbours.
 _WEIGHTS = np.linspace(-0.3, 0.5, 9)
@@ -21,15 +17,46 @@ _PASSES = 4
 _SHOULDER = 3
 # A cell of a skewed channel is measured in this many of its deviations.
 _SKEWED = 20
+# The most rows at one end of a trial that can be wild.
+_LONGEST_END = 10
 
 
-def wild_cells(recording: Recording, settings: DamageSettings) -> Iterator[Finding]:
+def wild_ends(trials: list[Array]) -> Array:
+    """The cells of the rows at a trial's end that run far out, as an extrapolation does.
+
+    They have no neighbours on one side, so each row is compared with the next one inward. The most
+    surprising must be twice as surprising as any row of the interior.
+    """
+    values, earlier = stacked(trials)
+    deviations = robust_deviation(values - earlier)
+    deviations = np.where(is_continuous(values) & (deviations > 0), deviations, np.inf)
+    steps = np.nan_to_num((values - earlier - quantiles(values - earlier, [0.5])) / deviations)
+    sizes = np.hypot.reduce(steps, axis=1)
+    lengths, wild = np.array([len(trial) for trial in trials]), np.zeros(len(values), bool)
+    ends = [
+        (np.arange(last - length, last), min(length // 4, _LONGEST_END))
+        for last, length in zip(np.cumsum(lengths), lengths, strict=True)
+    ]
+    interior = np.concatenate([sizes[rows[reach + 1 : len(rows) - reach]] for rows, reach in ends])
+    if len(interior) < 3 * _LONGEST_END:
+        return np.zeros(values.shape, bool)
+    far, usual = np.sqrt(2) * interior.max(), np.quantile(interior, 0.99)
+    for rows, reach in ends:
+        # The step between two rows is kept at the later one.
+        for inward, own in ((rows, sizes[rows[1:]]), (rows[::-1], sizes[rows[:0:-1]])):
+            count = int(np.argmin(np.r_[own[:reach] > usual, False]))
+            wild[inward[:count]] |= own[:count].max(initial=0) > far
+    cells: Array = wild[:, None] & ~np.isnan(values)
+    return cells
+
+
+def wild_cells(trials: list[Array], settings: DamageSettings) -> Array:
     """Rows in which many channels jump are left to the reweighting of shared shocks."""
-    cuts = np.cumsum([len(trial) for trial in recording.trials])[:-1]
-    values = np.concatenate([y - quantiles(y, [0.5]) for y in recording.trials if len(y)])
+    cuts = np.cumsum([len(trial) for trial in trials])[:-1]
+    values = np.concatenate([y - quantiles(y, [0.5]) for y in trials if len(y)])
     wild, channels = np.zeros(values.shape, bool), values.shape[1]
     # A skewed channel's long tail is its nature, and calls for normal scores.
-    least = _SKEWED * robust_deviation(values) * skewed_channels(recording, settings)
+    least = _SKEWED * robust_deviation(values) * skewed_channels(trials)
     threshold = None
     for _ in range(_PASSES):
         scores = _scores(np.split(np.where(wild, np.nan, values), cuts), least)
@@ -38,13 +65,7 @@ def wild_cells(recording: Recording, settings: DamageSettings) -> Iterator[Findi
         if not (found := (scores > threshold) & ~crowded).any():
             break
         wild |= found
-    if wild.any():
-        places = [
-            f"{recording.channels[channel]!r} in {recording.span(row, row + 1)}"
-            for row, channel in np.argwhere(wild).tolist()
-        ]
-        note = f"{counted(len(places), 'value')} far from the rows around, taken as missing"
-        yield Finding(f"{note}: {listed(places, quote=False, most=6)}; {SWITCH}", wild)
+    return wild
 
 
 def _scores(trials: list[Array], least: Array) -> Array:

@@ -1,11 +1,10 @@
-"""A small picture of a recording, which a model keeps for its report."""
+"""A small picture of a recording, for the report of a fit. It is never saved."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.recording.damage import Mended
 from slgm_cvx.recording.recording import Recording
 
 _MOST_BINS = 600
@@ -32,8 +31,12 @@ class Overview:
     splits: Array
 
 
-def overview_of(given: Recording, mended: Mended) -> Overview:
-    values, kept = np.concatenate(given.trials), np.concatenate(mended.recording.trials)
+def overview_of(given: Recording, cleaned: Recording) -> Overview:
+    values = np.concatenate(given.trials)
+    kept, starts = np.full(values.shape, np.nan), cleaned.starts_in(given)
+    for start, trial in zip(starts, cleaned.trials, strict=True):
+        kept[start : start + len(trial)] = trial
+    given_starts = np.cumsum([0, *map(len, given.trials)])
     firsts = np.linspace(0, len(values), min(len(values), _MOST_BINS) + 1)[:-1].astype(int)
     low, high = np.fmin.reduce(kept), np.fmax.reduce(kept)
     ends = np.stack([np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)])
@@ -41,6 +44,6 @@ def overview_of(given: Recording, mended: Mended) -> Overview:
     return Overview(
         np.nan_to_num(ranges).round().astype(np.uint8),
         np.logical_or.reduceat(np.isnan(kept) & ~np.isnan(values), firsts),
-        np.cumsum([len(trial) for trial in given.trials])[:-1],
-        np.array([row for finding in mended.findings for row in finding.starts], int),
+        given_starts[1:-1],
+        np.setdiff1d(starts, given_starts),
     )

@@ -1,33 +1,23 @@
-"""All the preparation, in order."""
+"""From standardised residuals to the sample that is fitted: complete, whitened and corrected."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.recording.advice import SHARES
+from slgm_cvx.core.autoregression import Autoregression
 from slgm_cvx.recording.band import Band, confirmed_band, occupied_band
-from slgm_cvx.recording.corrections import (
-    Corrections,
-    band_note,
-    in_band,
-    shocks_note,
-)
-from slgm_cvx.recording.covariates import Covariates, fitted_covariates
-from slgm_cvx.recording.damage import Mended, advised, mended
-from slgm_cvx.recording.diagnostics import (
-    collinearity_warning,
-    size_warnings,
-    stationarity_warnings,
-)
-from slgm_cvx.recording.missing import completed, variance_inflation
-from slgm_cvx.recording.overview import Overview, overview_of
+from slgm_cvx.recording.corrections import Corrections, in_band, shocks_text
+from slgm_cvx.recording.diagnostics import collinearity_warnings
+from slgm_cvx.recording.missing import completed
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.reference import lost_directions
+from slgm_cvx.recording.reference import Reference, lost_directions
+from slgm_cvx.recording.residuals import Residuals
 from slgm_cvx.recording.robust import reweighted, shock_inflation
-from slgm_cvx.recording.sample import Sample, unit_gain
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.transform import Standardised, Steps, Transform, fitted_transform
+from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filters
 
 
@@ -35,121 +25,114 @@ from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filte
 class Prepared:
     """`filters` whiten the standardised channels, and `corrections` make those into `sample`.
 
-    `unweighted` is `sample` before any rows were weighted, in the units of `filters`.
-    `rows` has, for each row of the sample, its place among all the rows that were given.
+    Attributes
+    ----------
+    unweighted
+        `sample` before any rows were weighted, in the units of `filters`.
+    rows
+        For each row of the sample, its place among all the rows that were given.
+    last_complete
+        The last standardised trial, with each missing value at its expectation.
     """
 
-    transform: Transform
-    covariates: Covariates | None
     filters: Array
     corrections: Corrections
     sample: Sample
     unweighted: Sample
     rows: Array
-    last_trial: Standardised
     last_complete: Array
-    missing_share: Array
-    overview: Overview
+    log: StepLog
     warnings: list[str]
 
 
 def prepared(
-    given: Recording, steps: Steps, settings: PreparationSettings, rng: np.random.Generator
+    given: Recording,
+    residuals: Residuals,
+    settings: PreparationSettings,
+    start: Autoregression | None = None,
 ) -> Prepared:
-    """Mend, standardise, fill in, whiten and correct.
+    """Complete, whiten and correct. `start` is as in `completed`."""
+    recording, log = residuals.recording, deepcopy(residuals.log)
+    standard = completed(residuals.values, settings, start)
+    standard = replace(standard, inflation=standard.inflation / _share_left(residuals))
+    reference = _reference(standard, residuals, settings, log)
+    referenced = reference.added(standard, settings.reference_noise) if reference else standard
+    collinear = collinearity_warnings(recording, referenced, settings.collinear_variance)
 
-    `steps` covers the channels, then the covariates.
-    """
-    count, own = len(given.channels), steps.of(slice(len(given.channels)))
-    found = mended(given, own, settings.damage) if settings.correct else Mended(given)
-    recording = found.recording.without_empty_trials(steps.lost_rows)
-    transform = fitted_transform(recording, own)
-    standard, covariates, spent = transform.standardised(recording), None, 0
-    if outside := recording.covariates:
-        values = [trial.values for trial in standard]
-        theirs = replace(steps.of(slice(count, None)), shares=False)
-        covariates = fitted_covariates(outside, theirs, values, settings)
-        standard = list(map(Standardised.less, standard, covariates.effects(outside)))
-        spent = covariates.coefficients[:, :, 0].size
-    gaps = np.concatenate([np.isnan(trial.values) for trial in standard])
-    inflation = variance_inflation(gaps.mean(axis=0)) / (1 - spent / len(gaps))
-    trials = completed([trial.values for trial in standard], rng, settings)
-    rows = np.concatenate(given.without_empty_trials(steps.lost_rows).trials)
-    share = np.isnan(rows).mean(axis=0)
-    warnings = [
-        *given.notes,
-        *(one.note for one in found.findings),
-        *size_warnings(recording, share),
-    ]
-
-    reference, size = None, settings.reference_noise
-    advice = advised(recording, standard, own, settings.damage) if settings.correct else []
-    warnings += advice
-    corrects = (settings.correct or own.shares) and settings.allows_drivers
-    if corrects and (lacking := lost_directions(trials, transform.scale, settings)):
-        reference, note = lacking
-        warnings += [] if own.shares or any(SHARES in one for one in advice) else [note]
-    referenced = reference.added(trials, size, rng) if reference else trials
-    if collinear := collinearity_warning(recording, referenced, settings.collinear_variance):
-        warnings.append(collinear)
-    warnings += stationarity_warnings(recording, trials, transform.steps)
-
-    filters = np.ones((1, count))
+    filters = np.ones((1, standard.channels))
     if settings.whiten:
-        filters = whitening_filters(trials, settings, shared=reference is not None)
-    white, first_gain = _whitened(trials, filters)
-
-    recording = replace(recording, band=confirmed_band(recording.band, trials, settings))
-    band = _chosen_band(recording, white if len(filters) > 1 else [], settings, warnings)
+        filters = whitening_filters(standard, settings, shared=reference is not None)
+    white = filtered(standard, filters)
+    present = ~np.isnan(np.concatenate(residuals.values))
+    # The expectations of missing values are smooth, as a filter's output is.
+    shows_band = len(filters) > 1 and np.mean(~present) < settings.damage.most_damaged
+    band = _chosen_band(recording, standard, white if shows_band else None, settings, log)
     if band.share < 1 and len(filters) > 1:
-        filters = band_filters(trials, filters, band, settings)
-        white, first_gain = _whitened(trials, filters)
-    corrected = unweighted = in_band(white, band)
-    restored = 1.0
-    shocks = (
-        settings.correct and shock_inflation(corrected, settings) > settings.tolerated_inflation
+        filters = band_filters(standard, filters, band, settings)
+        white = filtered(standard, filters)
+    first_gain = white.unit_gain
+    white = white.scaled(first_gain)
+
+    sample = unweighted = in_band(white, band)
+    has_shocks = (
+        log.allows("shocks")
+        and shock_inflation(sample.trials, present, settings) > settings.tolerated_inflation
     )
-    if shocks:
-        result = reweighted(corrected, settings)
+    kept_size = 1.0
+    if has_shocks:
         # The filters' gain gives the model back the mean power that the weights take away.
-        restored = float(np.mean(unit_gain(corrected) / unit_gain(result.trials)))
-        corrected, lost = result.trials, len(filters) - 1 + steps.lost_rows
-        inflation = inflation * result.inflation
-        kept = [index for index, trial in enumerate(white) if len(trial)]
-        spikes = [(kept[trial], lost + row) for trial, row in result.spikes if band.share == 1]
-        warnings.append(shocks_note(recording, spikes))
-    lost_to_weights = [
-        restored * plain - some for plain, some in zip(unweighted, corrected, strict=True)
-    ]
+        sample, kept_size, spikes = reweighted(sample, settings)
+        unweighted = unweighted.scaled(kept_size)
+        lost = len(filters) - 1 + residuals.transform.scaling.lost_rows
+        kept = [index for index, trial in enumerate(white.trials) if len(trial)]
+        spikes = [(kept[trial], lost + row) for trial, row in spikes if band.share == 1]
+        log.add("shocks", recording.channels, shocks_text(recording, spikes))
     if reference := reference and reference.scaled(first_gain):
-        corrected = reference.added(corrected, size, rng)
-    unweighted = list(map(np.add, corrected, lost_to_weights))
+        noise = reference.covariance(sample, settings.reference_noise)
+        sample, unweighted = sample.plus_noise(noise), unweighted.plus_noise(noise)
 
-    gain, floor = unit_gain(corrected), settings.noise_floor if collinear else 0
-    off_band = band.outside([y * gain * restored for y in white]) if band.share < 1 else None
+    gain, floor = sample.unit_gain, settings.noise_floor if collinear else 0
+    off_band = band.outside(white.scaled(gain * kept_size).trials) if band.share < 1 else None
+    sample = replace(sample.scaled(gain), floor=floor)
     return Prepared(
-        transform=transform,
-        covariates=covariates,
-        filters=filters * first_gain * gain * restored,
+        filters=filters * first_gain * gain * kept_size,
         corrections=Corrections(
-            band, shocks, reference and reference.scaled(gain), off_band, settings
+            band, has_shocks, reference and reference.scaled(gain), off_band, settings
         ),
-        sample=Sample([trial * gain for trial in corrected], inflation, floor),
-        unweighted=Sample([trial * gain for trial in unweighted], inflation, floor),
-        rows=_given_rows(given, recording, white, band),
-        last_trial=standard[-1],
-        last_complete=trials[-1],
-        missing_share=share,
-        overview=overview_of(given, found),
-        warnings=warnings,
+        sample=sample,
+        unweighted=(
+            replace(unweighted.scaled(gain), inflation=sample.inflation, floor=floor)
+            if has_shocks
+            else sample
+        ),
+        rows=_given_rows(given, recording, white.trials, band),
+        last_complete=standard.trials[-1],
+        log=log,
+        warnings=collinear,
     )
 
 
-def _whitened(trials: list[Array], filters: Array) -> tuple[list[Array], Array]:
-    """The filters' output, scaled to a mean square of 1, and the gain that this takes."""
-    white = [filtered(trial, filters) for trial in trials]
-    gain = unit_gain(white)
-    return [trial * gain for trial in white], gain
+def _share_left(residuals: Residuals) -> float:
+    """The share of the degrees of freedom that the covariates and the response leave."""
+    covariates, length = residuals.covariates, sum(map(len, residuals.values))
+    spent = len(residuals.transform.response) + (
+        covariates.coefficients[..., 0].size if covariates else 0
+    )
+    return max(1 - spent / length, 0.1)
+
+
+def _reference(
+    standard: Sample, residuals: Residuals, settings: PreparationSettings, log: StepLog
+) -> Reference | None:
+    """The directions that the channels lack. Log-ratios lack one by their definition."""
+    transform = residuals.transform
+    if not (settings.allows_drivers and (log.allows("reference") or transform.scaling.shares)):
+        return None
+    if not (lacking := lost_directions(standard.trials, transform.scale, settings)):
+        return None
+    if not transform.scaling.shares:
+        log.add("reference", residuals.recording.channels, lacking[1])
+    return lacking[0]
 
 
 def _given_rows(given: Recording, recording: Recording, white: list[Array], band: Band) -> Array:
@@ -163,14 +146,24 @@ def _given_rows(given: Recording, recording: Recording, white: list[Array], band
 
 
 def _chosen_band(
-    recording: Recording, white: list[Array], settings: PreparationSettings, warnings: list[str]
+    recording: Recording,
+    standard: Sample,
+    white: Sample | None,
+    settings: PreparationSettings,
+    log: StepLog,
 ) -> Band:
     """The band that was asked for, or else the one that a filter has left."""
-    if settings.band or not settings.correct:
+    if settings.band or not (log.allows("band") and white):
         return Band(*settings.band or ())
-    band = occupied_band(white, settings) if white else Band()
-    if recording.band.share < 1 - 2 * settings.least_stop_band and white:
-        band &= recording.band
+    band = occupied_band(white.scaled(white.unit_gain).trials, settings)
+    stated = confirmed_band(recording.band, standard.trials, settings)
+    if stated.share < 1 - 2 * settings.least_stop_band:
+        band &= stated
     if band.share < 1:
-        warnings.append(band_note(band, recording.sampling_rate))
+        text = band.text(recording.sampling_rate)
+        log.add(
+            "band",
+            recording.channels,
+            f"the recording seems filtered to {text}, so only that band is fitted",
+        )
     return band

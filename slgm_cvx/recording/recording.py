@@ -46,11 +46,28 @@ class Recording:
         """With the channels where `chosen` is true set apart as covariates."""
         if not chosen.any():
             return self
-        return replace(self._columns(~chosen), covariates=self._columns(chosen))
+        return replace(self.only(~chosen), covariates=self.only(chosen))
 
-    def _columns(self, chosen: Array) -> "Recording":
-        channels = list(compress(self.channels, chosen))
-        return replace(self, trials=[trial[:, chosen] for trial in self.trials], channels=channels)
+    def only(self, chosen: Array) -> "Recording":
+        """With only the channels where `chosen` is true."""
+        if chosen.all():
+            return self
+        trials = [trial[:, chosen] for trial in self.trials]
+        return replace(self, trials=trials, channels=self.labels(chosen))
+
+    @property
+    def table(self) -> "Recording":
+        """With the covariates as further channels."""
+        if not (outside := self.covariates):
+            return self
+        trials = [np.hstack(pair) for pair in zip(self.trials, outside.trials, strict=True)]
+        return replace(
+            self, trials=trials, channels=self.channels + outside.channels, covariates=None
+        )
+
+    @property
+    def length(self) -> int:
+        return sum(map(len, self.trials))
 
     def without_empty_trials(self, lost_rows: int) -> "Recording":
         """Drop the trials that have no value after their first `lost_rows`, unless all would go."""
@@ -74,10 +91,8 @@ class Recording:
     def _starts(self) -> Array:
         return np.cumsum([0, *map(len, self.trials[:-1])])
 
-    def masked(self, cells: Array | None) -> "Recording":
+    def masked(self, cells: Array) -> "Recording":
         """With these cells missing. Rows are counted through all trials, here and in `split`."""
-        if cells is None:
-            return self
         rows = np.where(cells, np.nan, np.concatenate(self.trials))
         return replace(self, trials=np.split(rows, self._starts[1:]))
 
@@ -105,15 +120,32 @@ class Recording:
         """The row at which each trial starts, counted through the trials that were `given`."""
         return [int(given._starts[trial]) + row for trial, row in self._origins]
 
+    def among(self, labels: list[Label]) -> Array:
+        """Whether each channel is one of these."""
+        return np.array([channel in labels for channel in self.channels])
+
+    def labels(self, chosen: Array) -> list[Label]:
+        return list(compress(self.channels, chosen))
+
+    def refuse(self, trial: int, cells: Array, fault: str) -> None:
+        """Raise a ValueError that names the first of these cells of a trial, if there is any."""
+        if cells.any():
+            row, channel = np.argwhere(cells)[0]
+            raise ValueError(
+                f"channel {self.channels[channel]!r} has {fault} in {self.place(trial, row)} "
+                f"({self.trials[trial][row, channel]:g}): correct it, mark it as missing, or leave "
+                "the channel out"
+            )
+
     def listed(self, chosen: Array, most: int = 8) -> str:
         """ "channel 'a'" or "channels 'a', 'b'", for the channels where `chosen` is true."""
-        names = list(compress(self.channels, chosen))
+        names = self.labels(chosen)
         return f"channel{'s' * (len(names) > 1)} {listed(names, most=most)}"
 
     def remedy(self, parameter: str, chosen: Array) -> Remedy:
         """The value of `parameter` that applies it to these channels."""
         everything = chosen.all() and parameter != "exclude"
-        return Remedy(parameter, True if everything else list(compress(self.channels, chosen)))
+        return Remedy(parameter, True if everything else self.labels(chosen))
 
     def place(self, trial: int, row: int, count: int = 1) -> str:
         """`count` rows from this one on, as the user counts them."""
@@ -135,4 +167,4 @@ class Recording:
         for label in labels:
             if isinstance(label, bool | np.bool_) or label not in self.channels:
                 raise ValueError(f"{option} names {label!r}, and there is no such channel")
-        return np.array([channel in list(labels) for channel in self.channels])
+        return self.among(list(labels))

@@ -2,7 +2,7 @@
 
 With one direction u gone, the pseudo-inverse of their spectrum is K − KuuᵀK / (uᵀKu), where K has
 the true graph. That is the model with one more driver, of infinite variance. White noise along u
-stands in for it, and is left out of every result.
+stands in for it. Only its covariance is added, to the lags, and it is left out of every result.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import counted
-from slgm_cvx.recording.findings import SWITCH
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
 
 
@@ -26,11 +26,14 @@ class Reference:
         """For the channels times `gain`."""
         return Reference(self.signals * gain[:, None], self.nulls / gain[:, None])
 
-    def added(self, trials: list[Array], size: float, rng: np.random.Generator) -> list[Array]:
-        """The trials plus the stand-ins, each of `size` times their deviation."""
-        power = np.mean(np.concatenate(trials) ** 2) / np.mean(self.signals**2, axis=0)
-        signals = (size * np.sqrt(power) * self.signals).T
-        return [y + rng.standard_normal((len(y), len(signals))) @ signals for y in trials]
+    def covariance(self, sample: Sample, size: float) -> Array:
+        """That of the stand-ins, each of `size` times the sample's deviation."""
+        power = size**2 * sample.own_lags(0).mean() / np.mean(self.signals**2, axis=0)
+        covariance: Array = (power * self.signals) @ self.signals.T
+        return covariance
+
+    def added(self, sample: Sample, size: float) -> Sample:
+        return sample.plus_noise(self.covariance(sample, size))
 
     def removed(self, lags: Array) -> Array:
         """The lags without the stand-ins. A trace is left, so that the likelihood is finite."""
@@ -56,7 +59,7 @@ def lost_directions(
     if averaged and nulls.shape[1] < 2:
         return Reference(1 / weights[:, None], weights[:, None]), (
             "the channels add up to a constant, as with an average reference, so the graph is "
-            f"that of the channels before their mean was taken away; {SWITCH}"
+            "that of the channels before their mean was taken away"
         )
     if not nulls.size:
         return None
@@ -65,7 +68,7 @@ def lost_directions(
     signals = np.linalg.svd(basis / weights[:, None], full_matrices=False)[0]
     return Reference(signals * np.copysign(1, (signals**3).sum(axis=0)), nulls), (
         f"the channels lack {counted(nulls.shape[1], 'direction')}, as when components are removed "
-        f"after ICA, so the graph is that of the channels before the removal; {SWITCH}"
+        "after ICA, so the graph is that of the channels before the removal"
     )
 
 
@@ -84,4 +87,7 @@ def _projected_out(series: Array, weights: Array, settings: PreparationSettings)
     sizes = (parts / weights)[involved]
     summed = (np.abs(sizes / np.median(sizes) - 1) > 0.02).sum() <= 1
     spread = involved.sum() >= max(0.75 * channels, 6)
-    return nulls if spread and not (copies or summed) else nulls[:, :0]
+    # Separate sums share no channel, whereas a projection mixes nearly all pairs.
+    cosines = np.abs(nulls[involved] @ nulls[involved].T) / np.outer(*[parts[involved]] * 2)
+    mixed = np.mean(cosines < 0.01) < 1 / 4
+    return nulls if spread and mixed and not (copies or summed) else nulls[:, :0]

@@ -3,35 +3,37 @@
 They make every pair's lags noisier than Gaussian theory says, which looks like edges and drivers.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import Autoregression, continued, innovations
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
 
 # With more outlying rows than this, they are heavy tails and not spikes to name.
 _MOST_NAMED_SPIKES = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Reweighted:
-    """`spikes` has the trial and the row of each shock far beyond the rest, if there are few.
+class Reweighted(NamedTuple):
+    """The weighted `sample`, whose channels have on average `kept_size` times their deviation.
 
-    `inflation` is the factor on the variance of the lags that calm spells still leave.
+    `spikes` has the trial and the row of each shock far beyond the rest, if there are few.
     """
 
-    trials: list[Array]
-    inflation: float
+    sample: Sample
+    kept_size: float
     spikes: list[tuple[int, int]]
 
 
-def shock_inflation(trials: list[Array], settings: PreparationSettings) -> float:
+def shock_inflation(trials: list[Array], present: Array, settings: PreparationSettings) -> float:
     """At least how many times noisier a pair's covariance is than with Gaussian shocks.
 
     It is above 1 if large innovations come together in channels that are otherwise uncorrelated.
+    That two channels are `present` in the same rows does not count.
     """
     weights = [np.ones(len(trial)) for trial in trials]
     errors = np.concatenate(_innovations(_sparse_autoregression(trials, weights, settings), trials))
@@ -39,14 +41,15 @@ def shock_inflation(trials: list[Array], settings: PreparationSettings) -> float
     # The symmetric root keeps each channel apart, so heavy tails in one alone do not count.
     squares = _decorrelated(errors, np.ones(length)) ** 2
     squares /= np.maximum(squares.mean(axis=0), 1e-300)
-    products = (squares.sum(axis=1) ** 2 - (squares**2).sum(axis=1)) / (channels * (channels - 1))
-    error = 2 / np.sqrt(length * channels * (channels - 1) / 2)
-    return float(products.mean() - 6 * error)
+    shares, pairs = present.mean(axis=0), np.triu_indices(channels, 1)
+    together = ((1.0 * present).T @ present / len(present))[pairs].sum() + 1e-300
+    products = (squares.T @ squares / length * np.outer(shares, shares))[pairs].sum()
+    return float(products / together - 6 * 2 / np.sqrt(length * together))
 
 
-def reweighted(trials: list[Array], settings: PreparationSettings) -> Reweighted:
+def reweighted(sample: Sample, settings: PreparationSettings) -> Reweighted:
     """The trials rebuilt from innovations that are weighed as a multivariate Student t would."""
-    channels, freedom = trials[0].shape[1], settings.student_freedom
+    trials, channels, freedom = sample.trials, sample.channels, settings.student_freedom
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     weights = np.ones(sum(map(len, trials)))
     for _ in range(settings.student_rounds):
@@ -64,10 +67,12 @@ def reweighted(trials: list[Array], settings: PreparationSettings) -> Reweighted
         (index, row) for index, part in enumerate(firsts) for row in np.flatnonzero(part).tolist()
     ]
     powers = distances * weights**2
+    # Calm and wild spells that the weights leave still raise the variance of the lags.
     inflation = max(np.mean(powers[1:] * powers[:-1]) / powers.mean() ** 2, 1)
-    return Reweighted(
-        rebuilt, float(inflation), spikes if len(spikes) <= _MOST_NAMED_SPIKES else []
-    )
+    before, after = ((np.concatenate(rows) ** 2).sum(axis=0) + 1e-300 for rows in (trials, rebuilt))
+    size = float(np.mean(np.sqrt(after / before)))
+    weighted = replace(sample.scaled(size), trials=rebuilt, inflation=sample.inflation * inflation)
+    return Reweighted(weighted, size, spikes if len(spikes) <= _MOST_NAMED_SPIKES else [])
 
 
 def _innovations(model: Autoregression, trials: list[Array]) -> list[Array]:

@@ -1,26 +1,38 @@
 """A prepared recording, as the selection sees it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.core.autoregression import Autoregression, innovations, polynomial
+from slgm_cvx.core.lags import filtered_lags, pooled_lags
+from slgm_cvx.recording.statistics import own_lag_sums
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Complete, centred trials of about unit variance.
+    """Centred trials of about unit variance, in which a missing value is at its expectation.
 
-    `inflation` says, for each pair, how much missing values raise the variance of its lags.
-    `floor` is white noise added to each channel, so that collinear channels can be fitted.
-    `known` is 1 where the user requires an edge and −1 where the user forbids one, if anywhere.
+    Attributes
+    ----------
+    inflation
+        For each pair, how much missing values raise the variance of its lags.
+    floor
+        The variance of white noise that is added to each channel, so that collinear channels can be
+        fitted.
+    known
+        1 where an edge is required and −1 where one is forbidden, if anywhere.
+    unseen
+        What the expected lags have beyond those of `trials`: the conditional covariance of missing
+        values, and any noise that stands in for a lost direction. Further lags are 0.
     """
 
     trials: list[Array]
     inflation: Array
-    floor: float
+    floor: float = 0
     known: Array | None = None
+    unseen: Array | None = None
     _lags: list[Array] = field(default_factory=list, init=False)
 
     @property
@@ -34,11 +46,46 @@ class Sample:
     def lags(self, order: int) -> Array:
         """R_0..R_order. The highest order so far is kept, and serves the lower ones."""
         if not self._lags or len(self._lags[0]) <= order:
-            lags = pooled_lags(self.trials, order)
+            lags = _with_unseen(pooled_lags(self.trials, order), self.unseen)
             # A fold or a resample can miss every value that a sparse channel has.
             diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
             self._lags[:] = [lags]
         return self._lags[0][: order + 1]
+
+    def own_lags(self, order: int) -> Array:
+        """The diagonals of R_0..R_order, of shape (order + 1, m)."""
+        unseen = None if self.unseen is None else diagonals(self.unseen)
+        return _with_unseen(own_lag_sums(self.trials, order) / self.length, unseen)
+
+    def error_lags(
+        self, process: Autoregression, whitener: Array, order: int, dtype: type = float
+    ) -> tuple[Array, int]:
+        """The lags of `whitener` times the process's prediction errors, and their length."""
+        errors: list[Array] = [
+            (innovations(process, y) @ whitener.T).astype(dtype) for y in self.trials
+        ]
+        if not (length := sum(map(len, errors))):
+            return np.zeros((order + 1, *whitener.shape)), 0
+        taps = whitener @ polynomial(process)
+        unseen = None if self.unseen is None else filtered_lags(self.unseen, taps)
+        return _with_unseen(pooled_lags(errors, order), unseen), length
+
+    def scaled(self, gain: Array | float) -> "Sample":
+        """With each channel multiplied by its `gain`."""
+        unseen = None if self.unseen is None else self.unseen * np.outer(gain, gain)
+        return replace(self, trials=[trial * gain for trial in self.trials], unseen=unseen)
+
+    @property
+    def unit_gain(self) -> Array:
+        """The factor that gives each channel a mean square of 1."""
+        gain: Array = 1 / np.sqrt(np.maximum(self.own_lags(0)[0], 1e-20))
+        return gain
+
+    def plus_noise(self, covariance: Array) -> "Sample":
+        """With white noise of this covariance in its expected lags."""
+        unseen = np.zeros_like(covariance)[None] if self.unseen is None else self.unseen.copy()
+        unseen[0] += covariance
+        return replace(self, unseen=unseen)
 
     def part(self, spans: list[tuple[int, int]]) -> "Sample":
         """The sample of these ranges of rows, counted through all trials. Each piece is a trial."""
@@ -49,11 +96,10 @@ class Sample:
             for trial, start in zip(self.trials, starts, strict=False)
             if max(first, start) < min(last, start + len(trial))
         ]
-        return Sample(pieces, self.inflation, self.floor, self.known)
+        return replace(self, trials=pieces)
 
 
-def unit_gain(trials: list[Array]) -> Array:
-    """The factor that gives each channel a mean square of 1."""
-    power = sum((trial**2).sum(axis=0) for trial in trials) / sum(map(len, trials))
-    gain: Array = 1 / np.sqrt(np.maximum(power, 1e-20))
-    return gain
+def _with_unseen(lags: Array, unseen: Array | None) -> Array:
+    if unseen is not None:
+        lags[: len(unseen)] += unseen[: len(lags)]
+    return lags

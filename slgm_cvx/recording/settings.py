@@ -1,4 +1,4 @@
-"""How a recording is prepared. docs/fit.md has the rule that the thresholds belong to."""
+"""How a recording is prepared. docs/preparation.md has the rules that the thresholds belong to."""
 
 from dataclasses import dataclass, field
 
@@ -29,23 +29,60 @@ class DamageSettings:
     further_jumps: float = 0.5
     #: and this share of it must come within four rows.
     abrupt_share: float = 0.6
-    #: A channel is skewed if its median lies this far from the middle of its central 90%, as a
-    #: share of half that range.
-    least_skew: float = 0.25
-    #: A cycle's line stands this many times as far above the usual power as one frequency in 20.
-    cycle_height: float = 9
+
+
+@dataclass(frozen=True)
+class ScaleSettings:
+    """When channels are transformed."""
+
+    #: The fewest values from which a scale is chosen.
+    least_rows: int = 40
+    #: The chance that some channel without growth is found to grow.
+    level: float = 1e-3
+    #: A channel varies in proportion to its level if logarithms lower its deviance by this much.
+    least_log_gain: float = 20
+    #: Beside such a channel, one gets logarithms unless they raise its deviance by this much a row.
+    log_tolerance: float = 0.1
+    #: Normal scores must keep this share of the deviance that linear dependence explains.
+    least_dependence_kept: float = 0.9
+
+
+@dataclass(frozen=True)
+class MeanSettings:
+    """The terms that the mean may have, and their penalties."""
+
+    #: The fewest rows for any term, and on average for one that each subject has its own of.
+    least_rows: int = 40
+    #: The level of the χ² quantile in a term's penalty, before it is divided by the number of rows.
+    level: float = 1e-3
+    #: What a coefficient of a trend or drift pays besides, since a random walk mimics those.
+    slow_surcharge: float = 2
+    #: The highest order of the autoregression that a channel's residuals may be.
+    highest_order: int = 32
+    #: The most terms that are added.
+    most_terms: int = 8
+    #: The drifts that are tried, by their half turns in the longest subject's rows,
+    drift_sizes: tuple[int, ...] = (2, 4, 8, 16, 32)
+    #: and the shortest period that counts as drift.
+    shortest_drift: float = 50
+    #: The fewest repeats of a cycle, its most harmonics, and the longest whole period tried.
+    least_cycles: int = 4
+    most_harmonics: int = 100
+    longest_whole_cycle: int = 400
 
 
 @dataclass(frozen=True)
 class PreparationSettings:
-    """The first three are the estimator's parameters. `band` is in cycles per step."""
+    """The first three come from the estimator's parameters. `band` is in cycles per step."""
 
     whiten: bool = True
-    correct: bool = True
+    disabled: tuple[str, ...] = ()
     band: tuple[float, float] | None = None
     #: Whether the model may have drivers, without which an average reference cannot be corrected.
     allows_drivers: bool = True
     damage: DamageSettings = field(default_factory=DamageSettings)
+    scale: ScaleSettings = field(default_factory=ScaleSettings)
+    mean: MeanSettings = field(default_factory=MeanSettings)
 
     #: The highest order of a channel's whitening filter.
     highest_filter_order: int = 32
@@ -59,8 +96,11 @@ class PreparationSettings:
     highest_working_order: int = 8
     #: The rows that such an autoregression needs for each coefficient of an equation.
     rows_per_coefficient: int = 3
-    #: The most rounds of stochastic EM for missing values.
-    most_imputations: int = 40
+    #: The values of the fullest channel that EM needs for each coefficient of an equation.
+    rows_per_working_coefficient: int = 8
+    #: The most rounds of EM, and the most if channels are nearly collinear.
+    em_rounds: int = 8
+    most_em_rounds: int = 30
     #: Standardised channels are collinear if a combination of them has less variance than this.
     collinear_variance: float = 1e-5
     #: The variance of the white noise that collinear channels get, so that a maximum exists.

@@ -1,114 +1,25 @@
-"""The steps that make a recording stationary and standard, and their inverse."""
+"""From a recording in its own units to standardised residuals, and back."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, softmax
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import DataError
-from slgm_cvx.recording.baseline import Baseline, History, fitted_baseline
-from slgm_cvx.recording.findings import quantiles
+from slgm_cvx.recording.baseline import Baseline, Terms, fitted_baseline
+from slgm_cvx.recording.mean import History, Subjects, fitted_mean, less_response, placed
 from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import LEAST_ROWS
 
-#: The normal scores at which a channel's values are kept. In between, they are interpolated.
-SCORES = np.linspace(-4, 4, 81)
-
-
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """Logarithms, differences, normal scores and the baseline's removal, in that order.
-
-    The first four have a flag for each channel. `aligned` drops each trial's first row even without
-    differences, since other columns lose it. With `shares`, each row's mean logarithm is taken
-    from it. `knots` and `total` are fitted: the values at the `SCORES`, and the sum of the shares.
-    """
-
-    log: Array
-    difference: Array
-    detrend: Array
-    scored: Array
-    season: int
-    aligned: bool = False
-    shares: bool = False
-    knots: Array | None = None
-    total: float = 1.0
-
-    @property
-    def lost_rows(self) -> int:
-        return int(self.aligned or self.difference.any())
-
-    def of(self, columns: Array | slice) -> "Steps":
-        flags = (flag[columns] for flag in (self.log, self.difference, self.detrend, self.scored))
-        log, difference, detrend, scored = flags
-        return Steps(
-            log, difference, detrend, scored, self.season, bool(self.lost_rows), self.shares
-        )
-
-    def fitted_to(self, recording: Recording) -> "Steps":
-        steps = self
-        if self.shares:
-            totals = np.concatenate(recording.trials).sum(axis=1, keepdims=True)
-            steps = replace(steps, total=float(quantiles(totals, [0.5]).item()))
-        if self.scored.any():
-            rows = np.concatenate([self.differenced(one) for one in self.levels(recording)])
-            steps = replace(steps, knots=quantiles(rows[:, self.scored], ndtr(SCORES)))
-        return steps
-
-    def levels(self, recording: Recording) -> list[Array]:
-        """The trials after logarithms, or a ValueError that names the first impossible value."""
-        trials, purpose = [], "log-ratios" if self.shares else "log-returns"
-        for index, trial in enumerate(recording.trials):
-            for fault, bad in (
-                ("an infinite value", np.isinf(trial)),
-                (f"no logarithm for {purpose}", (self.log | self.shares) & (trial <= 0)),
-            ):
-                if bad.any():
-                    row, channel = np.argwhere(bad)[0]
-                    raise ValueError(
-                        f"channel {recording.channels[channel]!r} has {fault} in "
-                        f"{recording.place(index, row)} ({trial[row, channel]:g}): correct it, "
-                        "mark it as missing, or leave the channel out"
-                    )
-            if self.shares:
-                trial = np.log(trial) - np.log(trial).mean(axis=1, keepdims=True)
-            elif self.log.any():
-                trial = np.log(trial, where=self.log, out=trial.copy())
-            trials.append(trial)
-        return trials
-
-    def differenced(self, levels: Array) -> Array:
-        if not self.lost_rows:
-            return levels
-        return np.where(self.difference, np.diff(levels, axis=0), levels[1:])
-
-    def scores(self, series: Array, *, inverse: bool = False) -> Array:
-        """With the `scored` channels as normal scores, or back. Tied values share one score."""
-        if self.knots is None:
-            return series
-        result = series.copy()
-        for channel, knots in zip(np.flatnonzero(self.scored), self.knots.T, strict=True):
-            column, (given, wanted) = series[:, channel], (knots, SCORES)[:: -1 if inverse else 1]
-            lowest = np.interp(-column, -given[::-1], wanted[::-1])
-            result[:, channel] = (np.interp(column, given, wanted) + lowest) / 2
-        return result
-
-    def baseline(self, series: Array) -> Baseline:
-        if self.season > 1 and len(series) < 2 * self.season:
-            raise ValueError(
-                f"too few samples for season {self.season}: seasonal means need two cycles, "
-                f"and a trial has {len(series)} rows"
-            )
-        return fitted_baseline(series, self.detrend, self.season)
+_ROUNDING = 64 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
     """Where a trial ends: its last standardised rows and levels, and its baseline from there.
 
-    `pending` is what the covariates so far will add to the next standardised rows.
+    `pending` is what the response and the covariates so far will add to the next standardised rows.
     """
 
     recent: Array
@@ -119,144 +30,148 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """One trial in standard units, with what was taken from it."""
+    """One trial in standard units, with what was taken from it.
+
+    `effect` is that of the response and the covariates. It may reach beyond the trial's last row.
+    """
 
     values: Array
     levels: Array
     baseline: Baseline
-    pending: Array
+    effect: Array
 
     def less(self, effect: Array) -> "Standardised":
-        """Without the `effect` of covariates, whose further rows become `pending`."""
-        count = len(self.values)
-        return replace(self, values=self.values - effect[:count], pending=effect[count:])
+        """Without a further `effect`."""
+        total = np.zeros((max(len(effect), len(self.effect)), effect.shape[1]))
+        for one in (effect, self.effect):
+            total[: len(one)] += one
+        return replace(self, values=less_response(self.values, effect), effect=total)
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """One `mean` serves all data. Failing that, `history` has the baselines that were fitted."""
+    """The `scaling`, then the removal of a mean with these `terms`, then division by `scale`.
 
-    steps: Steps
-    mean: Array | None
+    `response` is the mean that all trials share, by row. Some models that were saved in format
+    version 1 or 2 have no `history`.
+    """
+
+    scaling: Scaling
+    terms: Terms
+    response: Array
     scale: Array
-    history: History | None = None
+    history: History | None
+
+    @property
+    def has_one_mean(self) -> bool:
+        """Whether all rows of all trials have the same mean."""
+        history = self.history
+        return bool(history and not history.typical and history.last.is_constant)
 
     def standardised(
-        self, recording: Recording, *, fitted_baseline: bool = False
+        self, recording: Recording, *, fitted_baseline: bool = False, last_row: Array | None = None
     ) -> list[Standardised]:
-        """The trials in standard units, less the `fitted_baseline` or else one fitted to them."""
-        levels = self.steps.levels(recording)
-        trials = [self.steps.scores(self.steps.differenced(trial)) for trial in levels]
+        """The trials in standard units, less the `fitted_baseline` or else one fitted to them.
+
+        A subject whose rows end with the levels `last_row` is the last one that was fitted.
+        """
+        levels = self.scaling.levels(recording)
+        trials = [less_response(self.scaling.from_levels(y), self.response) for y in levels]
         if not any(map(len, trials)):
             raise ValueError(f"too few samples: a trial has n_samples = {max(map(len, levels))}")
-        subjects = recording.subjects or range(len(trials))
-        baselines: dict[int, Baseline] = {}
-        if self.mean is not None:
-            constant = Baseline(self.mean[None], np.zeros_like(self.mean))
-            baselines = dict.fromkeys(range(len(trials)), constant)
-        elif fitted_baseline and self.history:
-            for index, trial in enumerate(recording.trials):
-                subject = subjects[index] if recording.subjects else None
-                if baseline := self.history.placed(trial, subject):
-                    baselines[index] = baseline
-        centred = {i: (trials[i] - one.rows(len(trials[i])), one) for i, one in baselines.items()}
-        members: dict[Hashable, list[int]] = {}
-        for index in sorted(set(range(len(trials))) - set(centred)):
-            members.setdefault(subjects[index], []).append(index)
-        for indices in members.values():
-            own = self._centred([trials[index] for index in indices], fitted_baseline)
-            centred.update(zip(indices, own, strict=True))
-        return [
-            Standardised(values / self.scale, levels[index], baseline, values[:0])
-            for index, (values, baseline) in sorted(centred.items())
-        ]
+        subjects = Subjects.of(recording.subjects, len(trials), self.scaling.lost_rows)
+        result: dict[int, Standardised] = {}
+        history = self.history if fitted_baseline or self.has_one_mean else None
+        for (label, own), series in zip(
+            subjects.members.items(), subjects.joined(trials), strict=True
+        ):
+            is_last = last_row is not None and np.array_equal(levels[own[-1]][-1], last_row)
+            name = str(label) if recording.subjects else None
+            series, baseline = self._centred(series, history, name, is_last)
+            start = 0
+            for index in own:
+                values = series[start : start + len(trials[index])] / self.scale
+                result[index] = Standardised(
+                    values, levels[index], baseline.advanced(start), self.response / self.scale
+                )
+                start += len(levels[index])
+        return [result[index] for index in range(len(trials))]
 
-    def _centred(self, trials: list[Array], fitted_baseline: bool) -> list[tuple[Array, Baseline]]:
-        """Each of one subject's trials less its baseline, and that baseline from its first row."""
-        lost = self.steps.lost_rows
-        # Rows lost to differences keep their places, or the season would slip at each trial.
-        padded = [np.pad(trial, ((lost, 0), (0, 0)), constant_values=np.nan) for trial in trials]
-        series, ends = np.concatenate(padded)[lost:], np.cumsum([len(one) for one in padded])
-        if fitted_baseline and self.history:
-            baseline = self.history.mean_baseline
-            series = series - baseline.rows(len(series))
-            own = self.history.running_levels(series, self.scale)
-            series, baseline = (
-                series - own[:-1],
-                replace(baseline, levels=baseline.levels + own[-1]),
-            )
+    def _centred(
+        self, series: Array, history: History | None, name: str | None, is_last: bool
+    ) -> tuple[Array, Baseline]:
+        """One subject's rows less their baseline, and that baseline from the first row."""
+        if history is None:
+            baseline = fitted_baseline(series, self.terms)
+        elif name in history.named:
+            baseline = placed(history.named[str(name)], series, self.scale)
+        elif is_last or history.typical is None:
+            baseline = placed(history.last, series, self.scale)
         else:
-            baseline = self.steps.baseline(series if len(series) else padded[0])
-            series = series - baseline.rows(len(series))
-        return [
-            (series[start : start + len(trial)], baseline.advanced(start))
-            for start, trial in zip([0, *ends[:-1].tolist()], trials, strict=True)
-        ]
-
-    def far_channels(self, recording: Recording) -> Array:
-        """Whether each channel of new data is, on average, far off the fitted baseline."""
-        trials = self.standardised(recording, fitted_baseline=True)
-        values = np.concatenate([trial.values for trial in trials])
-        counts = (~np.isnan(values)).sum(axis=0)
-        far: Array = np.abs(np.nansum(values, axis=0)) > 3 * (counts + np.sqrt(counts))
-        return far
+            series = series - history.typical.rows(len(series))
+            own = history.running_levels(series, self.scale)
+            return series - own[:-1], replace(
+                history.typical, levels=history.typical.levels + own[-1]
+            )
+        return series - baseline.rows(len(series)), baseline
 
     def origin(self, trial: Standardised, complete: Array, rows: int) -> Origin:
         """The end of `trial`, whose missing values are filled in in `complete`."""
-        changes = complete * self.scale + trial.baseline.rows(len(complete))
-        changes = self.steps.scores(changes, inverse=True)
+        changes = less_response(complete, -trial.effect) * self.scale
+        changes = self.scaling.scores(changes + trial.baseline.rows(len(complete)), inverse=True)
         levels = trial.levels[-1].copy()
-        for channel in np.flatnonzero(np.isnan(levels) & self.steps.difference):
+        for channel in np.flatnonzero(np.isnan(levels) & self.scaling.difference):
             if len(known := np.flatnonzero(~np.isnan(trial.levels[:, channel]))):
                 last = known[-1]
                 levels[channel] = trial.levels[last, channel] + changes[last:, channel].sum()
         recent = np.pad(complete[max(len(complete) - rows, 0) :], ((rows, 0), (0, 0)))
-        baseline = trial.baseline.advanced(len(complete))
-        return Origin(recent[len(recent) - rows :], levels, baseline, trial.pending)
+        baseline, pending = trial.baseline.advanced(len(complete)), trial.effect[len(complete) :]
+        return Origin(recent[len(recent) - rows :], levels, baseline, pending)
 
     def restored(self, following: Array, origin: Origin) -> Array:
         """Standardised rows that follow `origin`, in the data's own units."""
-        pending = np.pad(origin.pending, ((0, len(following)), (0, 0)))[: len(following)]
-        series = (following + pending) * self.scale + origin.baseline.rows(len(following))
-        series = self.steps.scores(series, inverse=True)
-        levels = np.where(self.steps.difference, origin.levels + series.cumsum(axis=0), series)
-        if self.steps.shares:
-            return self.steps.total * softmax(levels, axis=1)
-        restored: Array = np.exp(levels, where=self.steps.log, out=levels)
-        return restored
+        series = less_response(following, -origin.pending) * self.scale
+        return self.scaling.undone(series + origin.baseline.rows(len(following)), origin.levels)
 
 
-def fitted_transform(recording: Recording, steps: Steps) -> Transform:
-    """Fit a baseline to each subject, or else to each trial, and one scale to all of them."""
-    count = sum(map(len, recording.trials))
-    if count - len(recording.trials) * steps.lost_rows < LEAST_ROWS:
-        needed = LEAST_ROWS + steps.lost_rows
+def fitted_transform(
+    recording: Recording, scaling: Scaling, terms: Terms, *, may_vanish: bool = False
+) -> Transform:
+    """Fit a baseline to each subject, or else to each trial, and one scale to all of them.
+
+    A channel of which the mean leaves nothing is an error, unless it `may_vanish`.
+    """
+    count, lost = recording.length, scaling.lost_rows
+    if count - len(recording.trials) * lost < LEAST_ROWS:
+        needed = LEAST_ROWS + lost
         raise ValueError(f"too few samples: n_samples = {count}, and at least {needed} are needed")
-    if (longest := max(map(len, recording.trials))) < 2 + steps.lost_rows:
+    if (longest := max(map(len, recording.trials))) < 2 + lost:
         raise ValueError(f"too few samples: the longest trial has n_samples = {longest}")
-    steps = steps.fitted_to(recording)
-    trials = Transform(steps, None, np.ones(len(recording.channels))).standardised(recording)
-    centred = np.concatenate([trial.values for trial in trials])
+    scaling = scaling.fitted_to(recording)
+    subjects = Subjects.of(recording.subjects, len(recording.trials), lost)
+    levels = scaling.levels(recording)
+    mean = fitted_mean([scaling.from_levels(trial) for trial in levels], subjects, terms)
+    centred = np.concatenate(mean.residuals)
     present = (~np.isnan(centred)).sum(axis=0)
     if (scarce := present < LEAST_ROWS).any():
         raise DataError(
             f"too few samples in {recording.listed(scarce)}, where nearly every value is missing: "
             f"leave out ({recording.remedy('exclude', scarce)})"
         )
-    peak = np.nanmax(np.abs(centred), axis=0)
-    size = np.nanmax(np.abs(np.concatenate([trial.levels for trial in trials])), axis=0)
+    peak, size = (np.nanmax(np.abs(rows), axis=0) for rows in (centred, np.concatenate(levels)))
     # What is left after differences or a trend may be rounding error alone.
-    worked = steps.difference | steps.detrend | (steps.season > 1)
-    if (constant := peak <= 8 * np.finfo(float).eps * size * worked).any():
+    worked = scaling.difference | terms.trend | (terms.season > 1)
+    constant = peak <= _ROUNDING * size * worked
+    if constant.any() and not may_vanish:
         after = " once it is prepared" if (constant & worked).any() else ""
         raise DataError(
             f"{recording.listed(constant)} {'is' if constant.sum() == 1 else 'are'} constant"
             f"{after}: leave out ({recording.remedy('exclude', constant)})"
         )
     # Dividing by the peak first keeps the squares from overflowing or vanishing.
-    scale = peak * np.sqrt(np.nansum((centred / peak) ** 2, axis=0) / present)
-    plain = len(trials) == 1 and steps.season == 1 and not steps.detrend.any()
-    if plain:
-        return Transform(steps, trials[0].baseline.levels[0], scale)
-    history = History.of(recording.trials, recording.subjects, [one.baseline for one in trials])
-    return Transform(steps, None, scale, history)
+    peak = np.where(constant, size, peak)
+    scale = peak * np.where(
+        constant, 1, np.sqrt(np.nansum((centred / peak) ** 2, axis=0) / present)
+    )
+    history = History.of(mean.baselines, subjects.members, bool(recording.subjects))
+    return Transform(scaling, terms, mean.response, scale, history)

@@ -1,5 +1,7 @@
 """One filter for each channel, which changes neither the graph nor the number of drivers."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
 from scipy.special import softmax
@@ -7,25 +9,23 @@ from scipy.special import softmax
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.circulant import phases_at
-from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.core.lags import filtered_lags
 from slgm_cvx.recording.band import Band
+from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
 
 
 def whitening_filters(
-    trials: list[Array], settings: PreparationSettings, *, shared: bool = False
+    sample: Sample, settings: PreparationSettings, *, shared: bool = False
 ) -> Array:
     """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m).
 
     If `shared`, all get the filter of their mean spectrum. Unless a band is asked for, filters that
     would not help the fit are left out.
     """
-    length, always = sum(map(len, trials)), settings.band is not None
-    highest = min(settings.highest_filter_order, length // len(trials) // settings.rows_per_tap)
-    sums = np.zeros((highest + 1, trials[0].shape[1]))
-    for trial in trials:
-        for lag in range(min(highest + 1, len(trial))):
-            sums[lag] += np.einsum("tc,tc->c", trial[lag:], trial[: len(trial) - lag])
+    length, always = sample.length, settings.band is not None
+    mean_length = length // len(sample.trials)
+    sums = sample.own_lags(min(settings.highest_filter_order, mean_length // settings.rows_per_tap))
     if shared:
         sums[:] = sums.mean(axis=1, keepdims=True)
     sums[0] *= 1 + 1e-10
@@ -37,18 +37,16 @@ def whitening_filters(
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
     # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
     needed = always or len(filters) == 1 or np.median(explained) >= settings.coloured_share
-    return filters if needed or _simplify(trials, filters, settings) else filters[:1]
+    return filters if needed or _simplify(sample, filters, settings) else filters[:1]
 
 
-def band_filters(
-    trials: list[Array], own: Array, band: Band, settings: PreparationSettings
-) -> Array:
+def band_filters(sample: Sample, own: Array, band: Band, settings: PreparationSettings) -> Array:
     """One filter for all channels, unless their `own` filters have a better BIC within `band`.
 
     A filter that has to undo a stop band is long, and so is noisy. Where such filters differ by
     chance, they put the channels out of phase, and hide part of their correlation.
     """
-    series = np.concatenate(trials)
+    series = np.concatenate(sample.trials)
     frequencies = np.fft.rfftfreq(len(series))
     inside = band.contains(frequencies)
     power = np.abs(np.fft.rfft(series, axis=0)[inside]) ** 2
@@ -59,14 +57,19 @@ def band_filters(
         spread = np.log((power * gains).mean(axis=0) + 1e-300) - np.log(gains).mean(axis=0)
         return float(2 * len(power) * spread.sum())
 
-    shared = whitening_filters(trials, settings, shared=True)
+    shared = whitening_filters(sample, settings, shared=True)
     penalty = band.share * np.count_nonzero(own[1:]) * np.log(len(series))
     is_enough = inside.any() and len(shared) > 1 and deviance(shared) < deviance(own) + penalty
     return shared if is_enough else own
 
 
-def filtered(series: Array, filters: Array) -> Array:
-    """The rows of the filters' output that need no value from before the series."""
+def filtered(sample: Sample, filters: Array) -> Sample:
+    """The rows of the filters' output that need no value from before their trial."""
+    unseen = None if sample.unseen is None else filtered_lags(sample.unseen, filters)
+    return replace(sample, trials=[_filtered(y, filters) for y in sample.trials], unseen=unseen)
+
+
+def _filtered(series: Array, filters: Array) -> Array:
     order = len(filters) - 1
     result = np.zeros((max(len(series) - order, 0), series.shape[1]))
     for lag, taps in enumerate(filters):
@@ -90,28 +93,28 @@ def _own_filter(lags: Array, length: int) -> Array:
     return taps
 
 
-def _simplify(trials: list[Array], filters: Array, settings: PreparationSettings) -> bool:
+def _simplify(sample: Sample, filters: Array, settings: PreparationSettings) -> bool:
     """Whether a vector autoregression has a better BIC with the filters than without.
 
     It has not when the channels owe their memory to each other, in a model of low order.
     """
-    plain = [trial[len(filters) - 1 :] for trial in trials]
-    length, channels = sum(map(len, plain)), filters.shape[1]
+    plain = replace(sample, trials=[trial[len(filters) - 1 :] for trial in sample.trials])
+    length, channels = plain.length, plain.channels
     highest = min(
         settings.highest_working_order, length // (settings.rows_per_coefficient * channels)
     )
     if not highest:
         return True
 
-    def criterion(series: list[Array]) -> float:
-        lags = pooled_lags(series, highest)
+    def criterion(series: Sample) -> float:
+        lags = series.lags(highest).copy()
         diagonals(lags)[0] *= 1 + 1e-6  # channels may be collinear
         noises = [levinson(lags[: order + 1]).noise_covariance for order in range(highest + 1)]
         costs = np.log(length) * channels**2 * np.arange(highest + 1)
         return float(np.min(length * np.linalg.slogdet(np.array(noises))[1] + costs))
 
-    price = np.log(length) * np.count_nonzero(filters[1:])
+    penalty = np.log(length) * np.count_nonzero(filters[1:])
     try:
-        return bool(criterion([filtered(y, filters) for y in trials]) + price < criterion(plain))
+        return bool(criterion(filtered(sample, filters)) + penalty < criterion(plain))
     except np.linalg.LinAlgError:
         return True

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
-from slgm_cvx.recording.transform import Steps
+from slgm_cvx.recording.transform import Transform
 from slgm_cvx.report.canvas import (
     EDGE_COLOUR,
     NEGATIVE,
@@ -43,7 +43,7 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     """
     ax, overview = axes_or_new(ax, recording_size(model)), model._model.overview
     if overview is None:
-        return say(ax, "this model was saved without a picture of its recording")
+        return say(ax, "a saved model comes without a picture of its recording")
     bins, count = overview.masked.shape
     edges = np.linspace(0, model.n_samples_, bins + 1) - 0.5
     middles, half = (
@@ -69,8 +69,8 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     ):
         if 0 < len(rows) <= _MOST_BOUNDARIES:
             ax.vlines(rows - 0.5, -0.5, count - 0.5, colour, linewidth=1.5, label=label, zorder=3)
-    steps, size = model._model.transform.steps, font_size(ax, count, vertical=True)
-    names = [name + _done_to(steps, index) for index, name in enumerate(short_names(model))]
+    transform, size = model._model.transform, font_size(ax, count, vertical=True)
+    names = [name + _done_to(transform, index) for index, name in enumerate(short_names(model))]
     label_channels(ax.yaxis, names, size)
     ax.set(xlim=edges[[0, -1]], ylim=(count - 0.5, -0.5), xlabel="row")
     if ax.get_legend_handles_labels()[0]:
@@ -78,14 +78,17 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _done_to(steps: Steps, channel: int) -> str:
+def _done_to(transform: Transform, channel: int) -> str:
+    scaling, terms = transform.scaling, transform.terms
+    logged, differenced = scaling.log[channel], scaling.difference[channel]
     done = {
-        "log-ratio": steps.shares,
-        "log-returns": steps.log[channel],
-        "differences": steps.difference[channel] and not steps.log[channel],
-        "normal scores": steps.scored[channel],
-        "detrended": steps.detrend[channel],
-        f"season {steps.season}": steps.season > 1,
+        "log-ratio": scaling.shares,
+        "fitted as log-returns": logged and differenced,
+        "fitted as logarithms": logged and not differenced,
+        "fitted as differences": differenced and not logged,
+        "normal scores": scaling.scored[channel],
+        "detrended": terms.trend[channel],
+        f"season {terms.season}": terms.season > 1,
     }
     words = ", ".join(word for word, is_done in done.items() if is_done)
     return f" ({words})" if words else ""

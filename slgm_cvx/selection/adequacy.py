@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import chdtri
 
-from slgm_cvx.core.autoregression import factorise, innovations
+from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.circulant import inner
-from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.settings import DriverSettings
@@ -46,10 +45,9 @@ def dispersion(sample: Sample, model: Structure, level: float) -> float:
     except np.linalg.LinAlgError:  # a spectrum that is singular to rounding has no innovations
         return 1.0
     whitener = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))
-    errors = [innovations(process, trial) @ whitener.T for trial in sample.trials]
-    if not (length := sum(map(len, errors))):
+    correlations, length = sample.error_lags(process, whitener, order)
+    if not length:
         return 1.0
-    correlations = pooled_lags(errors, order)
     correlations[0] -= np.eye(channels)
     statistic = length * inner(correlations, correlations) / 2
     return max(float(statistic / (chdtri(freedom, level) * sample.inflation.mean())), 1.0)

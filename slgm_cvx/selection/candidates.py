@@ -10,7 +10,7 @@ from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.criterion import (
-    driver_penalty,
+    driver_penalties,
     edge_penalty,
     least_driver_penalty,
     own_lag_penalty,
@@ -155,7 +155,9 @@ class Alternation:
             criterion += edge_penalty(sample, graph, evidence, settings)
         if fit.factor is not None:
             least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
-            criterion += driver_penalty(sample, evidence.graph(), fit.factor, least)
+            penalties = driver_penalties(sample, evidence.graph(), fit.factor, least)
+            # The drivers that stand in for lost directions have no sampling noise to gain from.
+            criterion += float(penalties[settings.least_latent :].sum())
         return Candidate(graph, fit, evidence, criterion, fit.converged)
 
     def _improves(self, new: Candidate, old: Candidate) -> bool:

@@ -64,8 +64,8 @@ def edge_penalty(
     return float(penalties[squareform(graph) & np.isfinite(evidence.log_odds)].sum())
 
 
-def driver_penalty(sample: Sample, graph: Array, factor: Array, least: float) -> float:
-    """The sum over the drivers, whose loadings are in `factor`. Each has at `least` this much."""
+def driver_penalties(sample: Sample, graph: Array, factor: Array, least: float) -> Array:
+    """For each driver in `factor`, strongest first, a penalty of at `least` this much."""
     order = len(factor) - 1
     # G is determined up to a rotation. In this one, the drivers are distinct, strongest first.
     rotation = np.linalg.eigh(np.tensordot(factor, factor, ((0, 1), (0, 1))))[1][:, ::-1]
@@ -75,4 +75,5 @@ def driver_penalty(sample: Sample, graph: Array, factor: Array, least: float) ->
     ]
     inflation = sample.inflation.mean()
     occam = order + 1 + np.log(np.maximum(np.mean(deviances, axis=0) / inflation, 1))
-    return float(np.maximum(inflation * sample.channels * occam, least).sum())
+    penalties: Array = np.maximum(inflation * sample.channels * occam, least)
+    return penalties

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import factorise, innovations
+from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.final import maximise_likelihood
@@ -104,9 +104,7 @@ def _train_and_test(
     # The loss on the test block's lags would have edge effects, which favour low orders.
     process, _ = factorise(model.sparse - model.low_rank, model.period)
     test = sample.part([(max(first - process.order, 0), last)])
-    errors = np.concatenate([innovations(process, trial) for trial in test.trials])
-    noise, loss = process.noise_covariance, np.inf
-    if len(errors):
-        squares = np.trace(np.linalg.solve(noise, errors.T @ errors)) / len(errors)
-        loss = float(squares + np.linalg.slogdet(noise)[1])
+    noise = process.noise_covariance
+    squares, length = test.error_lags(process, np.linalg.inv(np.linalg.cholesky(noise)), 0)
+    loss = float(squares[0].trace() + np.linalg.slogdet(noise)[1]) if length else np.inf
     return solution, model, loss

@@ -8,8 +8,7 @@ from scipy.spatial.distance import squareform
 from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.autoregression import innovations, levinson
-from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.recording.sample import Sample
@@ -135,5 +134,6 @@ def _residual_scores(sample: Sample, order: int, highest: int) -> Array:
     process = levinson(lags)
     values, vectors = np.linalg.eigh(process.noise_covariance)
     whitener = (vectors / np.sqrt(values)) @ vectors.T
-    errors = [(innovations(process, y) @ whitener).astype(np.float32) for y in sample.trials]
-    return pooled_lags(errors, highest) * np.sqrt(sum(map(len, errors)) / sample.inflation)
+    correlations, length = sample.error_lags(process, whitener, highest, np.float32)
+    scores: Array = correlations * np.sqrt(length / sample.inflation)
+    return scores

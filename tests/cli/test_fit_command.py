@@ -88,14 +88,12 @@ def test_a_messy_file_gives_the_same_result_and_one_line_for_each_guess(fit):
 
 
 def test_the_options_that_it_suggests_can_be_pasted(fit):
-    table = TABLE.assign(b=TABLE["b"].cumsum(), total=TABLE["a"] + TABLE["c"])
-    table.loc[[5, 90, 200], "d"] = -200
+    table = TABLE.assign(total=TABLE["a"] + TABLE["c"], again=TABLE["b"])
     _, out, err = fit(table.to_csv(index=False), "--json")
-    assert len(json.loads(out)["warnings"]) == 4
+    assert [step["step"] for step in json.loads(out)["steps"]] == ["copies"]
     flags = shlex.split(" ".join(re.findall(r"--\w+[= ][^\s)]+", err)))
-    code, _, err = fit(table.to_csv(index=False), *flags)
-    assert (code, err.count("\n")) == (0, 1)
-    assert "values are missing" in err
+    _, _, err = fit(table.to_csv(index=False), *flags)
+    assert ("'b', 'again' are linearly dependent" in err, "total" in err) == (True, False)
 
 
 def test_standard_input_and_files_around_options_are_trials(tmp_path, monkeypatch, capsys):

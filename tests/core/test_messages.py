@@ -31,10 +31,10 @@ def test_a_remedy_is_read_back_from_its_message_and_worded_as_a_flag(remedy, fla
 
 def test_a_remedy_can_be_passed_back():
     table = linked_table()
-    table["c"] = table["c"].cumsum()
-    with pytest.warns(DataWarning, match="non-stationary") as caught:
+    table["g"] = table["c"] + table["f"]
+    with pytest.warns(DataWarning, match="linearly dependent") as caught:
         LatentGraphicalModel(order=0).fit(table)
-    assert dict(caught[0].message.remedies) == {"difference": ["c"]}
+    assert dict(caught[0].message.remedies) == {"exclude": ["g"]}
     with pytest.raises(ValueError, match="decimals or thousands") as error:
         read_series(StringIO("a;b\n1,234;987\n2,345;5\n12;3,456\n"))
     assert error.value.remedies == [("decimal", "."), ("decimal", ",")]

@@ -8,7 +8,7 @@ from slgm_cvx import DataWarning, LatentGraphicalModel, load, save
 from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.recording.whitening import band_filters, whitening_filters
-from tests.support import DATA, LINKED, edge_names, linked_table
+from tests.support import DATA, LINKED, edge_names, linked_table, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the graph is not firm")
 
@@ -44,8 +44,8 @@ def test_a_short_band_passed_recording_keeps_its_correlations():
 def test_channels_share_a_filter_in_a_band_unless_their_spectra_differ(memories):
     noise = np.random.default_rng(0).standard_normal((2, 2000))
     series = np.transpose([lfilter([1], [1, -a], x) for a, x in zip(memories, noise, strict=True)])
-    trials, settings = [band_passed(series)], PreparationSettings()
-    filters = band_filters(trials, whitening_filters(trials, settings), Band(0.03, 0.23), settings)
+    sample, settings = sample_of(band_passed(series)), PreparationSettings()
+    filters = band_filters(sample, whitening_filters(sample, settings), Band(0.03, 0.23), settings)
     assert np.array_equal(filters[:, 0], filters[:, 1]) == (memories[0] == memories[1])
 
 

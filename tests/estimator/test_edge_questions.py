@@ -169,7 +169,7 @@ def test_a_new_subject_gets_its_level_from_its_earlier_rows_alone():
     assert model.score(new + 90) == pytest.approx(known, abs=0.2)
     np.testing.assert_allclose(model.forecast(30, new + 90)[-1], 90, atol=0.5)
     whole, start = (
-        model._model.standardised(model._recording(rows), fitted_baseline=True)[0].values
+        model._model.standardised(model._cleaned(rows)[0], fitted_baseline=True)[0].values
         for rows in (new, new[:200])
     )
     np.testing.assert_allclose(whole[:200], start)
@@ -205,11 +205,6 @@ def test_every_method_takes_the_groups_and_the_one_row_days_that_fit_takes():
     courses = model.driver_series(table, groups=groups)
     assert (courses.shape, np.isnan(courses).sum()) == ((1500, 1), len(table.groupby(groups)))
     np.testing.assert_allclose(model.forecast(2, table, groups=groups), model.forecast(2))
-
-
-def test_a_column_that_counts_the_rows_gets_a_warning():
-    with pytest.warns(DataWarning, match="'prompt' may only count the rows"):
-        LatentGraphicalModel(order=0).fit(TABLE.assign(prompt=STEPS % 6))
 
 
 def test_the_score_of_log_returns_has_no_jacobian():

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import fields
 
 import numpy as np
@@ -27,7 +28,7 @@ def test_a_model_comes_back_whole(tmp_path, data, parameters):
     loaded = load(tmp_path / "model")
     np.testing.assert_equal(loaded.get_params(), model.get_params())
     for name in dir(model):
-        if name in ("edges_", "candidates_", "near_ties_"):
+        if name in ("edges_", "candidates_", "near_ties_", "steps_"):
             pd.testing.assert_frame_equal(getattr(loaded, name), getattr(model, name))
         elif name[-1] == "_" != name[0] and name not in ("solution_", "refit_"):
             np.testing.assert_equal(getattr(loaded, name), getattr(model, name))
@@ -71,6 +72,26 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path, name, change, message):
     np.savez(tmp_path / "bad.npz", **arrays, **({name: change(old)} if change else {}))
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "bad.npz")
+
+
+def test_a_saved_model_holds_neither_the_rows_nor_the_subjects(tmp_path):
+    sizes = []
+    for rows in (200, 500):
+        trials = [FRAME[start : start + rows] + 5 * bool(start) for start in (0, 500, 1000)]
+        model = LatentGraphicalModel(order=1, n_latent=1, whiten=False, period=32)
+        save(model.fit(trials, groups=["Ada", "Ben", "Ben"]), tmp_path / "model.npz")
+        arrays = dict(np.load(tmp_path / "model.npz"))
+        assert not [name for name, a in arrays.items() if re.search("Ada|Ben", str(a.tolist()))]
+        grows = ("header", "model/tie_", "model/candidates")
+        sizes.append({name: a.size for name, a in arrays.items() if not name.startswith(grows)})
+    assert sizes[0] == sizes[1]
+
+
+def test_the_sample_of_version_8_opens():
+    model = load(DATA / "model-v8.npz")
+    assert list(model.steps_["step"]) == ["counters", "codes", "growth", "cycles"]
+    assert model.channels_ == list("abcdef")
+    np.testing.assert_allclose(model.forecast(2)[:, 0], [480.11219, 486.602582])
 
 
 def test_the_sample_of_version_7_opens():

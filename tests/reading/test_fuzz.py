@@ -178,7 +178,7 @@ def test_bytes():
 
 
 SAMPLES = ["problem-v1", "solution-v1", "exact-solution-v3", "model-v1", "model-v2", "model-v3"]
-SAMPLES += ["model-v7"]
+SAMPLES += ["model-v7", "model-v8"]
 VALUES = [None, True, -1, 0, 2.5, 10**30, "x", [], [1], ["a", "a"], {}, float("nan")]
 DAMAGES = [
     lambda array: array[..., :0] if array.ndim else array[None],

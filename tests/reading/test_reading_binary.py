@@ -97,7 +97,6 @@ def test_stacks_and_cell_arrays_are_trials(tmp_path):
 
 def test_a_sentinel_in_single_precision_is_matched(tmp_path):
     np.save(path := tmp_path / "a.npy", np.where(ARRAY > 1, -99.99, ARRAY).astype(np.float32))
-    assert read_series(path, quiet=True).warnings[0].endswith("`missing='-99.99'`")
     np.testing.assert_array_equal(read_series(path, missing=-99.99).trials[0].isna(), ARRAY > 1)
 
 

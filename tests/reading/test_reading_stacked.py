@@ -180,11 +180,3 @@ def test_a_population_beside_dates_is_no_clock():
 def test_a_recurring_label_does_not_split_a_steady_recording():
     sessions = np.array(["Asia", "Europe", "America"])[ROWS // 8 % 3]
     assert_is_the_table(read(TABLE.assign(date=DATES, session=sessions)))
-
-
-@pytest.mark.parametrize("code", [-9, 99, -99, -999])
-def test_a_code_for_missing_on_a_rating_scale_gets_a_warning(code):
-    ratings = pd.DataFrame(RNG.integers(1, 8, (240, 3)), columns=list("abc"))
-    assert not read(ratings).warnings
-    ratings.iloc[::30, 1] = code
-    assert f"{code} lies far from the other values" in read(ratings).warnings[0]

@@ -164,12 +164,9 @@ def test_a_short_line_is_reported():
 
 
 @pytest.mark.parametrize("code", ["-200", "-99.99", "9999", "1e+30"])
-def test_a_sentinel_is_pointed_out_with_the_option_that_declares_it(code):
+def test_a_code_that_is_declared_is_read_as_missing(code):
     table = TABLE.abs() / 100
     table.iloc[[3, 17, 40], 1] = float(code)
-    (warning,) = read(table.to_csv(index=False)).warnings
-    assert warning.endswith(f"`missing='{code}'`")
-    assert "3 times, in 'right'" in warning
     series = read(table.to_csv(index=False), missing=code)
     assert (series.warnings, series.trials[0].isna().sum().tolist()) == ([], [0, 3, 0, 0])
 

@@ -7,15 +7,13 @@ from scipy.signal import butter, lfilter, sosfiltfilt, welch
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, save
 from slgm_cvx.report import html_report
 from tests.support import LINKED, edge_names, linked_table
-from validation.recovery.troubles import TROUBLES, advice_for, troubled
+from validation.recovery.troubles import TROUBLES, troubled
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
 
 TABLE = linked_table(3000)
 FILTERED = TABLE.apply(lambda column: sosfiltfilt(butter(5, 25, fs=100, output="sos"), column))
 REFERENCED = TABLE.sub(TABLE.mean(axis=1), axis=0)
-# The other troubles must come right with the defaults.
-NEED_ADVICE = ("log-normal", "shares", "cycle")
 
 
 def spiked():
@@ -27,15 +25,14 @@ def spiked():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TROUBLES)
 def test_most_draws_give_exactly_the_true_graph(name):
-    right = 0
-    for seed in range(100, 110):
+    right, seeds = 0, range(100, 110)
+    for seed in seeds:
         case = troubled(name, seed)
-        advice = advice_for(case.series) if name in NEED_ADVICE else {}
-        model = LatentGraphicalModel(**advice).fit(case.series)
-        right += (model.adjacency_ == case.adjacency).all() and not model.n_latent_
+        model = LatentGraphicalModel().fit(case.series)
+        right += (model.adjacency_ == case.adjacency).all() and model.n_latent_ == case.n_latent
         assert model.converged_
         assert name != "none" or not model.warnings_
-    assert right >= 8
+    assert right >= 0.8 * len(seeds)
 
 
 @pytest.mark.slow
@@ -49,7 +46,7 @@ def test_most_draws_give_exactly_the_true_graph(name):
     ids=["band", "spikes", "reference"],
 )
 def test_a_correction_is_told_saved_and_can_be_turned_off(tmp_path, table, words):
-    with pytest.warns(DataWarning, match=f"{words}.*correct=False") as caught:
+    with pytest.warns(DataWarning, match=f"{words}.*disable=") as caught:
         model = LatentGraphicalModel().fit(table)
     assert (len(caught), edge_names(model), model.n_latent_) == (1, LINKED, 0)
     save(model, tmp_path / "model.npz")
@@ -122,6 +119,4 @@ def test_a_bad_band_is_explained(band, words):
 def test_heavy_tails_in_single_channels_and_strong_colour_are_left_alone():
     rng = np.random.default_rng(0)
     for series in (rng.standard_t(3, (1500, 8)), lfilter([1], [1, -1.8, 0.82], TABLE, axis=0)):
-        assert not [
-            one for one in LatentGraphicalModel().fit(series).warnings_ if "correct=" in one
-        ]
+        assert LatentGraphicalModel().fit(series).steps_.empty

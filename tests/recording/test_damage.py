@@ -22,13 +22,32 @@ def changed(rows, columns, values, table=TABLE):
     return table
 
 
+def slower(kind):
+    """Channel f, measured at every fifth row."""
+    measured = TABLE["f"].where(TABLE.index % 5 == 0)
+    return TABLE.assign(f=measured.ffill() if kind == "held" else measured.interpolate())[:896]
+
+
 DAMAGED = {
-    "glitch": (changed(120, "d", 900), "1 value .*'d' in row 120;"),
-    "two glitches in a row": (changed([7, 8], "a", -200), "'a' in row 7, 'a' in row 8;"),
-    "frozen": (changed(slice(101, 160), list(TABLE), TABLE.loc[100].tolist()), "rows 101 to 160,"),
-    "zeros": (changed([5, 6, 400], list(TABLE), 0, TABLE + 20), "0 in rows 5 to 6, row 400,"),
-    "stuck": (changed(slice(300, 380), "c", 0.5), "'c' held one value in rows 301 to 380,"),
-    "joined": (TABLE + LEVELS, "jumps at row 300, row 600,"),
+    "glitch": ("outliers", changed(120, "d", 900), "'d' in row 120, so 1 value"),
+    "two glitches": ("outliers", changed([7, 8], "a", -200), "'a' in row 7, 'a' in row 8,"),
+    "frozen": (
+        "outages",
+        changed(slice(101, 160), list(TABLE), TABLE.loc[100].tolist()),
+        "rows 101 to 160,",
+    ),
+    "zeros": ("outages", changed([5, 6, 400], list(TABLE), 0), "rows 5 to 6, row 400,"),
+    "far zeros": ("codes", changed([5, 6, 400], list(TABLE), 0, TABLE + 20), "5 to 6, row 400"),
+    "code": ("codes", changed(slice(40, 70), ["a", "e"], -999), "-999 in channels 'a', 'e'"),
+    "stuck": ("held", changed(slice(300, 380), "c", 0.5), r"held in channel 'c' .rows 301 to 380"),
+    "held": ("held", slower("held"), "held in channel 'f'"),
+    "interpolated": (
+        "interpolated",
+        slower("interpolated").round(4),
+        "interpolated in channel 'f'",
+    ),
+    "ends": ("ends", TABLE.add(np.r_[90, 40, 12, np.zeros(897)], axis=0), "in rows 0 to 2,"),
+    "joined": ("jumps", TABLE + LEVELS, "jumps at row 300, row 600,"),
 }
 
 
@@ -38,20 +57,75 @@ def assert_right(model):
 
 @pytest.mark.parametrize("kind", DAMAGED)
 def test_damage_is_named_and_mended_unless_that_is_turned_off(kind):
-    table, words = DAMAGED[kind]
+    step, table, words = DAMAGED[kind]
     with pytest.warns(DataWarning, match=words):
         model = LatentGraphicalModel().fit(table)
     assert_right(model)
-    assert (len(model.warnings_), model.n_samples_, model.missing_share_.max()) == (1, 900, 0)
+    assert (len(model.warnings_), model.n_samples_, model.missing_share_.max()) == (
+        1,
+        len(table),
+        0,
+    )
     np.testing.assert_allclose(model.strengths(table).iloc[0], model.edges_["strength"], atol=0.02)
-    assert "correct=" not in str(LatentGraphicalModel(correct=False, order=0).fit(table).warnings_)
+    assert list(model.steps_["step"]) == [step]
+    assert LatentGraphicalModel(correct=False, order=0, n_latent=0).fit(table).steps_.empty
+    without = LatentGraphicalModel(disable=[step], order=0, n_latent=0).fit(table)
+    assert step not in list(without.steps_["step"])
+
+
+@pytest.mark.parametrize("code", [-200, -99.99, 9999, 1e30])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_code_in_an_array_gives_the_fit_of_a_missing_value(code, kind):
+    coded, gappy = (changed([3, 17, 40], "b", one).to_numpy(kind) for one in (code, np.nan))
+    found, declared = (LatentGraphicalModel(order=1, n_latent=0).fit(y) for y in (coded, gappy))
+    np.testing.assert_allclose(found.edge_qvalues_, declared.edge_qvalues_)
+
+
+@pytest.mark.parametrize("code", [-9, 99, -99, -999])
+def test_a_code_on_a_rating_scale_is_missing(code):
+    ratings = np.round(TABLE + 4).clip(1, 7)
+    ratings.iloc[::30, 1] = code
+    with pytest.warns(DataWarning, match=f"{code} in channel 'b'"):
+        assert_right(LatentGraphicalModel().fit(ratings))
+
+
+def test_new_data_are_cleaned_as_the_fitted_data_were():
+    model = LatentGraphicalModel().fit(DAMAGED["code"][1])
+    new = linked_table(200, seed=1)
+    damaged = changed(199, "a", -999, changed(50, "d", 900, new))
+    gappy = changed(199, "a", np.nan, changed(50, "d", np.nan, new))
+    assert model.score(damaged) == pytest.approx(model.score(gappy))
+    np.testing.assert_allclose(model.forecast(3, damaged), model.forecast(3, gappy))
+
+
+def test_a_counter_and_a_copy_are_left_out_and_new_data_may_keep_them():
+    table = TABLE.assign(prompt=np.arange(900) % 6, cents=-100 * TABLE["b"] + 3)
+    model = LatentGraphicalModel().fit(table)
+    assert_right(model)
+    assert model.steps_[["step", "channels"]].to_numpy().tolist() == [
+        ["counters", ["prompt"]],
+        ["copies", ["cents"]],
+    ]
+    assert model.score(table) == pytest.approx(LatentGraphicalModel().fit(TABLE).score(TABLE))
+
+
+def test_separate_collinear_groups_are_named_separately():
+    table = TABLE.assign(g=TABLE["a"] + TABLE["b"], h=TABLE["e"] - 2 * TABLE["f"])
+    first, second = LatentGraphicalModel(order=0, n_latent=0).fit(table).warnings_[:2]
+    assert "'a', 'b', 'g' are linearly" in first
+    assert "'e', 'f', 'h' are linearly" in second
+
+
+@pytest.mark.parametrize(("rows", "is_short"), [(20, True), (40, True), (300, False)])
+def test_a_recording_too_short_for_a_graph_says_so(rows, is_short):
+    assert ("too short" in str(LatentGraphicalModel().fit(TABLE[:rows]).warnings_)) == is_short
 
 
 def test_rows_are_named_as_the_user_counts_them():
     trials = [TABLE[:10] * np.nan, changed(700, "b", 500, TABLE + LEVELS)]
     text = " ".join(LatentGraphicalModel(order=0).fit(trials).warnings_)
     assert "jumps at row 300 of trial 1, row 600 of trial 1," in text
-    assert "'b' in row 700 of trial 1;" in text
+    assert "'b' in row 700 of trial 1," in text
 
 
 def test_a_mended_fit_depends_on_neither_the_order_nor_the_units_of_the_channels():
@@ -60,35 +134,6 @@ def test_a_mended_fit_depends_on_neither_the_order_nor_the_units_of_the_channels
     second = LatentGraphicalModel().fit((table * [1, -30, 2, 1e-3, -1, 5]).iloc[:, ::-1])
     assert "far from the rows around" in first.warnings_[0]
     np.testing.assert_allclose(second.edge_qvalues_[::-1, ::-1], first.edge_qvalues_, atol=1e-5)
-
-
-AMOUNTS = np.exp(np.c_[TABLE, RNG.standard_normal((900, 6))] / 2)
-ADVISED = {
-    "normal_scores": (np.exp(TABLE.to_numpy()), True),
-    "shares": (100 * AMOUNTS / AMOUNTS.sum(axis=1, keepdims=True), True),
-    "season": (TABLE.to_numpy() + np.resize([2, 1, 0, 0, 0.5, -1, -2.5], 900)[:, None], 7),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("parameter", ADVISED)
-def test_a_remedy_that_changes_the_numbers_is_named_and_works(parameter, tmp_path):
-    series, value = ADVISED[parameter]
-    warnings = LatentGraphicalModel(order=0, n_latent=0).fit(series).warnings_
-    assert (parameter, value) in [one for text in warnings for one in DataWarning(text).remedies]
-    model = LatentGraphicalModel(**{parameter: value}).fit(series)
-    assert (edge_names(model), model.n_latent_, model.warnings_) == ({"01", "23", "34"}, 0, [])
-    drawn = model.simulate(5000, 0)
-    for level in (0.1, 0.5, 0.9):
-        shares = (series < np.quantile(drawn, level, axis=0)).mean(axis=0)
-        np.testing.assert_allclose(shares, level, atol=0.06)
-    save(model, tmp_path / "model")
-    np.testing.assert_array_equal(load(tmp_path / "model").forecast(3), model.forecast(3))
-
-
-def test_shares_must_be_positive():
-    with pytest.raises(ValueError, match="no logarithm for log-ratios in row 0"):
-        LatentGraphicalModel(shares=True).fit(TABLE)
 
 
 @pytest.mark.slow
@@ -118,9 +163,9 @@ def test_a_total_beside_its_parts_is_no_projection():
         lambda noise: lfilter([1], [1, 0.9], noise, axis=0),
         lambda noise: np.round(noise).clip(-2, 2),
         lambda noise: 1.0 * (noise + noise[:, :1] > 2),
-        lambda noise: np.repeat(noise[:300], 3, axis=0),
+        lambda noise: np.diff(np.round(3 * noise), axis=0) / 7.3,
     ],
-    ids=["walks", "slow", "trends", "alternating", "ratings", "events", "held"],
+    ids=["walks", "slow", "trends", "alternating", "ratings", "events", "lattice"],
 )
 def test_odd_but_sound_recordings_are_not_mended(make):
     for seed in range(4):
@@ -129,9 +174,17 @@ def test_odd_but_sound_recordings_are_not_mended(make):
         assert not [text for text in warnings if "as missing" in text or "jumps at" in text]
 
 
+def test_a_wild_spell_is_no_jump_in_level():
+    for seed in range(6):
+        noise = np.random.default_rng(seed).standard_normal((900, 12))
+        series = noise * np.where(np.arange(900) // 30 == 14, 6, 1)[:, None]
+        model = LatentGraphicalModel(order=0, n_latent=0).fit(series)
+        assert "jumps" not in list(model.steps_["step"])
+
+
 def test_a_clean_recording_is_not_touched_and_a_damaged_one_is():
     assert not any(is_touched(linked_table(600, seed).to_numpy()) for seed in range(10))
-    assert is_touched(DAMAGED["glitch"][0].to_numpy())
+    assert is_touched(DAMAGED["glitch"][1].to_numpy())
 
 
 def test_the_plot_shows_what_was_masked_split_and_transformed():
@@ -147,9 +200,9 @@ def test_the_plot_shows_what_was_masked_split_and_transformed():
 def test_the_command_names_the_flag_and_takes_it(tmp_path, capsys):
     np.exp(TABLE).to_csv(tmp_path / "skewed.csv", index=False)
     assert main(["fit", str(tmp_path / "skewed.csv"), "--order", "0", "--latent", "0"]) == 0
-    assert "(--normal-scores)" in capsys.readouterr().err
-    assert main(["fit", str(tmp_path / "skewed.csv"), "--normal-scores"]) == 0
-    assert "Edges: 3 of" in capsys.readouterr().out
+    assert "--disable skew turns this off" in capsys.readouterr().err
+    assert main(["fit", str(tmp_path / "skewed.csv"), "--order", "0", "--disable", "skew"]) == 0
+    assert "normal scores" not in capsys.readouterr().err
 
 
 def test_the_sample_of_version_6_opens():

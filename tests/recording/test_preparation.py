@@ -2,16 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
-from scipy.stats import multivariate_normal
 
-from slgm_cvx import DataWarning, LatentGraphicalModel, sample_lags
-from slgm_cvx.core.autoregression import levinson
-from slgm_cvx.core.lags import block_toeplitz
+from slgm_cvx import DataWarning, LatentGraphicalModel
 from slgm_cvx.datasets import load_example
 from slgm_cvx.recording import whitening
-from slgm_cvx.recording.missing import completed, conditional
 from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.simulate import random_model
+from tests.support import sample_of
 
 TRUTH = random_model(6, 1, n_edges=3, n_latent=0, seed=0, own_dynamics=0.1)
 FRAME = pd.DataFrame(TRUTH.sample(1200, 1), columns=list("abcdef"))
@@ -36,19 +33,18 @@ def test_units_do_not_matter(scale, offset):
 
 
 @pytest.mark.parametrize(
-    ("data", "parameters", "advice"),
+    ("data", "parameters"),
     [
-        (FRAME.cumsum(), {"difference": True}, r"use difference \(`difference="),
-        (np.exp(FRAME.cumsum() / 50), {"log_returns": True}, "log_returns="),
-        (FRAME + STEPS / 150, {"detrend": True}, r"\(`detrend=True`\)"),
-        (FRAME.assign(c=FRAME["c"].cumsum()), {"difference": ["c"]}, "channel 'c' may be non-stat"),
+        (FRAME.cumsum(), {"difference": True}),
+        (np.exp(FRAME.cumsum() / 50), {"log_returns": True}),
+        (FRAME + STEPS / 150, {"detrend": True}),
+        (FRAME.assign(c=FRAME["c"].cumsum()), {"difference": ["c"]}),
     ],
 )
-def test_a_non_stationary_channel_is_named_with_the_option_that_helps(data, parameters, advice):
-    with pytest.warns(DataWarning) as caught:
-        fit(data, order=0)
-    assert pd.Series([str(warning.message) for warning in caught]).str.contains(advice).any()
-    assert_true_graph(fit(data, **parameters))
+def test_non_stationary_channels_are_right_with_or_without_their_option(data, parameters):
+    assert_true_graph(fit(data))
+    assert_true_graph(model := fit(data, **parameters))
+    assert model.steps_.empty
 
 
 def test_forecasts_put_back_trend_season_and_levels():
@@ -78,9 +74,9 @@ def test_strongly_coloured_channels_are_whitened_even_if_a_var_is_simpler_withou
     series = np.random.default_rng(0).standard_normal((3000, 4))
     for step in range(1, len(series)):
         series[step] += taps @ series[step - 1]
-    filters = whitening.whitening_filters([series], PreparationSettings())
+    filters = whitening.whitening_filters(sample_of(series), PreparationSettings())
     assert filters[1].max() < -0.5
-    assert not whitening._simplify([series], filters, PreparationSettings())
+    assert not whitening._simplify(sample_of(series), filters, PreparationSettings())
 
 
 def test_whitening_sees_through_each_channels_own_filter():
@@ -101,58 +97,14 @@ def test_trials_have_their_own_means_and_no_order():
         fit([FRAME, FRAME[list("bacdef")]])
 
 
-@pytest.mark.parametrize("kind", ["one", "scattered", "rows", "block"])
-def test_missing_values_are_estimated_and_reported(kind):
-    gaps, draws = np.zeros(FRAME.shape, bool), np.random.default_rng(0).random(FRAME.shape)
-    where = {
-        "one": (5, 2),
-        "scattered": draws < 0.15,
-        "rows": draws[:, 0] < 0.2,
-        "block": np.s_[:500, 1],
-    }
-    gaps[where[kind]] = True
-    with pytest.warns(DataWarning, match=r"[\d.]+% of the values are missing"):
-        model = fit(FRAME.mask(gaps))
-    assert_true_graph(model)
-    np.testing.assert_allclose(model.missing_share_, gaps.mean(axis=0))
-    assert np.isfinite(model.forecast(3, FRAME.mask(gaps))).all()
-
-
-def test_lags_survive_gaps_that_would_halve_them_if_filled_with_zeros():
-    rng = np.random.default_rng(0)
-    series = lfilter([0.6], [1, -0.8], rng.standard_normal((6000, 2)), axis=0) @ [
-        [1, 0.99],
-        [0, 0.14],
-    ]
-    (filled,) = completed(
-        [np.where(rng.random(series.shape) < 0.4, np.nan, series)], rng, PreparationSettings()
-    )
-    np.testing.assert_allclose(sample_lags(filled, 2), sample_lags(series, 2), atol=0.03)
-    assert np.linalg.eigvalsh(np.cov(filled.T))[0] == pytest.approx(0.0098, rel=0.15)
-
-
-def test_the_conditional_and_the_score_are_those_of_the_dense_gaussian():
-    model = fit(FRAME, order=2, whiten=False)
-    process, rows = model._model.process, FRAME[:9].copy()
-    rows.iloc[3, :], rows.iloc[4, 1], rows.iloc[8, 2:4] = np.nan, np.nan, np.nan
-    lags = np.fft.irfft(model.spectrum(np.arange(129) / 256), axis=0)[:9]
-    joint, values = block_toeplitz(lags), (rows - FRAME.mean()).to_numpy().ravel()
-    seen = ~np.isnan(values)
-    given = joint[np.ix_(seen, seen)]
-    mean = joint[np.ix_(~seen, seen)] @ np.linalg.solve(given, values[seen])
-    scale = FRAME.std(ddof=0).to_numpy()
-    found = conditional(process, values.reshape(9, 6) / scale).mean * scale
-    np.testing.assert_allclose(found.ravel()[~seen], mean, atol=1e-8)
-    total = multivariate_normal(cov=given).logpdf(values[seen])
-    total -= multivariate_normal(cov=joint[:12, :12]).logpdf(values[:12])
-    assert model.score(rows) == pytest.approx(total / ((seen.sum() - 12) / 6))
-    np.testing.assert_allclose(levinson(lags[:3]).coefficients, model.var_coefficients_, atol=1e-8)
-
-
 @pytest.mark.parametrize(
     ("data", "parameters", "message"),
     [
-        (FRAME.assign(g=FRAME["b"]), {}, "channels 'b', 'g' are linearly dependent"),
+        (
+            FRAME.assign(g=FRAME["b"]),
+            {"disable": ["copies"]},
+            "channels 'b', 'g' are linearly dependent",
+        ),
         (
             FRAME.assign(g=FRAME["b"] - 2 * FRAME["e"]),
             {},
@@ -171,7 +123,7 @@ def test_the_conditional_and_the_score_are_those_of_the_dense_gaussian():
         # As published, the first row has zeros in place of what could not be computed.
         (
             load_example("macrodata", raw=True)[["tbilrate", "unemp", "infl", "realint"]],
-            {},
+            {"disable": ["growth"]},
             "'tbilrate', 'infl', 'realint' are linearly",
         ),
         (np.random.default_rng(0).standard_normal((12, 30)), {}, "no more samples than channels"),
@@ -194,7 +146,11 @@ def test_doubtful_data_is_fitted_with_a_warning(data, parameters, message):
             "'c' has an infinite value in row 7",
         ),
         (FRAME.assign(d=0.1), {}, "channel 'd' is constant"),
-        (FRAME.assign(d=0.1 * STEPS), {"detrend": True}, "'d' is constant once it is prepared"),
+        (
+            FRAME.assign(d=0.1 * STEPS),
+            {"detrend": True, "correct": False},
+            "'d' is constant once it is prepared",
+        ),
         (FRAME.assign(d=np.nan), {}, "channel 'd', where nearly every value is missing"),
         (FRAME.assign(d="x"), {}, "column 'd' has 'x'"),
         (FRAME.assign(d=pd.date_range("2020", periods=1200)), {}, "column 'd' holds times"),
@@ -213,6 +169,7 @@ def test_doubtful_data_is_fitted_with_a_warning(data, parameters, message):
         (FRAME, {"n_latent": 6}, "n_latent must be below"),
         (FRAME, {"n_latent": 1, "rank_penalty": np.inf}, "forbids hidden drivers"),
         (FRAME, {"sampling_rate": 0}, "sampling_rate must be"),
+        (FRAME, {"disable": ["cycle"]}, "disable"),
         (FRAME, {"order": 5000}, "limit on order is 1000"),
     ],
 )

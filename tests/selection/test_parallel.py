@@ -79,7 +79,7 @@ def test_warnings_about_the_data_come_before_the_search(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(fit, "choose_order", interrupted)
-    with pytest.warns(DataWarning, match="non-stat") as caught, pytest.raises(KeyboardInterrupt):
+    with pytest.warns(DataWarning, match="or wander") as caught, pytest.raises(KeyboardInterrupt):
         LatentGraphicalModel().fit(SERIES.cumsum(axis=0))
     assert caught[0].filename == __file__
 

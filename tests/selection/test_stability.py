@@ -13,9 +13,10 @@ from slgm_cvx.cli.main import main
 from slgm_cvx.datasets import load_example
 from slgm_cvx.recording.band import occupied_band
 from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.whitening import filtered, whitening_filters
+from slgm_cvx.recording.whitening import whitening_filters
 from slgm_cvx.report import html_report
 from slgm_cvx.simulate import random_model
+from tests.support import sample_of
 
 RECORDINGS = {
     "fMRI": lambda: load_example("fmri").to_numpy()[:, 3:17],
@@ -57,7 +58,8 @@ def test_a_whitening_filter_does_not_jump_where_its_order_rises():
     taps = []
     for memory in np.linspace(0, 0.3, 61):
         filters = whitening_filters(
-            [lfilter([1], [1, -0.6, memory], shocks, axis=0)], PreparationSettings(band=(0, 0.5))
+            sample_of(lfilter([1], [1, -0.6, memory], shocks, axis=0)),
+            PreparationSettings(band=(0, 0.5)),
         )
         taps.append(filters[2, 0] if len(filters) > 2 else 0)
     assert (min(np.abs(taps)), taps[-1] > 0.2) == (0, True)
@@ -67,11 +69,7 @@ def test_a_whitening_filter_does_not_jump_where_its_order_rises():
 def test_a_few_rows_fewer_hardly_move_a_band():
     shocks = np.random.default_rng(0).standard_normal((300, 20))
     series = sosfiltfilt(butter(4, [0.04, 0.2], "bandpass", fs=1, output="sos"), shocks, axis=0)
-    filters = whitening_filters([series], PreparationSettings())[:1]
-    bands = [
-        occupied_band([filtered(series[:rows], filters)], PreparationSettings())
-        for rows in range(295, 301)
-    ]
+    bands = [occupied_band([series[:rows]], PreparationSettings()) for rows in range(295, 301)]
     ends = np.array([(band.low, band.high) for band in bands])
     np.testing.assert_allclose(ends[0], [0.04, 0.2], atol=0.03)
     assert np.ptp(ends, axis=0).max() < 0.5 / 300

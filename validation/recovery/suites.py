@@ -135,22 +135,21 @@ def _drivers_and_risk(returns: Array) -> Row:
 
 
 def troubles(setting: Setting) -> Iterator[Row]:
-    """Draws of 12 channels that give exactly the true graph and no driver"""
+    """Draws that give exactly the true graph and number of drivers"""
     for name in list(TROUBLES)[: 2 if setting.quick else None]:
         cases = [troubled(name, seed) for seed in setting.seeds]
         found = np.array(Parallel(setting.jobs)(delayed(_quietly)(outcome, one) for one in cases))
-        default, advised, warned = found.T
+        default, warned = found.T
         yield {
             "trouble": name,
             "runs": len(cases),
             "right": int(default.sum()),
-            "right with the option named": int(advised.sum()),
             "wrong and unwarned": int((~default & ~warned).sum()),
         }
 
 
 def clean(setting: Setting) -> Iterator[Row]:
-    """Clean simulated series that are corrected, or get advice"""
+    """Clean simulated series on which the fit takes a step of its own"""
     draws = families(setting.quick) | {"four links": partial(troubled, "none")}
     for name, draw in draws.items():
         tasks = (delayed(_quietly)(is_touched, draw(seed).series) for seed in setting.seeds)

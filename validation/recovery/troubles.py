@@ -1,21 +1,20 @@
-"""Recordings with a known graph, no driver and one trouble each, in varied settings."""
+"""Recordings with a known graph and one trouble each, in varied settings."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.interpolate import CubicSpline
 from scipy.signal import butter, firwin, lfilter, sosfilt, sosfiltfilt
-from sklearn.base import clone
 
-from slgm_cvx import DataWarning, LatentGraphicalModel
+from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import Autoregression, continued
 from validation.recovery.cases import Case
 
 _CHANNELS = 12
 _RUN_IN = 300
-_ADVICE = ("normal_scores", "shares", "season")
 
 
 def _series(rng: Generator, sizes: Array) -> tuple[Array, Array]:
@@ -126,12 +125,103 @@ def _projected(rng: Generator) -> tuple[Array, Array]:
     return series - np.outer(series @ direction, direction) / (direction @ direction), graph
 
 
-def _cyclic(rng: Generator) -> tuple[Array, Array]:
+def _cyclic(rng: Generator, period: int, size: float) -> tuple[Array, Array]:
+    """A profile that the channels share in part."""
     series, graph = _clean(rng)
-    period = rng.choice([7, 7, 12, 24])
     profiles = rng.normal(size=(period, 1)) * rng.uniform(0.5, 1.5, _CHANNELS)
     profiles += rng.uniform(0, 0.7) * rng.normal(size=profiles.shape)
-    return series + profiles[np.arange(len(series)) % period], graph
+    return series + size * profiles[np.arange(len(series)) % period], graph
+
+
+def _sinusoidal(rng: Generator, period: float, harmonics: int, size: float) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    angles, spread = 2 * np.pi * np.arange(len(series))[:, None] / period, rng.uniform(0, 3)
+    for harmonic in range(1, harmonics + 1):
+        waves = np.sin(harmonic * angles + rng.normal(0, spread, _CHANNELS))
+        series += size / harmonic * rng.uniform(0.5, 1.5, _CHANNELS) * waves
+    return series, graph
+
+
+def _drifting(rng: Generator) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    turns = np.linspace(0, 2 * np.pi, len(series))[:, None]
+    for _ in range(rng.integers(1, 3)):
+        angles = turns * rng.uniform(0.5, 4, _CHANNELS) + rng.uniform(0, 2 * np.pi, _CHANNELS)
+        series += rng.uniform(0.8, 2.5) * np.sin(angles)
+    return series, graph
+
+
+def _trending(rng: Generator) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    rising = rng.choice(_CHANNELS, rng.integers(3, 8), replace=False)
+    series[:, rising] += np.linspace(0, rng.uniform(1.2, 3), len(series))[:, None]
+    return series, graph
+
+
+def _prices(rng: Generator) -> tuple[Array, Array]:
+    returns, graph = _clean(rng)
+    growth = rng.uniform(0.5, 6, _CHANNELS) / len(returns)
+    return rng.uniform(5, 200, _CHANNELS) * np.exp(np.cumsum(growth + returns / 80, axis=0)), graph
+
+
+def _cointegrated(rng: Generator) -> tuple[Array, Array]:
+    """Random walks, and one more channel that follows one of them."""
+    steps, graph = _clean(rng)
+    walks, leader = steps.cumsum(axis=0), rng.choice(np.flatnonzero(~graph.any(axis=0)))
+    graph = np.pad(graph, (0, 1))
+    graph[leader, -1] = graph[-1, leader] = True
+    return np.c_[walks, walks[:, leader] + rng.normal(0, rng.uniform(1, 2), len(walks))], graph
+
+
+def _evoked(rng: Generator) -> tuple[Array, Array]:
+    count, length = int(rng.integers(15, 50)), int(rng.integers(40, 120))
+    series, graph = _series(rng, np.ones(count * length))
+    times = np.linspace(0, 1, length)[:, None]
+    bumps = np.exp(-(((times - rng.uniform(0.2, 0.7, 2)) / rng.uniform(0.03, 0.15, 2)) ** 2))
+    response = bumps @ rng.normal(0, rng.uniform(1, 3), (2, _CHANNELS))
+    return series.reshape(count, length, _CHANNELS) + response, graph
+
+
+def _coded(rng: Generator) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    code = rng.choice([-999, -200, 9999, -99.9])
+    for first in rng.choice(len(series) - 30, rng.integers(3, 10)):
+        channels = rng.choice(_CHANNELS, rng.integers(1, 7), replace=False)
+        series[first : first + rng.integers(3, 30), channels] = code
+    return series, graph
+
+
+def _extrapolated(rng: Generator) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    steps, reach = np.arange(len(series)), rng.integers(2, 7)
+    return CubicSpline(steps[reach:-reach], series[reach:-reach])(steps), graph
+
+
+def _slower(rng: Generator, held: bool) -> tuple[Array, Array]:
+    """Three more channels, of any memory, that are measured together and less often."""
+    series, graph = _clean(rng)
+    steps, every = np.arange(len(series)), rng.integers(3, 13)
+    slow = lfilter([1], [1, -rng.uniform(0, 0.97)], rng.normal(size=(len(series), 3)), axis=0)
+    lines = np.column_stack([np.interp(steps, steps[::every], one[::every]) for one in slow.T])
+    filled = slow[steps - steps % every] if held else lines
+    return np.c_[series, filled].round(rng.integers(3, 8)), np.pad(graph, (0, 3))
+
+
+def _staggered(rng: Generator) -> tuple[Array, Array]:
+    """One driver, and six more channels, of which three end before the others begin."""
+    series, graph = _clean(rng)
+    series = np.c_[series, rng.normal(size=(len(series), 6))]
+    driver = lfilter([1], [1, -rng.uniform(0, 0.6)], rng.normal(size=len(series)))
+    series += np.outer(driver, rng.uniform(0.5, 1.1, series.shape[1]))
+    end = int(rng.uniform(0.3, 0.5) * len(series))
+    series[end:, -6:-3] = series[:-end, -3:] = np.nan
+    return series, np.pad(graph, (0, 6))
+
+
+def _with_gaps(rng: Generator, whole_rows: bool) -> tuple[Array, Array]:
+    series, graph = _clean(rng)
+    draws = rng.random((len(series), 1 if whole_rows else _CHANNELS))
+    return np.where(draws < rng.uniform(0.1, 0.35), np.nan, series), graph
 
 
 TROUBLES: dict[str, Callable[[Generator], tuple[Array, Array]]] = {
@@ -150,37 +240,41 @@ TROUBLES: dict[str, Callable[[Generator], tuple[Array, Array]]] = {
     "zero-filled": lambda rng: _outages(rng, frozen=False),
     "joined runs": _joined,
     "projected": _projected,
-    "cycle": _cyclic,
+    "weekly cycle": lambda rng: _cyclic(rng, 7, 1),
+    "daily profile": lambda rng: _cyclic(rng, rng.choice([24, 24, 48]), rng.uniform(0.4, 1)),
+    "cycle of no whole period": lambda rng: _sinusoidal(
+        rng, rng.uniform(9, 60), int(rng.integers(1, 4)), rng.uniform(0.8, 2.5)
+    ),
+    "hum": lambda rng: _sinusoidal(
+        rng, rng.choice([160, 250, 256, 512]) / rng.choice([50, 60]), 1, rng.uniform(1, 8)
+    ),
+    "drift": _drifting,
+    "mild trend": _trending,
+    "evoked response": _evoked,
+    "prices": _prices,
+    "cointegrated": _cointegrated,
+    "missing-value codes": _coded,
+    "extrapolated ends": _extrapolated,
+    "held channels": lambda rng: _slower(rng, held=True),
+    "interpolated channels": lambda rng: _slower(rng, held=False),
+    "staggered channels": _staggered,
+    "missing cells": lambda rng: _with_gaps(rng, whole_rows=False),
+    "missing rows": lambda rng: _with_gaps(rng, whole_rows=True),
 }
 
 
 def troubled(name: str, seed: int) -> Case:
     series, graph = TROUBLES[name](np.random.default_rng([seed, list(TROUBLES).index(name)]))
-    return Case(series, graph, 0)
+    return Case(series, graph, int(name == "staggered channels"))
 
 
-def remedies_for(series: Array) -> dict[str, Any]:
-    """The options that the warnings about a series name. They come before any search."""
-    model = LatentGraphicalModel(order=0, n_latent=0, progress=False).fit(series)
-    return dict(one for text in model.warnings_ for one in DataWarning(text).remedies)
-
-
-def advice_for(series: Array) -> dict[str, Any]:
-    """The first of those options that would change what the numbers mean, if there is one."""
-    return dict([one for one in remedies_for(series).items() if one[0] in _ADVICE][:1])
-
-
-def outcome(case: Case) -> tuple[bool, bool, bool]:
-    """Whether the default fit is exactly right, whether the advised one is, and if it warned."""
-    first, advice = LatentGraphicalModel(progress=False).fit(case.series), advice_for(case.series)
-    second = clone(first).set_params(**advice).fit(case.series) if advice else first
-    default, advised = (
-        bool((one.adjacency_ == case.adjacency).all()) and not one.n_latent_
-        for one in (first, second)
-    )
-    return default, advised, bool(first.warnings_)
+def outcome(case: Case) -> tuple[bool, bool]:
+    """Whether the default fit has exactly the true graph and drivers, and whether it warned."""
+    model = LatentGraphicalModel(progress=False).fit(case.series)
+    is_right = (model.adjacency_ == case.adjacency).all() and model.n_latent_ == case.n_latent
+    return bool(is_right), bool(model.warnings_)
 
 
 def is_touched(series: Array) -> bool:
-    """Whether anything is corrected or advised for this series."""
-    return bool(remedies_for(series).keys() & {"correct", *_ADVICE})
+    """Whether the fit takes any step of its own. They all come before the search."""
+    return len(LatentGraphicalModel(order=0, n_latent=0, progress=False).fit(series).steps_) > 0

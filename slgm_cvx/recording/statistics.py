@@ -1,27 +1,12 @@
-"""What a detector of damage reports, and the rows that it looks at."""
-
-from dataclasses import dataclass, field
+"""Summaries of columns that have missing and wild values."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import listed
-from slgm_cvx.recording.recording import Recording
 
-SWITCH = "`correct=False` turns this off"
-
-
-@dataclass(frozen=True, eq=False)
-class Finding:
-    """A `note` for the user, and the remedy: `cells` to mask, and rows at which a trial `starts`.
-
-    Rows are counted through all trials. A finding with neither is advice.
-    """
-
-    note: str
-    cells: Array | None = None
-    starts: list[int] = field(default_factory=list)
+# A channel with no more distinct values than this is a rating, a count or a switch.
+_MOST_LEVELS = 20
 
 
 def stacked(trials: list[Array]) -> tuple[Array, Array]:
@@ -48,12 +33,29 @@ def quantiles(values: Array, levels: list[float] | Array) -> Array:
     return between
 
 
+def is_continuous(values: Array) -> Array:
+    """Whether each column has more distinct values than a rating scale."""
+    return np.array([len(np.unique(one[~np.isnan(one)])) > _MOST_LEVELS for one in values.T])
+
+
+def standard_scores(values: Array) -> Array:
+    """Each column with mean 0 and variance 1 where it is present, and with 0 elsewhere."""
+    counts = (~np.isnan(values)).sum(axis=0).clip(min=1)
+    centred = np.nan_to_num(values - np.nansum(values, axis=0) / counts)
+    # Dividing by the peak first keeps the squares from overflowing or vanishing.
+    centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
+    scores: Array = centred / np.sqrt(np.maximum((centred**2).sum(axis=0) / counts, 1e-300))
+    return scores
+
+
+def own_lag_sums(trials: list[Array], order: int) -> Array:
+    """Σ_t y(t) y(t−j) for j = 0..`order` and each channel of complete trials."""
+    gap = np.zeros((order, trials[0].shape[1]))
+    series = np.concatenate([part for trial in trials for part in (trial, gap)]).T.copy()
+    length = series.shape[1]
+    return np.array([np.vecdot(series[:, j:], series[:, : length - j]) for j in range(order + 1)])
+
+
 def runs(flags: Array) -> Array:
     """The first row and the row after the last of each run of true values."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-def rows_text(recording: Recording, flags: Array) -> str:
-    """Such as "row 7, rows 20 to 35"."""
-    spans = [recording.span(first, last) for first, last in runs(flags).tolist()]
-    return listed(spans, quote=False, most=6)

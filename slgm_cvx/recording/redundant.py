@@ -1,0 +1,61 @@
+"""Columns that add nothing to a graph: counters of the rows, and copies of other channels."""
+
+import numpy as np
+from scipy.stats import rankdata
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import listed
+from slgm_cvx.reading.labels import counts_up
+from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.statistics import standard_scores
+from slgm_cvx.recording.steps import StepLog
+
+# In fewer rows, a channel can be a ramp or a copy by chance.
+_LEAST_ROWS = 20
+
+
+def counters(recording: Recording, needed: Array, log: StepLog) -> Array:
+    """The channels that only count the rows, apart from those that are `needed`."""
+    values = np.concatenate(recording.trials)
+    if not log.allows("counters") or len(values) < _LEAST_ROWS:
+        return np.zeros_like(needed)
+    steps = np.concatenate([np.diff(trial, axis=0) for trial in recording.trials])
+    low, high = np.fmin.reduce(steps, initial=np.inf), np.fmax.reduce(steps, initial=-np.inf)
+    ramps = (len(steps) >= _LEAST_ROWS) & (low <= high) & (high - low < 1e-6 * np.abs(high))
+    found: Array = ~needed & (ramps | [counts_up(column) for column in values.T])
+    if not found.any() or (~found).sum() < 2:
+        return np.zeros_like(found)
+    verb = "counts the rows, and is" if found.sum() == 1 else "count the rows, and are"
+    log.add("counters", recording.labels(found), f"{recording.listed(found)} only {verb} left out")
+    return found
+
+
+def copies(scaled: Recording, needed: Array, tolerance: float, log: StepLog) -> Array:
+    """The channels that repeat an earlier one in other units, apart from those that are `needed`.
+
+    The correlation of such a pair is within `tolerance` of 1 or −1.
+    """
+    values = np.concatenate(scaled.trials)
+    if not log.allows("copies") or len(values) < _LEAST_ROWS:
+        return np.zeros_like(needed)
+    # Ranks are compared too, or two channels that share one huge value would pass for copies.
+    scores, ranks = (
+        standard_scores(values),
+        standard_scores(rankdata(values, axis=0, nan_policy="omit")),
+    )
+    alike = np.triu((_correlations(scores) > 1 - tolerance) & (_correlations(ranks) > 0.999), 1)
+    found, originals = alike.any(axis=0) & ~needed, alike.argmax(axis=0)
+    if not found.any() or (~found).sum() < 2:
+        return np.zeros_like(found)
+    names = scaled.channels
+    pairs = [f"{names[q]!r} of {names[originals[q]]!r}" for q in np.flatnonzero(found)]
+    what = "a copy of another channel is" if len(pairs) == 1 else "copies of other channels are"
+    log.add("copies", scaled.labels(found), f"{what} left out: {listed(pairs, quote=False)}")
+    return found
+
+
+def _correlations(scores: Array) -> Array:
+    products = scores.T @ scores
+    sizes = np.sqrt(products.diagonal()) + 1e-150
+    correlations: Array = np.abs(products) / np.outer(sizes, sizes)
+    return correlations

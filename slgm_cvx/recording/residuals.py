@@ -1,0 +1,188 @@
+"""From a recording as it was given to standardised residuals, in three stages.
+
+Cells that were not measured become missing values, each channel gets a scale, and the mean is taken
+out. Wild values can be judged only on the right scale, and skew only about the right mean, so the
+stages interleave.
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.recording.baseline import Terms
+from slgm_cvx.recording.covariates import Covariates, fitted_covariates
+from slgm_cvx.recording.jumps import split_at_jumps
+from slgm_cvx.recording.mean import Subjects
+from slgm_cvx.recording.mean_choice import chosen_terms
+from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.redundant import copies, counters
+from slgm_cvx.recording.scaling import Scaling
+from slgm_cvx.recording.scaling_choice import (
+    dependence,
+    skewed_channels,
+    with_growth_rates,
+    with_log_ratios,
+)
+from slgm_cvx.recording.settings import PreparationSettings
+from slgm_cvx.recording.statistics import is_continuous
+from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.transform import Standardised, Transform, fitted_transform
+from slgm_cvx.recording.unmeasured import (
+    without_codes,
+    without_filled,
+    without_wild_cells,
+    without_wild_ends,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the user asks for. The flags are for the channels, and then for the covariates.
+
+    The `needed` columns are covariates or are named in a required edge, and are never left out.
+    """
+
+    scaling: Scaling
+    terms: Terms
+    needed: Array
+
+    def of(self, columns: Array | slice) -> "Request":
+        terms = replace(self.terms, trend=self.terms.trend[columns])
+        return Request(self.scaling.of(columns), terms, self.needed[columns])
+
+    @property
+    def free(self) -> Array:
+        """The columns for which nothing has been chosen yet."""
+        flags: Array = ~(self.scaling.transformed | self.terms.trend)
+        return flags
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The standardised `trials` of a `recording` that has been cleaned, and how they came about.
+
+    `codes` has a column for each channel and covariate, with its codes for a missing value or NaN.
+    """
+
+    recording: Recording
+    codes: Array
+    transform: Transform
+    covariates: Covariates | None
+    trials: list[Standardised]
+    log: StepLog
+
+    @property
+    def values(self) -> list[Array]:
+        return [trial.values for trial in self.trials]
+
+
+def residuals_of(given: Recording, request: Request, settings: PreparationSettings) -> Residuals:
+    log, table = StepLog(settings.disabled), given.table
+    for index, trial in enumerate(table.trials):
+        table.refuse(index, np.isinf(trial), "an infinite value")
+    recording, request = _without(given, request, counters(table, request.needed, log))
+    recording, codes = without_codes(recording, np.zeros((0, len(request.needed))), log)
+    recording = without_filled(recording, settings.damage, log)
+
+    scaling = with_log_ratios(recording, request.scaling, log)
+    request = replace(request, scaling=scaling)
+    scaling = with_growth_rates(recording.table, scaling, request.free, settings.scale, log)
+    request = replace(request, scaling=scaling)
+    own = scaling.of(slice(len(recording.channels))).fitted_to(recording)
+    scaled = replace(recording, trials=own.applied(recording))
+    repeated = copies(scaled, request.needed[: len(own.log)], settings.collinear_variance, log)
+    repeated = np.pad(repeated, (0, len(request.needed) - len(repeated)))
+    recording, request = _without(recording, request, repeated)
+
+    own = request.scaling.of(slice(len(recording.channels))).fitted_to(recording)
+    recording = without_wild_ends(recording, own, settings.damage, log)
+    recording = split_at_jumps(recording, own, request.terms.season, settings.damage, log)
+    return _linear_or_scored(recording, codes[:, ~repeated], request, settings, log)
+
+
+def _without(recording: Recording, request: Request, columns: Array) -> tuple[Recording, Request]:
+    return recording.only(~columns[: len(recording.channels)]), request.of(~columns)
+
+
+def _linear_or_scored(
+    recording: Recording,
+    codes: Array,
+    request: Request,
+    settings: PreparationSettings,
+    log: StepLog,
+) -> Residuals:
+    """With normal scores for skewed channels, unless those would hide linear dependence."""
+    linear, count = _about_mean(recording, codes, request, settings, log), len(recording.channels)
+    if not log.allows("skew") or recording.length < settings.scale.least_rows:
+        return linear
+    free = request.free[:count] & is_continuous(np.concatenate(recording.trials))
+    skewed = free & skewed_channels(linear.values)
+    if not skewed.any():
+        return linear
+    # If most channels are skewed, that is the nature of the quantity, and all are treated alike.
+    chosen, log = free if 2 * skewed.sum() >= count else skewed, deepcopy(log)
+    log.add(
+        "skew",
+        recording.labels(chosen),
+        f"the values are skewed, so normal scores are fitted for {recording.listed(chosen)}",
+    )
+    scored = request.scaling.scored | np.pad(chosen, (0, len(request.needed) - count))
+    request = replace(request, scaling=replace(request.scaling, scored=scored))
+    normal = _about_mean(recording, codes, request, settings, log)
+    kept, before = (_dependence(one) for one in (normal, linear))
+    return normal if kept > settings.scale.least_dependence_kept * before - count**2 else linear
+
+
+def _dependence(residuals: Residuals) -> float:
+    """Among the channels, and of the channels on the covariates."""
+    values = np.concatenate(residuals.values)
+    explained = -len(values) * np.log(np.nanmean(values**2, axis=0) + 1e-12).sum()
+    return dependence(residuals.values) + float(explained)
+
+
+def _about_mean(
+    recording: Recording,
+    codes: Array,
+    request: Request,
+    settings: PreparationSettings,
+    log: StepLog,
+) -> Residuals:
+    """Without wild cells, and with the terms of the mean that the recording needs."""
+    log, count = deepcopy(log), len(recording.channels)
+    own, outside = request.of(slice(count)), request.of(slice(count, None))
+    recording = without_wild_cells(
+        recording, own.scaling.fitted_to(recording), settings.damage, log
+    )
+    recording = recording.without_empty_trials(own.scaling.lost_rows)
+
+    def fitted(terms: Terms) -> Residuals:
+        transform = fitted_transform(recording, own.scaling, terms)
+        trials, covariates = transform.standardised(recording), None
+        if signals := recording.covariates:
+            # With the same terms taken out of the covariates, all is one regression.
+            trend = outside.terms.trend | (terms.trend != own.terms.trend).any()
+            theirs = replace(outside.scaling, shares=False), replace(terms, trend=trend)
+            standard = fitted_transform(signals, *theirs, may_vanish=terms is not own.terms)
+            covariates = fitted_covariates(signals, standard, [y.values for y in trials], settings)
+            trials = list(map(Standardised.less, trials, covariates.effects(signals)))
+        return Residuals(recording, codes, transform, covariates, trials, log)
+
+    asked = fitted(own.terms)
+    subjects = Subjects.of(recording.subjects, len(recording.trials), own.scaling.lost_rows)
+    left = replace(recording, trials=asked.values)
+    terms = chosen_terms(left, subjects, own.terms, settings.mean, log)
+    return asked if terms is own.terms else fitted(terms)
+
+
+def cleaned(
+    recording: Recording, codes: Array, scaling: Scaling, settings: PreparationSettings
+) -> tuple[Recording, StepLog]:
+    """New data for a fitted model, without the cells that were not measured."""
+    log = StepLog(settings.disabled)
+    for index, trial in enumerate(recording.table.trials):
+        recording.table.refuse(index, np.isinf(trial), "an infinite value")
+    recording = without_filled(without_codes(recording, codes, log)[0], settings.damage, log)
+    recording = without_wild_ends(recording, scaling, settings.damage, log)
+    return without_wild_cells(recording, scaling, settings.damage, log), log
