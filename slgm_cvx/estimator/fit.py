@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -35,6 +36,8 @@ from slgm_cvx.selection.settings import SelectionSettings
 
 # A pair of channels that share fewer rows than this gets no edge.
 _LEAST_ROWS_TOGETHER = 10
+# With a smaller share of the rows than this, EM hardly moves a pair's lags from their start.
+_LEAST_SHARE_TOGETHER = 1 / 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +72,35 @@ def fit_recording(
     period = plan.selection.solver.period or default_period(least)
     check_size(len(recording.channels), least, period)
     residuals = residuals_of(recording, request, plan.preparation)
-    plan, start = plan.of(recording.among(residuals.recording.channels)), None
+    plan = plan.of(recording.among(residuals.recording.channels))
     together = rows_together(residuals.values, plan.preparation)
-    apart = together < min(_LEAST_ROWS_TOGETHER, together.max() / 4)
-    np.fill_diagonal(apart, False)
-    if apart.any():
-        known = np.zeros(apart.shape, int) if plan.known is None else plan.known
-        apart &= known == 0
-        plan = replace(plan, known=known - apart)
-    # The lags of channels that are seldom observed together can only come from a first fit.
-    if together.min() < together.max() / 20:
-        first = replace(plan, selection=replace(plan.selection, n_bootstrap=0))
-        model = _fit(recording, columns, residuals, apart, None, first, pool, lambda _: None).model
-        start = None if model.failures else model.process
-    return _fit(recording, columns, residuals, apart, start, plan, pool, warn)
+    shares, pairs = together / together.max(), ~np.eye(len(together), dtype=bool)
+    apart = pairs & (together < _LEAST_ROWS_TOGETHER) & (shares < 1 / 4)
+    plan, apart = _forbidding(plan, apart)
+    fit = partial(_fit, recording, columns, residuals, apart, pool)
+    if shares.min() >= _LEAST_SHARE_TOGETHER:
+        return fit(plan, warn, None, 1)
+
+    # The lags of channels that are seldom observed together can only come from a model. The first
+    # has one driver and no edge at an incomplete channel, or those would absorb its own errors.
+    trial = replace(plan, selection=replace(plan.selection, n_bootstrap=0))
+    scarce = pairs & (shares < 3 / 4)
+    count = 1 if plan.selection.fixed_latent is None else plan.selection.fixed_latent
+    first = replace(trial, selection=replace(trial.selection, n_latent=count))
+    model = fit(_forbidding(first, scarce)[0], None, None, 1).model
+    if model.failures:
+        return fit(plan, warn, None, 1)
+    model = fit(trial, None, model.process, 1).model
+    # The lags of an edge in the model are as noisy as its few rows make them.
+    inflation = np.where(model.refit.adjacency, 1 / shares.clip(min=_LEAST_SHARE_TOGETHER), 1)
+    return fit(plan, warn, None if model.failures else model.process, inflation)
+
+
+def _forbidding(plan: Plan, pairs: Array) -> tuple[Plan, Array]:
+    """The plan with no edge at those of the `pairs` that the user has left open, and those."""
+    known = np.zeros(pairs.shape, int) if plan.known is None else plan.known
+    pairs = pairs & (known == 0)
+    return replace(plan, known=known - pairs) if pairs.any() else plan, pairs
 
 
 def _fit(
@@ -90,18 +108,21 @@ def _fit(
     columns: list[Label],
     residuals: Residuals,
     apart: Array,
-    start: Autoregression | None,
-    plan: Plan,
     pool: Pool,
-    warn: Callable[[str], None],
+    plan: Plan,
+    warn: Callable[[str], None] | None,
+    start: Autoregression | None,
+    least_inflation: Array | float,
 ) -> Fit:
     """The fit of the `residuals`, whose missing values are estimated from `start` on."""
+    warn = warn or (lambda _: None)
     settings, leaders, kept = plan.selection, LeaderSettings(), residuals.recording
     data = prepared(recording, residuals, plan.preparation, start)
     if added := data.corrections.added_drivers:
         count = None if settings.n_latent is None else settings.n_latent + added
         settings = replace(settings, least_latent=added, n_latent=count)
-    sample = replace(data.sample, known=plan.known)
+    inflation = np.maximum(data.sample.inflation, least_inflation)
+    sample = replace(data.sample, known=plan.known, inflation=inflation)
     given = recording.only(recording.among(kept.channels))
     rows = given.without_empty_trials(residuals.transform.scaling.lost_rows).trials
     missing_share = np.isnan(np.concatenate(rows)).mean(axis=0)

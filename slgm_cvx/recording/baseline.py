@@ -32,6 +32,12 @@ class Terms:
     drift: float = 0.0
     response: bool = False
 
+    @property
+    def moves(self) -> bool:
+        """Whether the mean is more than a level."""
+        cyclic = self.season > 1 or len(self.frequencies)
+        return bool(self.trend.any() or cyclic or self.drift or self.response)
+
     def joined(self, other: "Terms") -> "Terms":
         """With the terms of `other` too, which has no season."""
         return Terms(

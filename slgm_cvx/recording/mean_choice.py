@@ -42,10 +42,11 @@ def chosen_terms(
     removed, cycles = dict[str, Array](), []
     for _ in range(settings.most_terms):
         judge = _Likelihood(residuals, settings)
-        decorrelated = judge.decorrelated(residuals)
+        # A term is fitted through the gaps too. Otherwise it would gain by moving their zeros.
+        filled = list(map(np.nan_to_num, residuals))
         best, excess = None, 0.0
-        for one in _candidates(decorrelated, subjects, terms, settings, log):
-            left = fitted_mean(residuals, subjects, one.terms).residuals
+        for one in _candidates(judge.decorrelated(filled), subjects, terms, settings, log):
+            left = fitted_mean(filled, subjects, one.terms).residuals
             if (gain := judge.excess(left, one)) > excess:
                 best, excess = one, gain
         if best is None:
@@ -91,7 +92,9 @@ def _candidates(
             size = sum(wider.drift_size(rows) - terms.drift_size(rows) for rows in lengths)
             yield _Candidate("drift", wider, size)
     for cycle in proposed_cycles(joined, settings) if log.allows("cycles") else ():
-        if len(new := np.setdiff1d(cycle.frequencies.round(14), terms.frequencies)):
+        # A line that the recording cannot resolve from a fitted one is that one's modulation.
+        distances = np.abs(cycle.frequencies[:, None] - terms.frequencies).min(axis=1, initial=1)
+        if len(new := cycle.frequencies[distances * max(lengths) > 1]):
             size = 2 * len(new) * len(lengths)
             yield _Candidate("cycles", replace(none, frequencies=new), size, cycle)
 

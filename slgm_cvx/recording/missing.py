@@ -162,7 +162,8 @@ def completed(
     """Standardised trials, with their expected lags under an unrestricted autoregression.
 
     EM leaves what the data do not determine as it is in `start`. By default the channels are
-    independent there.
+    independent there. From a fitted model, it goes only so far that the lags are as noisy as
+    complete ones. More noise would spread to the tests of other pairs, through the drivers.
     """
     length, channels = sum(map(len, trials)), trials[0].shape[1]
     if not any(np.isnan(trial).any() for trial in trials):
@@ -173,6 +174,9 @@ def completed(
     # Stopping early shrinks the pairs that few rows determine, which would otherwise be overfitted.
     needed = np.log(0.02) / np.log1p(-0.999 * together[together > 0].min())
     model, last_variance = start or _independent_model(trials), np.inf
+    if start:
+        share = 0.999 * together[order].diagonal().min()
+        needed, last_variance = round(np.log1p(-np.sqrt(share)) / np.log1p(-share)) - 1, 0
     for count in range(1, settings.most_em_rounds + 1):
         given = conditional(model, _joined(trials, max(model.order, order)))
         lags, unseen = pooled_lags([given.mean], order) * len(given.mean), given.lag_sums(order)

@@ -25,8 +25,8 @@ from slgm_cvx.recording.scaling_choice import (
     with_growth_rates,
     with_log_ratios,
 )
-from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.statistics import is_continuous
+from slgm_cvx.recording.settings import PreparationSettings, ScaleSettings
+from slgm_cvx.recording.statistics import common_signs, is_continuous
 from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.transform import Standardised, Transform, fitted_transform
 from slgm_cvx.recording.unmeasured import (
@@ -99,40 +99,63 @@ def residuals_of(given: Recording, request: Request, settings: PreparationSettin
     own = request.scaling.of(slice(len(recording.channels))).fitted_to(recording)
     recording = without_wild_ends(recording, own, settings.damage, log)
     recording = split_at_jumps(recording, own, request.terms.season, settings.damage, log)
-    return _linear_or_scored(recording, codes[:, ~repeated], request, settings, log)
+    return _without_skew(recording, codes[:, ~repeated], request, settings, log)
 
 
 def _without(recording: Recording, request: Request, columns: Array) -> tuple[Recording, Request]:
     return recording.only(~columns[: len(recording.channels)]), request.of(~columns)
 
 
-def _linear_or_scored(
+def _without_skew(
     recording: Recording,
     codes: Array,
     request: Request,
     settings: PreparationSettings,
     log: StepLog,
 ) -> Residuals:
-    """With normal scores for skewed channels, unless those would hide linear dependence."""
+    """With logarithms where the mean multiplies the values, and normal scores of other skew."""
     linear, count = _about_mean(recording, codes, request, settings, log), len(recording.channels)
     if not log.allows("skew") or recording.length < settings.scale.least_rows:
         return linear
     free = request.free[:count] & is_continuous(np.concatenate(recording.trials))
-    skewed = free & skewed_channels(linear.values)
-    if not skewed.any():
+    scaling, padding, log = request.scaling, (0, len(request.needed) - count), deepcopy(log)
+
+    if (signs := _multiplicative(linear, free, settings.scale)).any():
+        chosen, scaling = signs != 0, replace(scaling, log=scaling.log + np.pad(signs, padding))
+        finding = "the spread grows with the mean, so logarithms are fitted for"
+        log.add("skew", recording.labels(chosen), f"{finding} {recording.listed(chosen)}")
+        return _about_mean(recording, codes, replace(request, scaling=scaling), settings, log)
+
+    if not (skewed := free & skewed_channels(linear.values)).any():
         return linear
     # If most channels are skewed, that is the nature of the quantity, and all are treated alike.
-    chosen, log = free if 2 * skewed.sum() >= count else skewed, deepcopy(log)
-    log.add(
-        "skew",
-        recording.labels(chosen),
-        f"the values are skewed, so normal scores are fitted for {recording.listed(chosen)}",
-    )
-    scored = request.scaling.scored | np.pad(chosen, (0, len(request.needed) - count))
-    request = replace(request, scaling=replace(request.scaling, scored=scored))
-    normal = _about_mean(recording, codes, request, settings, log)
+    chosen = free if 2 * skewed.sum() >= count else skewed
+    finding = "the values are skewed, so normal scores are fitted for"
+    log.add("skew", recording.labels(chosen), f"{finding} {recording.listed(chosen)}")
+    scaling = replace(scaling, scored=scaling.scored | np.pad(chosen, padding))
+    normal = _about_mean(recording, codes, replace(request, scaling=scaling), settings, log)
+    # Scores would hide linear dependence, if skewed shocks are the cause.
     kept, before = (_dependence(one) for one in (normal, linear))
     return normal if kept > settings.scale.least_dependence_kept * before - count**2 else linear
+
+
+def _multiplicative(linear: Residuals, free: Array, settings: ScaleSettings) -> Array:
+    """The signs of the `free` channels whose moving mean fits better in logarithms, or else 0.
+
+    The comparison is Box and Cox's. One clear case decides for all that do not object.
+    """
+    recording, transform = linear.recording, linear.transform
+    values = np.concatenate(recording.trials)
+    signs = free * common_signs(values)
+    if not (transform.terms.moves and signs.any()):
+        return np.zeros_like(signs)
+    scaling = replace(transform.scaling, log=transform.scaling.log + signs)
+    logged = fitted_transform(recording, scaling, transform.terms, may_vanish=True)
+    sizes = np.nanmean(np.log(np.abs(np.where(signs, values, 1))), axis=0)
+    gains = 2 * (np.log(transform.scale) - np.log(logged.scale) - sizes)
+    least = max(settings.log_tolerance, settings.least_log_gain / len(values))
+    chosen: Array = signs * (gains > -settings.log_tolerance) * (gains > least).any()
+    return chosen
 
 
 def _dependence(residuals: Residuals) -> float:

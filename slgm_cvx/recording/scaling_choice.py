@@ -14,6 +14,7 @@ from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import ScaleSettings
 from slgm_cvx.recording.statistics import (
+    common_signs,
     is_continuous,
     quantiles,
     robust_deviation,
@@ -62,8 +63,7 @@ def with_growth_rates(
 
     One column that clearly grows decides for all that wander, so that they are treated alike.
     """
-    series, values = max(table.trials, key=len), np.concatenate(table.trials)
-    signs = 1 * (np.fmin.reduce(values) > 0) - (np.fmax.reduce(values) < 0)
+    series, signs = max(table.trials, key=len), common_signs(np.concatenate(table.trials))
     free = free & is_continuous(series) & ((~np.isnan(series)).sum(axis=0) >= settings.least_rows)
     if not (log.allows("growth") and free.any()):
         return scaling

@@ -38,6 +38,12 @@ def is_continuous(values: Array) -> Array:
     return np.array([len(np.unique(one[~np.isnan(one)])) > _MOST_LEVELS for one in values.T])
 
 
+def common_signs(values: Array) -> Array:
+    """1 for a column that is all positive, −1 for one that is all negative, and otherwise 0."""
+    signs: Array = 1 * (np.fmin.reduce(values) > 0) - (np.fmax.reduce(values) < 0)
+    return signs
+
+
 def standard_scores(values: Array) -> Array:
     """Each column with mean 0 and variance 1 where it is present, and with 0 elsewhere."""
     counts = (~np.isnan(values)).sum(axis=0).clip(min=1)

@@ -67,3 +67,13 @@ def test_the_raw_economy_gives_a_graph_of_growth_rates():
     assert {"realgdp", "realcons", "realinv", "cpi", "m1"} <= set(grown)
     signs = model.edges_.set_index(["source", "target"])["sign"]
     assert signs["realgdp", "realinv"] == signs["realgdp", "realcons"] == 1
+
+
+@pytest.mark.parametrize("multiplies", [True, False])
+def test_logarithms_are_taken_if_a_cycle_multiplies_the_values_and_not_if_it_adds(multiplies):
+    week = np.resize([2, 1, 0, 0, 0.5, -1, -2.5], 900)[:, None]
+    model = LatentGraphicalModel().fit(
+        np.exp((TABLE + week) / 3) if multiplies else TABLE + week + 12
+    )
+    assert (edge_names(model), model.n_latent_) == (LINKED, 0)
+    assert ("logarithms" in str(model.warnings_)) == multiplies
