@@ -23,5 +23,5 @@ nav:
   - index.md
   - Tasks: [analyse.md, compare.md, solve.md, verify.md, prototype.md]
   - Look up: [command.md, reading.md, formats.md, reference.md]
-  - How it works: [fit.md, method.md, architecture.md]
+  - How it works: [preparation.md, fit.md, method.md, architecture.md]
   - Evidence: [paper.md, recovery.md, performance.md, bibliography.md]

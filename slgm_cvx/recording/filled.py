@@ -10,6 +10,8 @@ from slgm_cvx.recording.statistics import runs, stacked
 _LEAST_INSTANCES = 20
 # Exact ties must be this many times as common as near ties, which rounding makes equally often.
 _TIE_RATIO = 10
+# Smaller differences count as ties in any precision, since single precision would lose them.
+_RESOLUTION = 4 * float(np.finfo(np.float32).eps)
 
 
 def outage_cells(trials: list[Array], settings: DamageSettings) -> Array:
@@ -46,8 +48,8 @@ def held_cells(trials: list[Array], settings: DamageSettings) -> Array:
 
 def _held(values: Array, earlier: Array, settings: DamageSettings) -> Array:
     moves = np.abs(values - earlier)
-    repeats: Array = moves == 0
-    changes = np.flatnonzero(moves > 0)
+    repeats: Array = moves <= _RESOLUTION * np.fmax.reduce(np.abs(values))
+    changes = np.flatnonzero(~repeats & ~np.isnan(moves))
     if not repeats.any() or len(changes) < _LEAST_INSTANCES:
         return np.zeros_like(repeats)
     # A channel that changes only at every kth row is held, however few levels it has.
@@ -59,7 +61,10 @@ def _held(values: Array, earlier: Array, settings: DamageSettings) -> Array:
     levels, visits = np.unique(values[changes], return_counts=True)
     resting = np.r_[levels[[0, -1]], levels[visits > max(len(changes) / _LEAST_INSTANCES, 3)]]
     repeats &= ~np.isin(values, resting)
-    least_moves = np.mean(moves[changes] < 1.5 * moves[changes].min())
+    # With a fixed number of digits, the least move depends on the level.
+    ranks = np.searchsorted(levels, values[changes])
+    to_next = (np.abs(ranks - np.searchsorted(levels, earlier[changes])) == 1) & (visits[ranks] > 3)
+    least_moves = np.mean(to_next | (moves[changes] < 1.5 * moves[changes].min()))
     long = np.zeros_like(repeats)
     for first, last in runs(repeats):
         long[first:last] = last - first >= settings.least_stuck
@@ -75,17 +80,16 @@ def interpolated_cells(trials: list[Array]) -> Array:
     values, earlier = stacked(trials)
     slopes = values - earlier
     bends = np.abs(np.diff(slopes, axis=0, append=np.nan))
-    bends[bends < 1e-14 * np.fmax.reduce(np.abs(values))] = 0
-    return np.column_stack([_straight(*pair) for pair in zip(slopes.T, bends.T, strict=True)])
+    leasts = _RESOLUTION * np.fmax.reduce(np.abs(values))
+    return np.column_stack(list(map(_straight, values.T, slopes.T, bends.T, leasts)))
 
 
-def _straight(slopes: Array, bends: Array) -> Array:
-    """Rounding is taken to end at the widest gap in the sizes of the second differences."""
+def _straight(values: Array, slopes: Array, bends: Array, least: float) -> Array:
+    """Rounding is taken to end at the widest gap above `least` in the second differences."""
     ranked = np.sort(bends[~np.isnan(bends)])
-    if (ranked > 0).sum() <= _LEAST_INSTANCES:
+    if (ranked > 3 * least).sum() <= _LEAST_INSTANCES:
         return np.zeros(len(bends), bool)
-    least, greatest = ranked[ranked > 0][0], ranked[-_LEAST_INSTANCES] / 3
-    limits = 1.01 * least * 2.0 ** np.arange(max(np.log2(greatest / least), 0))
+    limits = least * 2.0 ** np.arange(np.log2(ranked[-_LEAST_INSTANCES] / (3 * least)))
     within = np.searchsorted(ranked, limits)
     # Counts and other values on a lattice have a gap too, but as many ties just beyond it.
     ratios = within / (np.searchsorted(ranked, 3 * np.maximum(limits, ranked[within])) - within)
@@ -93,8 +97,9 @@ def _straight(slopes: Array, bends: Array) -> Array:
         return np.zeros(len(bends), bool)
     limit = limits[ratios.argmax()]
     straight: Array = bends < limit
-    if straight.mean() < 1 / 4:  # single such cells are coincidences, and would do no harm
-        straight &= np.convolve(straight, np.ones(3), "same") > 1
+    if straight.mean() < 1 / 4:  # then single cells, and those at common values, are coincidences
+        _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+        straight &= (np.convolve(straight, np.ones(3), "same") > 1) & (counts[places] <= 10)
     if straight.sum() < _LEAST_INSTANCES / 2:
         return np.zeros_like(straight)
     # Faint noise between large events has such a gap too, but no slope.

@@ -163,9 +163,10 @@ def test_a_total_beside_its_parts_is_no_projection():
         lambda noise: lfilter([1], [1, 0.9], noise, axis=0),
         lambda noise: np.round(noise).clip(-2, 2),
         lambda noise: 1.0 * (noise + noise[:, :1] > 2),
+        lambda noise: np.vectorize(lambda x: float(f"{x:.2g}"))(np.exp(noise.cumsum(axis=0) / 9)),
         lambda noise: np.diff(np.round(3 * noise), axis=0) / 7.3,
     ],
-    ids=["walks", "slow", "trends", "alternating", "ratings", "events", "lattice"],
+    ids=["walks", "slow", "trends", "alternating", "ratings", "events", "two digits", "lattice"],
 )
 def test_odd_but_sound_recordings_are_not_mended(make):
     for seed in range(4):
