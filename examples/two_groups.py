@@ -20,7 +20,7 @@ def subject(rng, rows, coupling, driver):
     return shocks.apply(lambda column: lfilter([1], [1, -0.4], column))
 
 
-rng = np.random.default_rng(0)
+rng = np.random.default_rng(1)
 patients = [subject(rng, 300, coupling=0.3, driver=1.2) for _ in range(10)]
 controls = [subject(rng, 600, coupling=0.6, driver=0.6) for _ in range(15)]
 

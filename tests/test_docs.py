@@ -26,6 +26,7 @@ OUTPUTS = {
     "compare.md": [r"^1\.78", "The graph is not shown to change"],
     "method.md": [r"status='optimal'", r"\n8 0\.028\d+\n16 0\.0029\d+\n64 \S+e-0[789]\n"],
     "paper.md": [r"optimum 2\.57186, true dual 2\.57186", r"printed dual 2\.554"],
+    "preparation.md": [r"\['codes', 'cycles'\]"],
     "prototype.md": [r"objective=5\.0140", r"objective=5\.0357", "Certified optimal for the ext"],
     "reading.md": [r"2 +131\.5 +NaN", "text above the table is left out"],
     "solve.md": [r"\('realgdp', 'realcons'\)", r"report\.html"],

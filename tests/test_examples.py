@@ -23,8 +23,11 @@ def test_the_alpha_network_has_the_alpha_edge_alone():
     assert (pairs(model), model.n_latent_) == ({frozenset(("O1", "P3"))}, 0)
 
 
+@pytest.mark.filterwarnings("ignore:the recording is too short")
 def test_the_diary_study_has_its_two_edges():
-    model = runpy.run_path(EXAMPLES / "diary_study.py")["model"]
+    found = runpy.run_path(EXAMPLES / "diary_study.py")
+    model = found["model"]
+    assert pairs(found["between"]) == {frozenset(("stress", "tired"))}
     assert pairs(model) == {frozenset(("stress", "worry")), frozenset(("calm", "happy"))}
     assert (set(model.edges_["leader"]), model.n_latent_) == ({"stress", None}, 0)
 

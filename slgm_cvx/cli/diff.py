@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.cli import recordings
+from slgm_cvx.cli.known import subject_table
 from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text
 from slgm_cvx.cli.summary import shared_fit_line, table_lines
 from slgm_cvx.core.messages import counted
@@ -33,6 +34,19 @@ def add_parser(commands: Any) -> None:
     add(
         "--paired", action="store_true", help="both sides have the same subjects, in the same order"
     )
+    add("--names", nargs=2, default=("first", "second"), metavar="NAME", help="of the two sides")
+    add(
+        "--adjust",
+        metavar="FILE",
+        help="a table of covariates such as age and sex, with a row for each subject",
+    )
+    add(
+        "--adjust-for",
+        action="append",
+        default=[],
+        metavar="NAMES",
+        help="the columns of that table to use (default: all)",
+    )
     rate = "the false discovery rate among the edges that differ (default: 0.05)"
     recordings.add_options(parser, "subjects", "the table and the report", rate)
     parser.set_defaults(example=None, fdr=0.05)
@@ -53,9 +67,12 @@ def run(options: argparse.Namespace) -> int:
     (first, covariates), (second, _) = map(recordings.read, sides)
     from slgm_cvx.inference.differences import differences
 
+    adjust = subject_table(options, (first, second))
     parameters = recordings.estimator_parameters(first, covariates, options)
     with recordings.warnings_printed():
-        result = differences(first, second, paired=options.paired, **parameters)
+        result = differences(
+            first, second, paired=options.paired, adjust=adjust, names=options.names, **parameters
+        )
     recordings.flag_warnings(result.model)
     notes, warnings = first.notes + second.notes, first.warnings + second.warnings
     record = vars(result) | {"edges": result.edges.to_dict("records"), "notes": notes}

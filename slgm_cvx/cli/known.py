@@ -1,4 +1,4 @@
-"""What the user knows: covariates in a file of their own, and required or forbidden pairs."""
+"""What the user knows: covariates in files of their own, and required or forbidden pairs."""
 
 import argparse
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ import numpy as np
 from slgm_cvx.reading.cells import split_names
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from slgm_cvx.reading.series import TimeSeries
 
 
@@ -54,6 +56,41 @@ def with_covariates(
 
 def _listed(counts: list[int]) -> str:
     return " + ".join(map(str, counts)) if len(counts) < 6 else str(sum(counts))
+
+
+def subject_table(
+    options: argparse.Namespace, sides: Sequence["TimeSeries"]
+) -> "pd.DataFrame | None":
+    """The covariates in the file of `--adjust`, in the order of the subjects of these sides.
+
+    A column that names every subject, or every subject's file, tells whose row is whose. Without
+    one, the rows must be in order.
+    """
+    if not options.adjust:
+        if options.adjust_for:
+            raise ValueError("--adjust-for names columns of a table: give it with --adjust")
+        return None
+    from slgm_cvx.reading.context import Log, ReadOptions
+    from slgm_cvx.reading.numbers import as_numbers, is_numeric
+    from slgm_cvx.reading.sources import tables_in
+
+    table = tables_in(options.adjust, ReadOptions(), Log())[0]
+    cells = table.cells.rename(columns=str)
+    subjects = [_stem(name) for series in sides for name in dict.fromkeys(series.recordings)]
+    keys = [name for name in cells if set(subjects) <= set(map(_stem, cells[name]))]
+    if keys and cells[keys[0]].is_unique:
+        cells = cells.set_axis(list(map(_stem, cells[keys[0]]))).loc[subjects].drop(columns=keys[0])
+    wanted = split_names(options.adjust_for, cells.columns) or list(cells.columns)
+    if unknown := [name for name in wanted if name not in cells]:
+        raise ValueError(f"{options.adjust} has no covariate {unknown[0]!r}")
+    numbers = {name: as_numbers(cells[name], table.decimal, ()) for name in wanted}
+    parsed = {name: column.values for name, column in numbers.items() if is_numeric(column)}
+    return cells[wanted].assign(**parsed).replace("", None)
+
+
+def _stem(name: object) -> str:
+    """A subject's label or a file's name, without any folder or suffix."""
+    return Path(str(name).rpartition(": ")[2].strip()).stem
 
 
 def named_pairs(given: Sequence[str], channels: Sequence[str], flag: str) -> list[list[str]] | None:

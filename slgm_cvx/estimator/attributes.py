@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 from slgm_cvx.core.arrays import Array, definite_inverse
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.fitted.edges import edge_columns
+from slgm_cvx.fitted.effects import effect_columns
 from slgm_cvx.fitted.model import FittedModel
 from slgm_cvx.recording.recording import Label
 from slgm_cvx.refit.certified import Refit
@@ -61,6 +62,18 @@ class FittedAttributes:
         # Inferring its type would turn None into NaN, and numbered channels into floats.
         leaders = pd.Series(columns["leader"], dtype=object, copy=True)
         return pd.DataFrame(columns).infer_objects().assign(leader=leaders)
+
+    @property
+    def effects_(self) -> pd.DataFrame | None:
+        """One row for each effect of a `source` on a `target`, by `lag`.
+
+        It is None if the fit did not converge, or was saved before format version 8.
+        """
+        model = self._model
+        if model.effects is None:
+            return None
+        columns = effect_columns(model.effects, model.channels, model.transform.scale)
+        return pd.DataFrame(columns).infer_objects()
 
     @property
     def sampling_rate_(self) -> float | None:

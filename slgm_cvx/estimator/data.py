@@ -11,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.reading.containers import as_tables
-from slgm_cvx.reading.stated import Stated, at_recorded_rate
+from slgm_cvx.reading.stated import Stated, at_recorded_rate, trial_names
 from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.recording import Label, Recording
 
@@ -45,12 +45,26 @@ def as_recording(estimator: Any, data: Any, groups: Any, known: list[Label] | No
     if known is None and trials[0].shape[1] < 2:
         raise ValueError("a graph needs at least two channels, but n_features = 1")
     subjects: list[Hashable] | None = None
+    names: list[str] = []
     if keys is not None:
-        trials, subjects = _split(trials, keys)
+        trials, subjects, names = _split(trials, keys)
     elif any(one.subject is not None for one in stated):
         subjects = [n if one.subject is None else one.subject for n, one in enumerate(stated)]
+        names = [one.trial or f"trial {n}" for n, one in enumerate(stated)]
     notes = tuple(dict.fromkeys(note for one in stated for note in one.notes or ()))
-    return Recording(trials, labels or [], subjects, *_rate_and_band(stated), notes=notes)
+    rate, band = _rate_and_band(stated)
+    return Recording(
+        trials, labels or [], subjects, rate, band, trial_names=_distinct(names), notes=notes
+    )
+
+
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    """With a number after each name that several trials have."""
+    counts, seen, result = Counter(names), Counter[str](), []
+    for name in names:
+        result.append(name + f", stretch {seen[name]}" * (counts[name] > 1))
+        seen[name] += 1
+    return tuple(result)
 
 
 def _names_columns(tables: list[Any], groups: Any) -> bool:
@@ -83,9 +97,11 @@ def _group_keys(tables: list[Any], groups: Any) -> list[pd.DataFrame] | None:
     return [keys.iloc[first:last] for first, last in pairwise(np.cumsum([0, *lengths]))]
 
 
-def _split(trials: list[Array], keys: list[pd.DataFrame]) -> tuple[list[Array], list[Hashable]]:
-    """The trials, cut wherever any label changes, and their subjects: the first label."""
-    parts, subjects = [], []
+def _split(
+    trials: list[Array], keys: list[pd.DataFrame]
+) -> tuple[list[Array], list[Hashable], list[str]]:
+    """The trials, cut wherever any label changes; their subjects, the first label; and names."""
+    parts, subjects, names = [], [], []
     for trial, labels in zip(trials, keys, strict=True):
         codes = np.array([pd.factorize(column)[0] for _, column in labels.items()])
         if (codes[0] < 0).any():
@@ -93,7 +109,8 @@ def _split(trials: list[Array], keys: list[pd.DataFrame]) -> tuple[list[Array], 
         starts = np.flatnonzero(np.diff(codes, prepend=-2).any(axis=0))
         parts += np.split(trial, starts[1:])
         subjects += labels.iloc[starts, 0].tolist()
-    return parts, subjects
+        names += trial_names(labels.iloc[starts])
+    return parts, subjects, names
 
 
 def _rate_and_band(stated: list[Stated]) -> tuple[float | None, Band]:

@@ -161,6 +161,11 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         values.
     sampling_rate_, band_
         The rate in Hz or None, and the lowest and highest frequency that was fitted.
+    effects_
+        A table of the directed effects behind the edges, with each channel's effect on itself. It
+        has the `source`, the `target`, the `lag`, the `coefficient`, its `standard_error` and its
+        `q_value`. At lags of 1 or more, these are the coefficients of the VAR given the drivers, in
+        the data's units. At lag 0 they are the partial correlations of the innovations.
     steps_
         A table of the steps that the fit took by itself: the name of each `step`, the `channels`
         that called for it, and its `description`.
@@ -279,12 +284,12 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self._fit(X, groups)
         return self
 
-    def _fit(self, X: Any, groups: Any) -> Fit:
+    def _fit(self, X: Any, groups: Any, *, compares: bool = False) -> Fit:
         self._forget()
         data, parameters = as_recording(self, X, groups, None), self.get_params()
         covariates = checked_covariates(self.covariates, data)
         recording = data.with_covariates(covariates)
-        plan = checked_plan(parameters, recording)
+        plan = replace(checked_plan(parameters, recording), compares=compares)
         request = checked_request(parameters, data, covariates, plan)
         # The levels are two in `fit_recording`, this method, the public function and its caller.
         warn = partial(warnings.warn, category=DataWarning, stacklevel=5)

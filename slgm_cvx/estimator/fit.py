@@ -13,6 +13,7 @@ from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.core.version import __version__
 from slgm_cvx.estimator.parameters import Plan
+from slgm_cvx.fitted.effects import estimated_effects
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
 from slgm_cvx.fitted.shocks import shock_covariance
 from slgm_cvx.recording.diagnostics import missing_warnings, order_warnings, size_warnings
@@ -22,6 +23,7 @@ from slgm_cvx.recording.pipeline import prepared
 from slgm_cvx.recording.recording import Label, Recording
 from slgm_cvx.recording.residuals import Request, Residuals, residuals_of
 from slgm_cvx.recording.sample import Sample
+from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.final import final_refit, polish
 from slgm_cvx.refit.structure import structure_of
@@ -33,6 +35,7 @@ from slgm_cvx.selection.firmness import firmness_warnings, near_ties
 from slgm_cvx.selection.order import choose_order, highest_order
 from slgm_cvx.selection.parallel import Pool
 from slgm_cvx.selection.settings import SelectionSettings
+from slgm_cvx.selection.study import Study, across_subjects, study_warnings
 
 # A pair of channels that share fewer rows than this gets no edge.
 _LEAST_ROWS_TOGETHER = 10
@@ -123,6 +126,8 @@ def _fit(
         settings = replace(settings, least_latent=added, n_latent=count)
     inflation = np.maximum(data.sample.inflation, least_inflation)
     sample = replace(data.sample, known=plan.known, inflation=inflation)
+    study = Study(sample, data.centred, data.amplification)
+    count = len(Subjects.of(recording.subjects, len(recording.trials)).members)
     given = recording.only(recording.among(kept.channels))
     rows = given.without_empty_trials(residuals.transform.scaling.lost_rows).trials
     missing_share = np.isnan(np.concatenate(rows)).mean(axis=0)
@@ -132,11 +137,13 @@ def _fit(
         *size_warnings(kept, sample),
         *missing_warnings(kept, missing_share, apart),
         *data.warnings,
+        *([] if plan.compares else study_warnings(count, study, settings.study)),
         *order_warnings(sample, settings.order),
     ]
     for message in doubts:
         warn(message)
 
+    sample, spread = across_subjects(study, settings.study, pool)
     usual = min(USUAL_ORDER, highest_order(sample, settings))
     if slow := effort_warning(sample.channels, settings.order or usual, settings, pool.jobs):
         warn(slow)
@@ -176,6 +183,10 @@ def _fit(
     for message in warnings:
         warn(message)
 
+    q_values, effects = chosen.evidence.q_values(), None
+    if model.converged:
+        lagged = data.corrections.band.share == 1
+        effects = estimated_effects(model, data.filters, sample.length, spread, q_values, lagged)
     memory = data.corrections.whitened_order(model.order) + len(data.filters) - 1
     used = {"preparation": asdict(plan.preparation), "selection": asdict(settings)}
     table = choice.table()
@@ -201,11 +212,13 @@ def _fit(
         candidates=table | {"n_latent": table["n_latent"] - added},
         near_ties=ties,
         dispersion=dispersion(sample, model, level=0.01),
-        q_values=chosen.evidence.q_values(),
+        q_values=q_values,
+        effects=effects,
         edge_frequency=frequency,
         warnings=doubts + warnings,
         failures=failures,
         overview=overview_of(given, kept),
+        trial_names=recording.trial_names,
         leaders=leaders,
         provenance={"release": __version__, "settings": used | {"leaders": asdict(leaders)}},
     )

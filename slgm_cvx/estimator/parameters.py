@@ -23,13 +23,17 @@ from slgm_cvx.solvers.dispatch import METHODS
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The parameters, sorted by the stage that they are for. `known` is as in `Sample`."""
+    """The parameters, sorted by the stage that they are for. `known` is as in `Sample`.
+
+    A fit that `compares` is the shared one of `differences` or `changes`.
+    """
 
     preparation: PreparationSettings
     selection: SelectionSettings
     known: Array | None
     sampling_rate: float | None
     seed: int
+    compares: bool = False
 
     def of(self, channels: Array) -> "Plan":
         """For the channels where `channels` is true."""

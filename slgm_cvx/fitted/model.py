@@ -16,6 +16,7 @@ from slgm_cvx.core.autoregression import (
 )
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.fitted.drivers import Drivers, described_drivers, time_course
+from slgm_cvx.fitted.effects import Effects
 from slgm_cvx.recording.corrections import Corrections
 from slgm_cvx.recording.covariates import Covariates
 from slgm_cvx.recording.missing import conditional
@@ -50,7 +51,7 @@ class FittedModel:
     from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
     been shrunk after its refit, and has no `q_values`. `shocks` is the covariance of the shocks in
     `process`, for the prepared channels. `provenance` has the release and the
-    settings of the fit, as far as they are known.
+    settings of the fit, as far as they are known. `overview` and `trial_names` are never saved.
     """
 
     columns: list[Label]
@@ -75,12 +76,21 @@ class FittedModel:
     near_ties: list[NearTie]
     dispersion: float
     q_values: Array | None
+    effects: Effects | None
     edge_frequency: Array | None
     warnings: list[str]
     failures: list[str]
     overview: Overview | None
+    trial_names: tuple[str, ...]
     leaders: LeaderSettings
     provenance: dict[str, Any]
+
+    def anonymous(self, message: str) -> str:
+        """The message with the trials' numbers in place of their names."""
+        # A short name may be the start of a longer one.
+        for number, name in sorted(enumerate(self.trial_names), key=lambda one: -len(one[1])):
+            message = message.replace(f" of {name}", f" of trial {number}")
+        return message
 
     @cached_property
     def process(self) -> Autoregression:
@@ -152,7 +162,9 @@ class FittedModel:
             guessed = given.mean[: process.order][given.missing[: process.order]]
             total -= (np.vdot(errors, errors) + guessed @ guessed + given.logdet) / 2
             total -= len(present) * np.log(np.diag(root)).sum()
-            total -= present.sum(axis=0) @ (np.log(scale) + np.log(2 * np.pi) / 2)
+            total -= present.sum(axis=0) @ (
+                np.log(scale * trial.baseline.gain) + np.log(2 * np.pi) / 2
+            )
             steps += present.sum() / len(scale)
         if not steps:
             needed = process.order + self.transform.scaling.lost_rows

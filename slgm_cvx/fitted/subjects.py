@@ -11,6 +11,7 @@ from slgm_cvx.fitted.model import FittedModel
 from slgm_cvx.recording.jumps import split_at_jumps
 from slgm_cvx.recording.missing import expected_sample
 from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.short_trials import unbiased
 from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.whitening import filtered
 from slgm_cvx.refit.certified import certified_refit
@@ -42,6 +43,9 @@ def _strengths(model: FittedModel, trials: list[Array], p: Array, q: Array) -> A
     trials = [np.where(silent, np.nan, trial) for trial in trials]
     white = model.corrections.apply(filtered(expected_sample(model.process, trials), model.filters))
     sample = replace(white.scaled(white.unit_gain), floor=1e-6)
+    if model.corrections.band.share == 1:
+        owners = np.zeros(len(sample.trials), int)
+        sample = unbiased(sample, owners, model.corrections.settings)[0]
     # The prior is the same, and weighs the more the fewer rows there are.
     shrinkage = refit.shrinkage * model.n_samples / len(rows)
     start = replace(model.estimate, converged=False)

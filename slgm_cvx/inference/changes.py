@@ -77,7 +77,8 @@ def changes(
 ) -> Changes:
     """Test whether the graph is constant, with the hidden drivers taken out, and find its changes.
 
-    A change in a channel's level or variance, or in the drivers' strength, is none of the graph.
+    A change in a channel's level, variance or autocorrelation, or in the drivers' strength, is none
+    of the graph.
 
     Parameters
     ----------
@@ -115,7 +116,7 @@ def changes(
     level, settings = checked_rate(alpha, "alpha"), InferenceSettings()
     window = None if window is None else integer(window, "window", 1)
     model = LatentGraphicalModel(random_state=random_state, **parameters)
-    fit = with_drawn_values(model._fit(series, None), generator(random_state))
+    fit = with_drawn_values(model._fit(series, None, compares=True), generator(random_state))
     with pool(model.n_jobs, model.progress) as tasks:
         tasks.announce("partial correlations")
         order, needed = order_for(fit, fit.sample.length // 2), 2 * least_per_side(level)
@@ -203,6 +204,7 @@ def _strengths(fit: Fit, windows: Parts, blocks: Pairs, tables: list[pd.DataFram
     steps = np.diff(blocks.values[:, positions], axis=0)
     noise = (steps**2).sum(axis=2).mean(axis=0) / 2 * blocks.rows.mean()
     rows = np.where(windows.rows > 0, windows.rows, np.nan)[:, None]
-    table = strengths_of(windows.correlations(graph)[:, positions], noise / rows)
+    found = windows.correlations(graph)[:, positions]
+    table = strengths_of(found, windows.shared[positions], noise / rows)
     names = [f"{source} -- {target}" for source, target in pairs]
     return pd.DataFrame(table, pd.Index(starts, name="row"), pd.Index(names))

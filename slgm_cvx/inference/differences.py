@@ -17,7 +17,7 @@ from slgm_cvx.inference.pairs import Pairs
 from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows, with_drawn_values
 from slgm_cvx.inference.resampling import Resampler
 from slgm_cvx.inference.settings import InferenceSettings
-from slgm_cvx.inference.sides import Side, pooled_trials, side_of
+from slgm_cvx.inference.sides import Side, checked_names, pooled_trials, side_of, subject_covariates
 from slgm_cvx.inference.two_sides import Compared, TwoSides, compared
 from slgm_cvx.selection.parallel import pool
 
@@ -30,9 +30,9 @@ class Differences:
     ----------
     edges
         One row for each edge of the shared graph, and for any other pair that differs, with the
-        clearest difference first. `source` and `target` are the two channels. `first` and `second`
-        are their strengths on each side, which can be equal if only a sign or a delay differs.
-        `q_value` is the least false discovery rate at which the pair `differs`.
+        clearest difference first. `source` and `target` are the two channels. The columns with the
+        two sides' `names` are their strengths, which can be equal if only a sign or a delay
+        differs. `q_value` is the least false discovery rate at which the pair `differs`.
     p_value
         For the hypothesis that the two graphs are the same.
     driver_p_value
@@ -43,6 +43,8 @@ class Differences:
         The false discovery rate that was asked for.
     model
         The shared fit of both sides.
+    names
+        Those of the two sides, by default "first" and "second".
     """
 
     edges: pd.DataFrame
@@ -51,6 +53,7 @@ class Differences:
     driver_snr: tuple[float, float]
     fdr: float
     model: LatentGraphicalModel
+    names: tuple[str, str] = ("first", "second")
 
     def __repr__(self) -> str:
         values = f"p_value={self.p_value:.3g}, driver_p_value={self.driver_p_value:.3g}"
@@ -62,14 +65,16 @@ def differences(
     second: Any,
     *,
     paired: bool = False,
+    adjust: Any = None,
+    names: tuple[str, str] = ("first", "second"),
     fdr: float = 0.05,
     random_state: Any = 0,
     **parameters: Any,
 ) -> Differences:
     """Test whether two groups have different graphs, with the hidden drivers taken out.
 
-    A pair differs if its strength, its sign or its delay does. The channels' levels and variances,
-    the drivers' strength and the recordings' lengths may differ without that.
+    A pair differs if its strength, its sign or its delay does. The channels' levels, variances and
+    autocorrelations, the drivers' strength and the recordings' lengths may differ without that.
 
     Parameters
     ----------
@@ -79,6 +84,12 @@ def differences(
         `read_series` are subjects. Whole subjects are resampled, or the blocks of one recording.
     paired
         Whether both sides have the same subjects, in the same order.
+    adjust
+        Covariates of the subjects, such as age and sex, whose linear effects on the edges are taken
+        out. It is a table or an array with a row for each subject, those of `first` and then those
+        of `second`. Columns of text become indicators.
+    names
+        What the two sides are called in the table of edges, the plots and messages.
     fdr
         The false discovery rate among the pairs that are said to differ.
     random_state
@@ -106,19 +117,23 @@ def differences(
     False
     """
     level, settings = checked_rate(fdr, "fdr"), InferenceSettings()
-    sides = [side_of(first, "first"), side_of(second, "second")]
+    names = checked_names(names)
+    sides = [side_of(first, names[0]), side_of(second, names[1])]
     sizes = [len(side.subjects) for side in sides]
     _check_subjects(sizes, paired, level)
+    covariates = None if adjust is None else subject_covariates(adjust, sizes, bool(paired))
     subjects = [subject for side in sides for subject in side.subjects]
     owners = np.repeat(np.arange(len(subjects)), [len(subject) for subject in subjects])
     model = LatentGraphicalModel(random_state=random_state, **parameters)
-    fit = model._fit(pooled_trials(sides), owners if len(subjects) > 2 else None)
+    fit = model._fit(pooled_trials(sides), owners if len(subjects) > 2 else None, compares=True)
     fit = with_drawn_values(fit, generator(random_state))
     with pool(model.n_jobs, model.progress) as tasks:
         tasks.announce("partial correlations")
         parts, size = _parts(fit, sides, owners, level, settings)
         population = sizes.index(max(sizes)) if min(sizes) == 1 < max(sizes) else None
-        arranged = partial(TwoSides, size=size, paired=bool(paired), population=population)
+        arranged = partial(
+            TwoSides, size=size, paired=bool(paired), population=population, covariates=covariates
+        )
         tests = Resampler(level, generator(random_state), tasks, settings)
         found = compared(parts, arranged, tests)
         drivers, ratios = np.nan, (0.0, 0.0)
@@ -126,7 +141,8 @@ def differences(
             powers = np.log(parts.driver_powers(model.n_latent_))
             drivers = arranged(Pairs(powers[:, None, None], parts.rows)).verdict(tests).p_value
             ratios = _ratio(powers[:size]), _ratio(powers[size:])
-    return Differences(_table(model, found, level), found.p_value, drivers, ratios, level, model)
+    table = _table(model, found, level, names)
+    return Differences(table, found.p_value, drivers, ratios, level, model, names)
 
 
 def _check_subjects(sizes: list[int], paired: Any, level: float) -> None:
@@ -171,11 +187,13 @@ def _ratio(log_powers: Array) -> float:
     return max(float(np.expm1(log_powers.mean())), 0)
 
 
-def _table(model: LatentGraphicalModel, found: Compared, level: float) -> pd.DataFrame:
+def _table(
+    model: LatentGraphicalModel, found: Compared, level: float, names: tuple[str, str]
+) -> pd.DataFrame:
     labels, differs = np.array(model.channels_, object), found.q_values <= level
     p, q = np.triu_indices(len(labels), 1)
     columns = {"source": labels[p], "target": labels[q]}
-    columns |= dict(zip(("first", "second"), found.strengths, strict=True))
+    columns |= dict(zip(names, found.strengths, strict=True))
     table = pd.DataFrame(columns | {"q_value": found.q_values, "differs": differs})
     ranking = np.lexsort((found.nominal, found.q_values))
     shown = (differs | squareform(model.adjacency_))[ranking]

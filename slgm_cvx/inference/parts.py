@@ -19,6 +19,8 @@ from slgm_cvx.recording.whitening import filtered
 from slgm_cvx.refit.final import polish
 from slgm_cvx.selection.order import choose_order
 
+_LARGEST = 0.99
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -39,14 +41,14 @@ class Parts:
 
     @cached_property
     def levelled(self) -> Sample:
-        """The sample with each part centred, and with its channels scaled to suit the model."""
+        """The sample with each part centred, and with its channels filtered to suit the model."""
         rows = np.concatenate(self.sample.trials)
         cuts = np.cumsum([len(trial) for trial in self.sample.trials])[:-1]
         for first, last in zip(self.starts, self.starts[1:], strict=False):
             part = rows[first:last]
             part -= part.mean(axis=0)
             inside = cuts[(cuts > first) & (cuts < last)]
-            part *= self.residuals.gains(np.split(part, inside - first))
+            part[:] = np.concatenate(self.residuals.levelled(np.split(part, inside - first)))
         return replace(self.sample, trials=np.split(rows, cuts))
 
     @cached_property
@@ -75,20 +77,24 @@ class Parts:
                     surprises[part, lag] = block - products / len(own)
         return surprises
 
+    @property
+    def shared(self) -> Array:
+        """The shared model's partial correlations, laid out as one part's `correlations`."""
+        return _by_pair(self.residuals.correlations)
+
     def correlations(self, graph: Array) -> Array:
         """Of shape (parts, pairs p < q, 2n+1): the partial correlations at the lags −n..n.
 
         Taking out the drivers spreads a change in one pair over the others. That is undone for the
         pairs in `graph`.
         """
-        (p, q), shared = np.triu_indices(len(graph), 1), self.residuals.correlations
-        found = np.empty((self.count, len(p), 2 * len(shared) - 1))
+        shared, found = self.residuals.correlations, np.empty((self.count, *self.shared.shape))
         for values, surprise in zip(found, self._surprises, strict=True):
             change = self._unspread(surprise, graph)
             # Dividing by the new diagonal is taken to first order too, or noise would be a bias.
             own = change[0].diagonal() / 2
             blocks = change + shared * (1 - own - own[:, None])
-            values[:] = -np.vstack([blocks[:0:-1, p, q], blocks[:, q, p]]).T
+            values[:] = _by_pair(blocks)
         return found
 
     def _unspread(self, surprise: Array, graph: Array) -> Array:
@@ -117,6 +123,11 @@ class Parts:
         power = np.concatenate([self.residuals.driver_power(trial, count) for trial in trials])
         means: Array = np.bincount(self.labels, power * usable) / np.bincount(self.labels, usable)
         return means
+
+
+def _by_pair(blocks: Array) -> Array:
+    p, q = np.triu_indices(blocks.shape[1], 1)
+    return -np.vstack([blocks[:0:-1, p, q], blocks[:, q, p]]).T
 
 
 def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
@@ -164,7 +175,16 @@ def parts_of(fit: Fit, labels: Array, order: int) -> Parts:
     return Parts(fit.sample, labels, Residuals(refitted if refitted.converged else model, order))
 
 
-def strengths_of(correlations: Array, noise: Array | float) -> Array:
-    """The root of the sum of squares over the lags, less the `noise` that chance adds to it."""
-    strengths: Array = np.sqrt(((correlations**2).sum(axis=-1) - noise).clip(0, 1))
+def strengths_of(correlations: Array, shared: Array, noise: Array | float) -> Array:
+    """The root of the sum of squares over the lags, less the `noise` that chance adds to it.
+
+    A linear step from a `shared` correlation ρ can exceed 1. For two channels with the correlation
+    r it gives ρ + (1 − ρ²)(r − ρ)/(1 − ρr), and that is inverted along the shared correlations.
+    """
+    size = np.linalg.norm(shared, axis=-1)
+    along = np.vecdot(correlations, shared) / np.maximum(size, 1e-12)
+    rest, size = (correlations**2).sum(axis=-1) - along**2 - noise, size.clip(max=_LARGEST)
+    step = np.clip((along - size) / (1 - size**2), -_LARGEST, _LARGEST)
+    squares = ((size + step) / (1 + size * step)) ** 2
+    strengths: Array = np.sqrt((squares + (1 - squares) * rest.clip(max=_LARGEST)).clip(min=0))
     return strengths

@@ -12,10 +12,13 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine
-from slgm_cvx.core.lags import pooled_lags
+from slgm_cvx.core.lags import block_toeplitz, pooled_lags
+from slgm_cvx.recording.whitening import filtered_series
 from slgm_cvx.refit.structure import Structure
 
 _NEWTON_STEPS = 200
+# The most lags of a part's own filters, and the rows that each needs.
+_OWN_LAGS, _ROWS_PER_LAG = 3, 10
 # A channel that is all driver would otherwise get a gain of zero.
 _LEAST_OWN_SHARE = 0.05
 
@@ -81,19 +84,47 @@ class Residuals:
         symbol = symbol - readers @ (adjoint(loadings) @ symbol)
         return self.grid.band(symbol - (symbol @ loadings) @ adjoint(readers))
 
-    def gains(self, trials: list[Array]) -> Array:
-        """The factor for each channel with which these trials fit the model best.
+    def levelled(self, trials: list[Array]) -> list[Array]:
+        """The trials after the short filter of each channel with which they fit the model best.
 
-        It maximises Σ c log d − dᵀAd / 2, where dᵀAd is the mean of yᵀQy for the scaled channels y
-        and c is the diagonal of Π. That is concave, and does not depend on the drivers' strength.
+        Such filters change no link. They take out a channel's own variance and autocorrelation.
         """
-        terms = self._taps * pooled_lags(trials, len(self._taps) - 1)
-        form = terms.sum(axis=0) + terms[1:].sum(axis=0).T
+        reach = min(_OWN_LAGS, max(map(len, trials)) // _ROWS_PER_LAG)
+        forms = self._forms(pooled_lags(trials, len(self._taps) - 1 + reach), reach)
+        gains, own = self._gains(forms[0]), self._own_shares(reach)
+        # One Newton step from these gains, in which only the gains are not quadratic.
+        form = block_toeplitz(forms.mT * np.outer(gains, gains))
+        slope = own.ravel() - form[:, : len(gains)].sum(axis=1)
+        diagonals(form)[:] += 1e-6 + np.pad(own[0], (0, len(form) - len(gains)))
+        taps = np.linalg.solve(form, slope).reshape(own.shape)
+        taps[0] = 1 + taps[0].clip(min=-0.5)
+        padded = [np.pad(trial, ((reach, 0), (0, 0))) for trial in trials]
+        trials = [filtered_series(trial, taps * gains) for trial in padded]
+        gains = self._gains(self._forms(pooled_lags(trials, len(self._taps) - 1), 0)[0])
+        return [trial * gains for trial in trials]
+
+    def _forms(self, lags: Array, reach: int) -> Array:
+        """For d = 0..`reach`, entry (p, q) is the covariance of y_p(t) and Q_pq y_q(t−d)."""
+        taps, both = (np.concatenate([one[:0:-1].mT, one]) for one in (self._taps, lags))
+        return np.array([(taps * both[reach + d :][: len(taps)]).sum(0) for d in range(reach + 1)])
+
+    def _own_shares(self, reach: int) -> Array:
+        """The lags 0..`reach` of the diagonal of Π."""
+        _, _, readers, loadings = self._symbols
+        lags = np.fft.irfft(1 - np.vecdot(loadings, readers), self.grid.period, axis=0)
+        lags = np.pad(lags[: self.grid.period // 2 + 1], ((0, reach), (0, 0)))[: reach + 1]
+        lags[0] = lags[0].clip(min=_LEAST_OWN_SHARE)
+        return lags
+
+    def _gains(self, form: Array) -> Array:
+        """The factors d that maximise Σ c log d − dᵀAd / 2, for this `form` A.
+
+        dᵀAd is the mean of yᵀQy for the scaled channels y, and c is the diagonal of Π. That is
+        concave, and does not depend on the drivers' strength.
+        """
         scale = 1 / np.sqrt(np.maximum(np.diag(form), 1e-12))
         form = form * np.outer(scale, scale) + 1e-9 * np.eye(len(form))
-        _, _, readers, loadings = self._symbols
-        own = 1 - self.grid.weights @ np.vecdot(loadings, readers).real
-        own, gains = own.clip(min=_LEAST_OWN_SHARE), np.ones(len(form))
+        own, gains = self._own_shares(0)[0], np.ones(len(form))
         for _ in range(_NEWTON_STEPS):
             slope = own / gains - form @ gains
             step = np.linalg.solve(form + np.diag(own / gains**2), slope)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.estimator.data import holds_trials
 from slgm_cvx.reading.containers import as_tables
@@ -69,3 +70,43 @@ def pooled_trials(sides: list[Side]) -> list[Any]:
                 table = table if table.columns.equals(first.columns) else table[first.columns]
             trials.append(table)
     return trials
+
+
+def checked_names(names: Any) -> tuple[str, str]:
+    is_pair = isinstance(names, list | tuple) and len(names) == 2
+    if not (is_pair and all(isinstance(name, str) and name for name in names)):
+        raise ValueError(f"names must be two texts, one for each side, not {names!r}")
+    if len({*names, "source", "target", "q_value", "differs"}) < 6:
+        raise ValueError(
+            f"names must differ from each other and from the table's columns: {names!r}"
+        )
+    return names[0], names[1]
+
+
+def subject_covariates(adjust: Any, sizes: list[int], paired: bool) -> Array:
+    """The covariates as standardised numbers, with a row for each subject of both sides."""
+    if paired or min(sizes) < 2:
+        raise ValueError(
+            "adjust needs two groups of different subjects: paired sides are adjusted by their "
+            "pairing, and one recording has nothing to adjust for"
+        )
+    table = pd.DataFrame(adjust).infer_objects()
+    if len(table) != sum(sizes):
+        raise ValueError(
+            f"adjust must have a row for each of the {sizes[0]} + {sizes[1]} subjects, in their "
+            f"order, but it has {len(table)}"
+        )
+    if (absent := table.isin([np.inf, -np.inf]) | table.isna()).any(axis=None):
+        row, column = np.argwhere(absent)[0]
+        raise ValueError(f"adjust has no value of {table.columns[column]!r} in row {row}")
+    values = pd.get_dummies(table.loc[:, table.nunique() > 1], drop_first=True).to_numpy(float)
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    design = np.column_stack([np.repeat(np.eye(2), sizes, axis=0), values])
+    if np.linalg.matrix_rank(design) < design.shape[1] or design.shape[1] > len(design) / 2:
+        raise ValueError(
+            f"adjust has {values.shape[1]} covariates for {len(design)} subjects, which is too "
+            "many, or they repeat each other or the group: leave out any that names the subjects "
+            "or their group"
+        )
+    standard: Array = values
+    return standard

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import squareform
@@ -29,22 +30,40 @@ class TwoSides:
     population
         The side of subjects, 0 or 1, if the other has the blocks of one recording. That recording
         may then lie as far from their mean as any one of them does.
+    covariates
+        Centred columns with a row for each part, whose linear effects are taken out.
     """
 
     pairs: Pairs
     size: int
     paired: bool = False
     population: int | None = None
+    covariates: Array | None = None
 
     def verdict(self, resampler: Resampler) -> Verdict:
         nominal = self._nominal(np.ones((1, len(self.pairs.values))))[0]
         return resampler.verdict(nominal, replace(self, population=None)._draw)
 
-    def strengths(self) -> list[Array]:
-        """Those of each side's mean."""
-        sides = np.split(self.pairs.values, [self.size])
+    def strengths(self, shared: Array) -> list[Array]:
+        """Those of each side's mean, at the mean of the covariates."""
+        sides = np.split(self._adjusted(self.pairs.values), [self.size])
         noises = [side.var(axis=0, ddof=1).sum(axis=1) / len(side) for side in sides]
-        return [strengths_of(side.mean(axis=0), n) for side, n in zip(sides, noises, strict=True)]
+        return [
+            strengths_of(side.mean(axis=0), shared, noise)
+            for side, noise in zip(sides, noises, strict=True)
+        ]
+
+    @cached_property
+    def _design(self) -> Array:
+        """A column for each side's mean, and then the covariates."""
+        first = np.arange(len(self.pairs.values)) < self.size
+        others = np.zeros((len(first), 0)) if self.covariates is None else self.covariates
+        return np.column_stack([first, ~first, others])
+
+    def _adjusted(self, values: Array) -> Array:
+        slopes = np.tensordot(np.linalg.pinv(self._design)[2:], values, 1)
+        adjusted: Array = values - np.tensordot(self._design[:, 2:], slopes, 1)
+        return adjusted
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         return self._nominal(rng.choice([-1.0, 1.0], (count, len(self.pairs.values))))
@@ -55,16 +74,24 @@ class TwoSides:
         return self.pairs.combined([test(view, signs) for view in self.pairs.views])
 
     def _welch(self, values: Array, signs: Array) -> Array:
-        first = np.arange(len(values)) < self.size
-        values = values - (values[first].mean(axis=0) + values[~first].mean(axis=0)) / 2
-        errors, sizes = [], (self.size, len(values) - self.size)
-        for index, (side, size) in enumerate(zip((first, ~first), sizes, strict=True)):
-            variance = _variances(signs[:, side], values[side])
-            errors.append(variance * (1 / size + (index == self.population)))
+        """The contrast of the two means in a regression, with a residual variance for each side."""
+        solver, basis = np.linalg.pinv(self._design), np.linalg.qr(self._design)[0]
+        values = self._adjusted(values) - np.tensordot((solver[0] + solver[1]) / 2, values, 1)
+        contrast, sides = solver[0] - solver[1], self._design[:, :2].T > 0
+        # For each side, row of signs and column of the basis: the signed values' coordinate.
+        flat = values.reshape(len(values), -1)
+        own = [(signs[:, None, side] * basis[side].T) @ flat[side] for side in sides]
+        fitted, errors, freedoms = own[0] + own[1], [], []
+        for index, side in enumerate(sides):
+            gram = basis[side].T @ basis[side]
+            explained = np.einsum("dkv,dkv->dv", fitted, 2 * own[index] - gram @ fitted)
+            squares = ((flat[side] ** 2).sum(axis=0) - explained).reshape(-1, *values.shape[1:])
+            freedoms.append(side.sum() - gram.trace())
+            variance = np.maximum(squares.sum(axis=2), TINY) / freedoms[-1]
+            errors.append(variance * (contrast[side] @ contrast[side] + (index == self.population)))
         total, width = sum(errors), dimensions(values)
-        freedom = 1 / sum((e / total) ** 2 / (n - 1) for e, n in zip(errors, sizes, strict=True))
-        between = squared_sums(signs * np.where(first, 1 / sizes[0], -1 / sizes[1]), values)
-        return fdtrc(width, width * freedom, between / total)
+        freedom = 1 / sum((e / total) ** 2 / n for e, n in zip(errors, freedoms, strict=True))
+        return fdtrc(width, width * freedom, squared_sums(signs * contrast, values) / total)
 
     def _paired(self, values: Array, signs: Array) -> Array:
         gaps, signs = values[: self.size] - values[self.size :], signs[:, : self.size]
@@ -101,4 +128,4 @@ def compared(parts: Parts, sides: Callable[[Pairs], TwoSides], tests: Resampler)
         if not (parts.residuals.model.n_latent and best.any()):
             break
         graph = graph | (best & best.T)
-    return Compared(verdicts[0].p_value, last.q_values, last.nominal, test.strengths())
+    return Compared(verdicts[0].p_value, last.q_values, last.nominal, test.strengths(parts.shared))

@@ -10,10 +10,11 @@ from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.baseline import Baseline, Terms
 from slgm_cvx.recording.corrections import Corrections
 from slgm_cvx.recording.covariates import Covariates
-from slgm_cvx.recording.mean import History, Subjects
+from slgm_cvx.recording.mean import History
 from slgm_cvx.recording.overview import Overview
 from slgm_cvx.recording.reference import Reference
 from slgm_cvx.recording.scaling import SCORES, Scaling
+from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.transform import Transform
 
 
@@ -84,7 +85,11 @@ def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def baseline_arrays(baseline: Baseline | None, prefix: str) -> dict[str, Any]:
-    return _prefixed(prefix, vars(baseline) if baseline else {})
+    if baseline is None:
+        return {}
+    return _prefixed(
+        prefix, vars(baseline) | {"gain": np.ones(len(baseline.slope)) * baseline.gain}
+    )
 
 
 def restored_baseline(entries: Entries, season: int | None, count: int) -> Baseline:
@@ -97,6 +102,7 @@ def restored_baseline(entries: Entries, season: int | None, count: int) -> Basel
         entries.numbers("drift", ..., count),
         entries.count("length"),
         entries.count("start"),
+        entries.numbers("gain", count, above=0),
     )
 
 
@@ -110,6 +116,7 @@ def transform_arrays(transform: Transform, prefix: str = "") -> dict[str, Any]:
             history.typical, "typical/"
         )
         arrays |= {} if history.spread is None else {"spread": history.spread}
+        arrays["gain_spread"] = np.array(history.gain_spread)
     return _prefixed(prefix, arrays)
 
 
@@ -124,7 +131,12 @@ def restored_transform(entries: Entries, count: int, season: int, version: int) 
         history = History(last)
     if history and "spread" in entries:
         typical = restored_baseline(entries.under("typical/"), season, count)
-        history = History(last, typical, entries.numbers("spread", count, above=-1e-300))
+        history = History(
+            last,
+            typical,
+            entries.numbers("spread", count, above=-1e-300),
+            float(entries.numbers("gain_spread", above=-1e-300)),
+        )
     return Transform(
         _restored_scaling(scaling, np.sign(log)),
         Terms(
@@ -133,6 +145,7 @@ def restored_transform(entries: Entries, count: int, season: int, version: int) 
             terms.numbers("frequencies", ...),
             float(terms.shares("drift")),
             bool(terms.flags("response")),
+            bool(terms.flags("scales")),
         ),
         entries.numbers("response", ..., count),
         entries.numbers("scale", count, above=0),

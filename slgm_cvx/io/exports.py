@@ -17,7 +17,8 @@ def printable(name: object) -> str:
 
 def edges_csv(edges: pd.DataFrame) -> bytes:
     named = [column for column in ("source", "target", "leader") if column in edges]
-    return _csv(edges.assign(**{n: edges[n].map(_as_text, na_action="ignore") for n in named}))
+    texts = {name: edges[name].map(_as_text, na_action="ignore") for name in named}
+    return _csv(edges.assign(**texts).rename(columns=_as_text))
 
 
 def strengths_csv(strengths: pd.DataFrame) -> bytes:

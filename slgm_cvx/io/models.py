@@ -11,6 +11,7 @@ from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
+from slgm_cvx.fitted.effects import Effects
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
 from slgm_cvx.io.entries import (
     Entries,
@@ -77,6 +78,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "shrinkage": refit.shrinkage,
         "shocks": model.shocks,
         "q_values": model.q_values,
+        "effects": model.effects and np.array(list(vars(model.effects).values())),
         "sparse": refit.sparse,
         "factor": refit.factor,
         "covariance_symbol": refit.covariance_symbol,
@@ -96,7 +98,10 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
     described = {name: getattr(model, name) for name in _PLAIN}
     described |= {"period": refit.period, "named": hasattr(estimator, "feature_names_in_")}
     described["covariates"] = model.covariates.names if model.covariates else []
-    described["steps"] = [vars(step) for step in model.steps]
+    described["warnings"] = list(map(model.anonymous, model.warnings))
+    described["steps"] = [
+        vars(step) | {"description": model.anonymous(step.description)} for step in model.steps
+    ]
     described["provenance"] = json_ready(model.provenance)
     described["parameters"] = {name: _plain(v, model.channels) for name, v in parameters.items()}
     return described, {
@@ -160,6 +165,11 @@ def restored_model(
         rank_penalty=checked_rank_number(entries.arrays["rank_penalty"]),
         near_ties=_restored_ties(entries, count),
         q_values=q_values,
+        effects=(
+            Effects(*entries.numbers("effects", 3, None, count, count, may_lack=True))
+            if "effects" in entries
+            else None
+        ),
         solution=solution,
         refit=refit,
         estimate=estimate,
@@ -167,6 +177,7 @@ def restored_model(
         candidates=_restored_candidates(entries.under("candidates/")),
         edge_frequency=frequency,
         overview=restored_overview(entries.under("overview/"), count),
+        trial_names=(),
         leaders=LeaderSettings(),
         provenance=dict(described.get("provenance", {})),
         **{name: described[name] for name in _PLAIN},

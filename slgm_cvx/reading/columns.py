@@ -18,7 +18,7 @@ from slgm_cvx.reading.long import guessed_long_columns, widened
 from slgm_cvx.reading.numbers import Numbers, as_numbers, is_numeric
 from slgm_cvx.reading.stacking import Stacking, find_stacking, grouped_by_subject
 from slgm_cvx.reading.stamps import Stamps, find_stamps
-from slgm_cvx.reading.stated import at_recorded_rate
+from slgm_cvx.reading.stated import at_recorded_rate, trial_names
 from slgm_cvx.reading.timeline import Stretch, arranged
 
 
@@ -139,11 +139,12 @@ def _as_frames(
 ) -> list[pd.DataFrame]:
     subjects = table.cells[stacking.subject].ffill().tolist() if stacking.subject else None
     days = stacking.keys or stacking.prompt or any(one.after_night for one in stretches)
-    frames = []
-    for stretch in stretches:
+    firsts = table.cells[stacking.keys].ffill().iloc[[one.first_row for one in stretches]]
+    frames, names = [], trial_names(firsts) if stacking.keys else [None] * len(stretches)
+    for stretch, name in zip(stretches, names, strict=True):
         label = subjects[stretch.first_row] if subjects else ""
         label = int(label) if isinstance(label, float) and label.is_integer() else label
-        stated = replace(table.stated, subject=str(label)) if days else table.stated
+        stated = replace(table.stated, subject=str(label), trial=name) if days else table.stated
         frames.append(
             stated.on(pd.DataFrame(stretch.values, columns=pd.Index(channels), copy=False))
         )

@@ -192,6 +192,8 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
             recordings.append(": ".join(filter(None, parts)) or file)
             if "subject" in trial.attrs:  # subject 1 of one file need not be subject 1 of the next
                 trial.attrs["subject"] = recordings[-1]
+            if prefix and "trial" in trial.attrs:
+                trial.attrs["trial"] += f" in {file}"
     trials = _with_same_channels(named, least, log)
     return TimeSeries(trials, log.notes, log.warnings, recordings)
 

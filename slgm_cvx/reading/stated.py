@@ -23,6 +23,8 @@ class Stated:
         The rates of any channels that were recorded at less than `sampling_rate`, and upsampled.
     notes
         What was left out of the source.
+    trial
+        What messages call these rows, such as "person 'Ada', day 3".
     """
 
     sampling_rate: float | None = None
@@ -30,6 +32,7 @@ class Stated:
     subject: str | None = None
     slower: dict[str, float] | None = None
     notes: tuple[str, ...] | None = None
+    trial: str | None = None
 
     @classmethod
     def of(cls, table: Any) -> "Stated":
@@ -40,6 +43,25 @@ class Stated:
         """The table, with this as its `attrs`."""
         table.attrs = {_OURS: True, **{k: v for k, v in vars(self).items() if v is not None}}
         return table
+
+
+def trial_names(labels: pd.DataFrame) -> list[str]:
+    """For each row of labels, a text such as "person 'Ada', day 3"."""
+    columns = [
+        name if isinstance(name, str) else "group" if index else "subject"
+        for index, name in enumerate(labels)
+    ]
+    return [
+        ", ".join(
+            f"{column} {_label_text(value)}" for column, value in zip(columns, row, strict=True)
+        )
+        for row in labels.itertuples(index=False)
+    ]
+
+
+def _label_text(value: Any) -> str:
+    text = str(value).removesuffix(".0")
+    return text if text.isdigit() else repr(text)
 
 
 def at_recorded_rate(table: Any) -> Any:

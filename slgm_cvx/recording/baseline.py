@@ -24,6 +24,8 @@ class Terms:
         The highest frequency of the slow drift, or 0 for none.
     response
         Whether the nth rows of all trials share a mean.
+    scales
+        Whether each subject has its own scale about its mean.
     """
 
     trend: Array
@@ -31,6 +33,7 @@ class Terms:
     frequencies: Array = field(default_factory=lambda: np.zeros(0))
     drift: float = 0.0
     response: bool = False
+    scales: bool = False
 
     @property
     def moves(self) -> bool:
@@ -46,6 +49,7 @@ class Terms:
             np.union1d(self.frequencies, other.frequencies),
             max(self.drift, other.drift),
             self.response or other.response,
+            self.scales,
         )
 
     def drift_size(self, length: int) -> int:
@@ -60,7 +64,8 @@ class Baseline:
 
     It is levels[t mod season] + t·slope, plus the sinusoids and the drift. `waves` has the
     coefficients of the cosines and then the sines at `frequencies`. The `drift` spans the `length`
-    rows that were fitted, and keeps its last value after them.
+    rows that were fitted, and keeps its last value after them. `gain` is the subject's scale about
+    that mean, relative to the other subjects'.
     """
 
     levels: Array
@@ -70,6 +75,7 @@ class Baseline:
     drift: Array
     length: int
     start: int = 0
+    gain: Array | float = 1.0
 
     @classmethod
     def linear(cls, levels: Array, slope: Array, length: int) -> "Baseline":

@@ -41,14 +41,19 @@ def _shared_runs(alike: Array, present: Array, settings: DamageSettings) -> Arra
 def held_cells(trials: list[Array], settings: DamageSettings) -> Array:
     """The cells that repeat their channel's last value, where rounding cannot explain that."""
     values, earlier = stacked(trials)
-    return np.column_stack(
-        [_held(*pair, settings) for pair in zip(values.T, earlier.T, strict=True)]
-    )
+    columns = zip(values.T, earlier.T, _resolutions(trials).T, strict=True)
+    return np.column_stack([_held(*column, settings) for column in columns])
 
 
-def _held(values: Array, earlier: Array, settings: DamageSettings) -> Array:
+def _resolutions(trials: list[Array]) -> Array:
+    """For each cell, the difference under which two values of its trial count as equal."""
+    sizes = [np.fmax.reduce(np.abs(trial), initial=0) for trial in trials]
+    return np.repeat(_RESOLUTION * np.array(sizes), [len(trial) for trial in trials], axis=0)
+
+
+def _held(values: Array, earlier: Array, resolution: Array, settings: DamageSettings) -> Array:
     moves = np.abs(values - earlier)
-    repeats: Array = moves <= _RESOLUTION * np.fmax.reduce(np.abs(values))
+    repeats: Array = moves <= resolution
     changes = np.flatnonzero(~repeats & ~np.isnan(moves))
     if not repeats.any() or len(changes) < _LEAST_INSTANCES:
         return np.zeros_like(repeats)
@@ -80,16 +85,16 @@ def interpolated_cells(trials: list[Array]) -> Array:
     values, earlier = stacked(trials)
     slopes = values - earlier
     bends = np.abs(np.diff(slopes, axis=0, append=np.nan))
-    leasts = _RESOLUTION * np.fmax.reduce(np.abs(values))
-    return np.column_stack(list(map(_straight, values.T, slopes.T, bends.T, leasts)))
+    units = _resolutions(trials) + 1e-300
+    return np.column_stack(list(map(_straight, values.T, (slopes / units).T, (bends / units).T)))
 
 
-def _straight(values: Array, slopes: Array, bends: Array, least: float) -> Array:
-    """Rounding is taken to end at the widest gap above `least` in the second differences."""
+def _straight(values: Array, slopes: Array, bends: Array) -> Array:
+    """Rounding is taken to end at the widest gap in the `bends`, which are in resolutions."""
     ranked = np.sort(bends[~np.isnan(bends)])
-    if (ranked > 3 * least).sum() <= _LEAST_INSTANCES:
+    if (ranked > 3).sum() <= _LEAST_INSTANCES:
         return np.zeros(len(bends), bool)
-    limits = least * 2.0 ** np.arange(np.log2(ranked[-_LEAST_INSTANCES] / (3 * least)))
+    limits = 2.0 ** np.arange(np.log2(ranked[-_LEAST_INSTANCES] / 3))
     within = np.searchsorted(ranked, limits)
     # Counts and other values on a lattice have a gap too, but as many ties just beyond it.
     ratios = within / (np.searchsorted(ranked, 3 * np.maximum(limits, ranked[within])) - within)

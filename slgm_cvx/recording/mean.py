@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.baseline import Baseline, Terms, fitted_baseline
+from slgm_cvx.recording.subjects import Subjects
 
 # The response and the baselines are fitted in turn, which is exact at once for complete epochs.
 _BACKFITS = 4
@@ -16,43 +17,11 @@ _PLACEMENT_PENALTY = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
-    """Which trials belong to each subject. A trial without a subject is one of its own.
-
-    A subject's trials follow each other on one clock. The `lost_rows` that differences take from
-    the start of each keep their places on it, or a cycle would slip at each trial.
-    """
-
-    members: dict[Hashable, list[int]]
-    lost_rows: int
-
-    @classmethod
-    def of(cls, labels: list[Hashable] | None, count: int, lost_rows: int) -> "Subjects":
-        members: dict[Hashable, list[int]] = {}
-        for index, label in enumerate(labels or range(count)):
-            members.setdefault(label, []).append(index)
-        return cls(members, lost_rows)
-
-    def joined(self, trials: list[Array]) -> list[Array]:
-        """For each subject, its trials end to end."""
-        gap = np.full((self.lost_rows, trials[0].shape[1]), np.nan)
-        return [
-            np.concatenate([part for index in own for part in (trials[index], gap)])
-            for own in self.members.values()
-        ]
-
-    def of_trials(self, baselines: list[Baseline], trials: list[Array]) -> list[Baseline]:
-        """For each trial, its subject's baseline from the trial's first row on."""
-        placed: dict[int, Baseline] = {}
-        for own, baseline in zip(self.members.values(), baselines, strict=True):
-            starts = np.cumsum([0, *(len(trials[index]) + self.lost_rows for index in own)])
-            placed |= dict(zip(own, map(baseline.advanced, starts.tolist()), strict=False))
-        return [placed[index] for index in range(len(trials))]
-
-
-@dataclass(frozen=True, eq=False)
 class FittedMean:
-    """Each subject's baseline, the `response` that trials share, and the trials less both."""
+    """Each subject's baseline, the `response` that trials share, and the trials less both.
+
+    The last two are divided by each subject's gain.
+    """
 
     baselines: list[Baseline]
     response: Array
@@ -62,13 +31,29 @@ class FittedMean:
 def fitted_mean(trials: list[Array], subjects: Subjects, terms: Terms) -> FittedMean:
     """By least squares."""
     response = np.zeros((max(map(len, trials)) * terms.response, trials[0].shape[1]))
+    gains = subjects.gains(trials) if terms.scales else np.ones((len(subjects.members), 1))
+    of_trials = gains[subjects.owners]
     for _ in range(_BACKFITS if terms.response else 1):
-        rest = [less_response(trial, response) for trial in trials]
-        baselines = [fitted_baseline(series, terms) for series in subjects.joined(rest)]
-        own = subjects.of_trials(baselines, trials)
-        centred = [y - one.rows(len(y)) for y, one in zip(trials, own, strict=True)]
+        rest = [less_response(y, response * g) for y, g in zip(trials, of_trials, strict=True)]
+        baselines = [
+            replace(fitted_baseline(series, terms), gain=gain)
+            for series, gain in zip(subjects.joined(rest), gains, strict=True)
+        ]
+        own = trial_baselines(baselines, subjects, trials)
+        centred = [(y - one.rows(len(y))) / one.gain for y, one in zip(trials, own, strict=True)]
         response = _mean_trial(centred) if terms.response else response
     return FittedMean(baselines, response, [less_response(y, response) for y in centred])
+
+
+def trial_baselines(
+    baselines: list[Baseline], subjects: Subjects, trials: list[Array]
+) -> list[Baseline]:
+    """For each trial, its subject's baseline from the trial's first row on."""
+    placed: dict[int, Baseline] = {}
+    for own, baseline in zip(subjects.members.values(), baselines, strict=True):
+        starts = np.cumsum([0, *(len(trials[index]) + subjects.lost_rows for index in own)])
+        placed |= dict(zip(own, map(baseline.advanced, starts.tolist()), strict=False))
+    return [placed[index] for index in range(len(trials))]
 
 
 def less_response(trial: Array, response: Array) -> Array:
@@ -100,6 +85,8 @@ class History:
         The mean of the subjects' baselines without their drift, if there were several subjects.
     spread
         The standard deviation of the subjects' levels.
+    gain_spread
+        That of the logarithms of their gains.
     named
         The baseline of each subject that has a label. This is never saved.
     """
@@ -107,6 +94,7 @@ class History:
     last: Baseline
     typical: Baseline | None = None
     spread: Array | None = None
+    gain_spread: float = 0.0
     named: dict[str, Baseline] = field(default_factory=dict)
 
     @classmethod
@@ -124,10 +112,19 @@ class History:
             np.average([getattr(one, name) for one in alike], 0, [one.length for one in alike])
             for name in ("levels", "slope", "waves")
         )
-        typical = replace(longest, levels=levels, slope=slope, waves=waves, drift=waves[:0])
+        typical = replace(longest, levels=levels, slope=slope, waves=waves, drift=waves[:0], gain=1)
         means = np.array([one.levels.mean(axis=0) for one in baselines])
         spread = np.hypot.reduce(means - means.mean(axis=0)) / np.sqrt(len(means))
-        return cls(baselines[last], typical, spread, named)
+        gains = [np.mean(np.log(one.gain)) for one in baselines]
+        return cls(baselines[last], typical, spread, float(np.std(gains)), named)
+
+    def own_gain(self, rows: Array) -> float:
+        """A new subject's gain, shrunk toward 1 the more the less the fitted gains differ."""
+        values = rows[~np.isnan(rows)]
+        if not (self.gain_spread and values.any()):
+            return 1.0
+        share = self.gain_spread**2 / (self.gain_spread**2 + 1 / len(values))
+        return float((np.hypot.reduce(values) / np.sqrt(len(values))) ** share)
 
     def running_levels(self, rows: Array, scale: Array) -> Array:
         """A new subject's own level before each of its centred `rows`, and after the last.
@@ -150,7 +147,7 @@ def placed(baseline: Baseline, series: Array, scale: Array) -> Baseline:
     """
     if baseline.is_constant:
         return baseline
-    length, present = baseline.length, ~np.isnan(series)
+    length, present, scale = baseline.length, ~np.isnan(series), scale * baseline.gain
     means = baseline.rows(length + len(series))
     rows, means = np.nan_to_num((series - means[0]) / scale), (means - means[0]) / scale
     squares = fftconvolve(means**2, present[::-1], "valid", axes=0)

@@ -16,10 +16,11 @@ from slgm_cvx.core.messages import listed
 from slgm_cvx.recording.baseline import Terms
 from slgm_cvx.recording.burg import burg_variances
 from slgm_cvx.recording.cycles import Cycle, proposed_cycles
-from slgm_cvx.recording.mean import Subjects, fitted_mean
+from slgm_cvx.recording.mean import fitted_mean
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.settings import MeanSettings
 from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.subjects import Subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def chosen_terms(
         if best is None:
             break
         terms = terms.joined(best.terms)
-        after = fitted_mean(trials, subjects, terms).residuals
+        after = fitted_mean(trials, subjects, replace(terms, scales=False)).residuals
         share = _variances(residuals) - _variances(after)
         removed[best.name] = removed.get(best.name, 0) + share
         cycles += [best.cycle] if best.cycle else []

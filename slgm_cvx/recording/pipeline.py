@@ -17,7 +17,9 @@ from slgm_cvx.recording.residuals import Residuals
 from slgm_cvx.recording.robust import reweighted, shock_inflation
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
+from slgm_cvx.recording.short_trials import Centred, unbiased
 from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filters
 
 
@@ -29,6 +31,10 @@ class Prepared:
     ----------
     unweighted
         `sample` before any rows were weighted, in the units of `filters`.
+    centred
+        The trials of `sample` by subject, as they are compared.
+    amplification
+        For each pair, the factor by which EM multiplies a change in the observed values' lags.
     rows
         For each row of the sample, its place among all the rows that were given.
     last_complete
@@ -39,6 +45,8 @@ class Prepared:
     corrections: Corrections
     sample: Sample
     unweighted: Sample
+    centred: Centred
+    amplification: Array
     rows: Array
     last_complete: Array
     log: StepLog
@@ -91,6 +99,13 @@ def prepared(
         noise = reference.covariance(sample, settings.reference_noise)
         sample, unweighted = sample.plus_noise(noise), unweighted.plus_noise(noise)
 
+    owners = Subjects.of(recording.subjects, len(recording.trials)).owners
+    owners = owners[[len(band.of(trial[:, :1])) > 0 for trial in white.trials]]
+    # The transform of a band is circular, so its trials lose no products at their ends.
+    short = settings if band.share == 1 else replace(settings, short_trial=0)
+    sample, centred = unbiased(sample, owners, short)
+    unweighted = replace(unweighted, unbiasing=sample.unbiasing)
+
     gain, floor = sample.unit_gain, settings.noise_floor if collinear else 0
     off_band = band.outside(white.scaled(gain * kept_size).trials) if band.share < 1 else None
     sample = replace(sample.scaled(gain), floor=floor)
@@ -105,6 +120,8 @@ def prepared(
             if has_shocks
             else sample
         ),
+        centred=replace(centred, trials=[trial * gain for trial in centred.trials]),
+        amplification=standard.inflation,
         rows=_given_rows(given, recording, white.trials, band),
         last_complete=standard.trials[-1],
         log=log,

@@ -29,6 +29,8 @@ class Recording:
         Outside signals at the same time steps.
     origins
         For each trial, the user's trial and row at which it starts, if any was split or dropped.
+    trial_names
+        What messages call each of the user's trials, such as "person 'Ada', day 3".
     notes
         What was left out of the user's container.
     """
@@ -40,6 +42,7 @@ class Recording:
     band: Band = FULL_BAND
     covariates: "Recording | None" = None
     origins: list[tuple[int, int]] | None = None
+    trial_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def with_covariates(self, chosen: Array) -> "Recording":
@@ -151,7 +154,8 @@ class Recording:
         """`count` rows from this one on, as the user counts them."""
         trial, row = self._origin(trial, row)
         rows = f"row {row}" if count == 1 else f"rows {row} to {row + count - 1}"
-        return rows + (f" of trial {trial}" if self._origins[-1][0] else "")
+        name = self.trial_names[trial] if self.trial_names else f"trial {trial}"
+        return rows + (f" of {name}" if self._origins[-1][0] else "")
 
     def span(self, first: int, last: int) -> str:
         """The same for the rows from `first` to before `last`, counted through all trials."""

@@ -14,7 +14,6 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.baseline import Terms
 from slgm_cvx.recording.covariates import Covariates, fitted_covariates
 from slgm_cvx.recording.jumps import split_at_jumps
-from slgm_cvx.recording.mean import Subjects
 from slgm_cvx.recording.mean_choice import chosen_terms
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.redundant import copies, counters
@@ -28,6 +27,7 @@ from slgm_cvx.recording.scaling_choice import (
 from slgm_cvx.recording.settings import PreparationSettings, ScaleSettings
 from slgm_cvx.recording.statistics import common_signs, is_continuous
 from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.transform import Standardised, Transform, fitted_transform
 from slgm_cvx.recording.unmeasured import (
     without_codes,
@@ -35,6 +35,9 @@ from slgm_cvx.recording.unmeasured import (
     without_wild_cells,
     without_wild_ends,
 )
+
+# Subjects whose amplitudes differ by more than this factor are worth a line.
+_NOTABLE_RATIO = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +100,30 @@ def residuals_of(given: Recording, request: Request, settings: PreparationSettin
     recording, request = _without(recording, request, repeated)
 
     own = request.scaling.of(slice(len(recording.channels))).fitted_to(recording)
+    scales = _has_own_scales(recording, own, settings, log)
+    request = replace(request, terms=replace(request.terms, scales=scales))
     recording = without_wild_ends(recording, own, settings.damage, log)
     recording = split_at_jumps(recording, own, request.terms.season, settings.damage, log)
     return _without_skew(recording, codes[:, ~repeated], request, settings, log)
+
+
+def _has_own_scales(
+    recording: Recording, scaling: Scaling, settings: PreparationSettings, log: StepLog
+) -> bool:
+    """Whether each subject gets a scale of its own, which is reported if they differ much."""
+    subjects = Subjects.of(recording.subjects, len(recording.trials), scaling.lost_rows)
+    rows = np.bincount(subjects.owners, [len(trial) for trial in recording.trials])
+    if not log.allows("scales") or len(rows) < 2 or np.median(rows) < settings.least_rows_for_scale:
+        return False
+    gains = subjects.robust_gains(scaling.applied(recording))[rows >= settings.least_rows_for_scale]
+    if (ratios := gains.max(axis=0) / gains.min(axis=0)).max() > _NOTABLE_RATIO:
+        log.add(
+            "scales",
+            recording.labels(notable := ratios > _NOTABLE_RATIO),
+            f"the subjects or trials differ up to {ratios.max():.0f}-fold in the amplitude of "
+            f"{recording.listed(notable)}, so each has its own scale",
+        )
+    return True
 
 
 def _without(recording: Recording, request: Request, columns: Array) -> tuple[Recording, Request]:

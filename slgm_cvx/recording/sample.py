@@ -17,7 +17,8 @@ class Sample:
     Attributes
     ----------
     inflation
-        For each pair, how much missing values raise the variance of its lags.
+        For each pair, how much missing values and differences between subjects raise the
+        variance of its lags.
     floor
         The variance of white noise that is added to each channel, so that collinear channels can be
         fitted.
@@ -26,6 +27,10 @@ class Sample:
     unseen
         What the expected lags have beyond those of `trials`: the conditional covariance of missing
         values, and any noise that stands in for a lost direction. Further lags are 0.
+    variation
+        The deviance of a link that is as strong as links typically differ between subjects.
+    unbiasing
+        What is added to the lags of short trials, for their few products and their own means.
     """
 
     trials: list[Array]
@@ -33,6 +38,8 @@ class Sample:
     floor: float = 0
     known: Array | None = None
     unseen: Array | None = None
+    variation: float = 0
+    unbiasing: Array | None = None
     _lags: list[Array] = field(default_factory=list, init=False)
 
     @property
@@ -46,7 +53,7 @@ class Sample:
     def lags(self, order: int) -> Array:
         """R_0..R_order. The highest order so far is kept, and serves the lower ones."""
         if not self._lags or len(self._lags[0]) <= order:
-            lags = _with_unseen(pooled_lags(self.trials, order), self.unseen)
+            lags = _added(pooled_lags(self.trials, order), self.unseen, self.unbiasing)
             # A fold or a resample can miss every value that a sparse channel has.
             diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
             self._lags[:] = [lags]
@@ -54,26 +61,32 @@ class Sample:
 
     def own_lags(self, order: int) -> Array:
         """The diagonals of R_0..R_order, of shape (order + 1, m)."""
-        unseen = None if self.unseen is None else diagonals(self.unseen)
-        return _with_unseen(own_lag_sums(self.trials, order) / self.length, unseen)
+        more = (diagonals(one) for one in (self.unseen, self.unbiasing) if one is not None)
+        return _added(own_lag_sums(self.trials, order) / self.length, *more)
 
     def error_lags(
         self, process: Autoregression, whitener: Array, order: int, dtype: type = float
     ) -> tuple[Array, int]:
         """The lags of `whitener` times the process's prediction errors, and their length."""
+        taps = whitener @ polynomial(process)
+        if self.unbiasing is not None:
+            return filtered_lags(self.lags(order + process.order), taps)[: order + 1], self.length
         errors: list[Array] = [
             (innovations(process, y) @ whitener.T).astype(dtype) for y in self.trials
         ]
         if not (length := sum(map(len, errors))):
             return np.zeros((order + 1, *whitener.shape)), 0
-        taps = whitener @ polynomial(process)
         unseen = None if self.unseen is None else filtered_lags(self.unseen, taps)
-        return _with_unseen(pooled_lags(errors, order), unseen), length
+        return _added(pooled_lags(errors, order), unseen), length
 
     def scaled(self, gain: Array | float) -> "Sample":
         """With each channel multiplied by its `gain`."""
-        unseen = None if self.unseen is None else self.unseen * np.outer(gain, gain)
-        return replace(self, trials=[trial * gain for trial in self.trials], unseen=unseen)
+        unseen, unbiasing = (
+            None if one is None else one * np.outer(gain, gain)
+            for one in (self.unseen, self.unbiasing)
+        )
+        trials = [trial * gain for trial in self.trials]
+        return replace(self, trials=trials, unseen=unseen, unbiasing=unbiasing)
 
     @property
     def unit_gain(self) -> Array:
@@ -99,7 +112,8 @@ class Sample:
         return replace(self, trials=pieces)
 
 
-def _with_unseen(lags: Array, unseen: Array | None) -> Array:
-    if unseen is not None:
-        lags[: len(unseen)] += unseen[: len(lags)]
+def _added(lags: Array, *others: Array | None) -> Array:
+    for other in others:
+        if other is not None:
+            lags[: len(other)] += other[: len(lags)]
     return lags

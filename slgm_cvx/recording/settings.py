@@ -101,6 +101,12 @@ class PreparationSettings:
     #: The most rounds of EM, and the most if channels are nearly collinear.
     em_rounds: int = 8
     most_em_rounds: int = 30
+    #: Lags are corrected for the trials' lengths if the typical one has at most this many rows.
+    short_trial: int = 60
+    #: The highest order of the autoregression that does so, and that compares subjects.
+    highest_study_order: int = 4
+    #: The fewest rows that the median subject needs for a scale of its own.
+    least_rows_for_scale: int = 20
     #: Standardised channels are collinear if a combination of them has less variance than this.
     collinear_variance: float = 1e-5
     #: The variance of the white noise that collinear channels get, so that a maximum exists.

@@ -24,6 +24,7 @@ def robust_deviation(values: Array) -> Array:
 
 def quantiles(values: Array, levels: list[float] | Array) -> Array:
     """Of each column's present values, one row for each level. An empty column gets NaN."""
+    values = values if len(values) else np.full((1, values.shape[1]), np.nan)
     ranked, last = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0).clip(min=1) - 1
     places = np.outer(levels, last)
     below, above = (

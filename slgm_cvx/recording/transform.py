@@ -6,11 +6,13 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import DataError
-from slgm_cvx.recording.baseline import Baseline, Terms, fitted_baseline
-from slgm_cvx.recording.mean import History, Subjects, fitted_mean, less_response, placed
+from slgm_cvx.recording.baseline import Baseline, Terms
+from slgm_cvx.recording.baseline import fitted_baseline as fitted_baseline_of
+from slgm_cvx.recording.mean import History, fitted_mean, less_response, placed
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import LEAST_ROWS
+from slgm_cvx.recording.subjects import Subjects
 
 _ROUNDING = 64 * np.finfo(float).eps
 
@@ -52,6 +54,8 @@ class Standardised:
 class Transform:
     """The `scaling`, then the removal of a mean with these `terms`, then division by `scale`.
 
+    A subject's own scale is `scale` times the gain of its baseline.
+
     `response` is the mean that all trials share, by row. Some models that were saved in format
     version 1 or 2 have no `history`.
     """
@@ -76,48 +80,58 @@ class Transform:
         A subject whose rows end with the levels `last_row` is the last one that was fitted.
         """
         levels = self.scaling.levels(recording)
-        trials = [less_response(self.scaling.from_levels(y), self.response) for y in levels]
+        trials = [self.scaling.from_levels(y) for y in levels]
         if not any(map(len, trials)):
             raise ValueError(f"too few samples: a trial has n_samples = {max(map(len, levels))}")
         subjects = Subjects.of(recording.subjects, len(trials), self.scaling.lost_rows)
+        responses = subjects.joined([-less_response(0 * y, self.response) for y in trials])
         result: dict[int, Standardised] = {}
         history = self.history if fitted_baseline or self.has_one_mean else None
-        for (label, own), series in zip(
-            subjects.members.items(), subjects.joined(trials), strict=True
+        gains = np.ones((len(responses), 1))
+        if self.terms.scales and not history:
+            gains = subjects.gains(trials)
+        for (label, own), series, response, gain in zip(
+            subjects.members.items(), subjects.joined(trials), responses, gains, strict=True
         ):
-            is_last = last_row is not None and np.array_equal(levels[own[-1]][-1], last_row)
-            name = str(label) if recording.subjects else None
-            series, baseline = self._centred(series, history, name, is_last)
-            start = 0
+            if history:
+                is_last = last_row is not None and np.array_equal(levels[own[-1]][-1], last_row)
+                known = history.named.get(str(label)) if recording.subjects else None
+                known = known or (history.last if is_last or not history.typical else None)
+                means, baseline = self._continued(series, response, history, known)
+            else:
+                baseline = replace(
+                    fitted_baseline_of(series - response * gain, self.terms), gain=gain
+                )
+                means = baseline.rows(len(series))
+            values, start = ((series - means) / baseline.gain - response) / self.scale, 0
             for index in own:
-                values = series[start : start + len(trials[index])] / self.scale
                 result[index] = Standardised(
-                    values, levels[index], baseline.advanced(start), self.response / self.scale
+                    values[start : start + len(trials[index])],
+                    levels[index],
+                    baseline.advanced(start),
+                    self.response / self.scale,
                 )
                 start += len(levels[index])
         return [result[index] for index in range(len(trials))]
 
-    def _centred(
-        self, series: Array, history: History | None, name: str | None, is_last: bool
+    def _continued(
+        self, series: Array, response: Array, history: History, known: Baseline | None
     ) -> tuple[Array, Baseline]:
-        """One subject's rows less their baseline, and that baseline from the first row."""
-        if history is None:
-            baseline = fitted_baseline(series, self.terms)
-        elif name in history.named:
-            baseline = placed(history.named[str(name)], series, self.scale)
-        elif is_last or history.typical is None:
-            baseline = placed(history.last, series, self.scale)
-        else:
-            series = series - history.typical.rows(len(series))
-            own = history.running_levels(series, self.scale)
-            return series - own[:-1], replace(
-                history.typical, levels=history.typical.levels + own[-1]
-            )
-        return series - baseline.rows(len(series)), baseline
+        """The means of new rows, and their baseline: a `known` subject's, or else a new one's."""
+        if known or not history.typical:
+            baseline = known or history.last
+            baseline = placed(baseline, series - response * baseline.gain, self.scale)
+            return baseline.rows(len(series)), baseline
+        typical = history.typical
+        rest = series - response - typical.rows(len(series))
+        gain = history.own_gain((rest - history.running_levels(rest, self.scale)[-1]) / self.scale)
+        own = history.running_levels(rest, self.scale * gain)
+        baseline = replace(typical, levels=typical.levels + own[-1], gain=gain)
+        return typical.rows(len(series)) + own[:-1], baseline
 
     def origin(self, trial: Standardised, complete: Array, rows: int) -> Origin:
         """The end of `trial`, whose missing values are filled in in `complete`."""
-        changes = less_response(complete, -trial.effect) * self.scale
+        changes = less_response(complete, -trial.effect) * self.scale * trial.baseline.gain
         changes = self.scaling.scores(changes + trial.baseline.rows(len(complete)), inverse=True)
         levels = trial.levels[-1].copy()
         for channel in np.flatnonzero(np.isnan(levels) & self.scaling.difference):
@@ -130,7 +144,7 @@ class Transform:
 
     def restored(self, following: Array, origin: Origin) -> Array:
         """Standardised rows that follow `origin`, in the data's own units."""
-        series = less_response(following, -origin.pending) * self.scale
+        series = less_response(following, -origin.pending) * self.scale * origin.baseline.gain
         return self.scaling.undone(series + origin.baseline.rows(len(following)), origin.levels)
 
 
@@ -158,7 +172,10 @@ def fitted_transform(
             f"too few samples in {recording.listed(scarce)}, where nearly every value is missing: "
             f"leave out ({recording.remedy('exclude', scarce)})"
         )
-    peak, size = (np.nanmax(np.abs(rows), axis=0) for rows in (centred, np.concatenate(levels)))
+    sizes = [
+        y / mean.baselines[owner].gain for y, owner in zip(levels, subjects.owners, strict=True)
+    ]
+    peak, size = (np.nanmax(np.abs(rows), axis=0) for rows in (centred, np.concatenate(sizes)))
     # What is left after differences or a trend may be rounding error alone.
     worked = scaling.difference | terms.trend | (terms.season > 1)
     constant = peak <= _ROUNDING * size * worked

@@ -17,8 +17,9 @@ from slgm_cvx.recording.outliers import wild_cells, wild_ends
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import DamageSettings
-from slgm_cvx.recording.statistics import runs
+from slgm_cvx.recording.statistics import quantiles, runs
 from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.subjects import Subjects
 
 _FINDINGS = {
     "outages": "all channels are 0 or repeat the row before in {rows}, as in an outage",
@@ -28,6 +29,7 @@ _FINDINGS = {
     "outliers": "values lie far from the rows around them: {cells}",
 }
 _MOST_PLACES = 6
+_LEAST_OWN_ROWS = 20
 
 
 def without_codes(recording: Recording, known: Array, log: StepLog) -> tuple[Recording, Array]:
@@ -71,7 +73,9 @@ def without_filled(recording: Recording, settings: DamageSettings, log: StepLog)
 def without_wild_ends(
     recording: Recording, scaling: Scaling, settings: DamageSettings, log: StepLog
 ) -> Recording:
-    return _masked(recording, "ends", lambda one: wild_ends(scaling.levels(one)), settings, log)
+    return _masked(
+        recording, "ends", lambda one: wild_ends(_comparable(one, scaling)), settings, log
+    )
 
 
 def without_wild_cells(
@@ -82,9 +86,20 @@ def without_wild_cells(
         return recording
 
     def test(one: Recording) -> Array:
-        return wild_cells(scaling.levels(one), settings) & ~scaling.scored
+        return wild_cells(_comparable(one, scaling), settings) & ~scaling.scored
 
     return _masked(recording, "outliers", test, settings, log)
+
+
+def _comparable(recording: Recording, scaling: Scaling) -> list[Array]:
+    """The levels, with each subject that has enough rows centred and on its own robust scale."""
+    levels = scaling.levels(recording)
+    subjects = Subjects.of(recording.subjects, len(levels))
+    if len(subjects.members) == 1 or recording.length < _LEAST_OWN_ROWS * len(subjects.members):
+        return levels
+    medians = [quantiles(series, [0.5]) for series in subjects.joined(levels)]
+    gains = subjects.robust_gains(levels)
+    return [(y - medians[n]) / gains[n] for y, n in zip(levels, subjects.owners, strict=True)]
 
 
 def _masked(

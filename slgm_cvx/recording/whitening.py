@@ -66,10 +66,13 @@ def band_filters(sample: Sample, own: Array, band: Band, settings: PreparationSe
 def filtered(sample: Sample, filters: Array) -> Sample:
     """The rows of the filters' output that need no value from before their trial."""
     unseen = None if sample.unseen is None else filtered_lags(sample.unseen, filters)
-    return replace(sample, trials=[_filtered(y, filters) for y in sample.trials], unseen=unseen)
+    return replace(
+        sample, trials=[filtered_series(y, filters) for y in sample.trials], unseen=unseen
+    )
 
 
-def _filtered(series: Array, filters: Array) -> Array:
+def filtered_series(series: Array, filters: Array) -> Array:
+    """The same for one series."""
     order = len(filters) - 1
     result = np.zeros((max(len(series) - order, 0), series.shape[1]))
     for lag, taps in enumerate(filters):

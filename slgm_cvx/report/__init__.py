@@ -6,6 +6,7 @@ the axes. Without axes, it makes a figure of a size that suits the number of cha
 
 from slgm_cvx.report.comparisons import plot_changes, plot_differences
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
+from slgm_cvx.report.effects import plot_effects
 from slgm_cvx.report.files import write_results
 from slgm_cvx.report.graph import plot_graph
 from slgm_cvx.report.page import html_report
@@ -19,6 +20,7 @@ __all__ = [
     "plot_coherence",
     "plot_convergence",
     "plot_differences",
+    "plot_effects",
     "plot_graph",
     "plot_loadings",
     "plot_path",

@@ -48,9 +48,12 @@ def plot_differences(result: Differences, ax: Axes | None = None) -> Axes:
     # Those that differ come first.
     if differs.any():
         ax.axhspan(-0.5, differs.sum() - 0.5, color="#fff0c2", label="differs")
-    ax.hlines(rows, edges["first"], edges["second"], color="0.6")
-    ax.plot(edges["first"], rows, "o", color=EDGE_COLOUR, label="first", clip_on=False)
-    ax.plot(edges["second"], rows, "D", color=POSITIVE, label="second", markersize=4, clip_on=False)
+    first, second = (edges[name] for name in result.names)
+    ax.hlines(rows, first, second, color="0.6")
+    # The space keeps a name that starts with an underscore in the legend.
+    labels = [" " + shortened(name).replace("$", r"\$") for name in result.names]
+    ax.plot(first, rows, "o", color=EDGE_COLOUR, label=labels[0], clip_on=False)
+    ax.plot(second, rows, "D", color=POSITIVE, label=labels[1], markersize=4, clip_on=False)
     pairs = zip(edges["source"], edges["target"], strict=True)
     label_channels(ax.yaxis, [f"{shortened(p)} – {shortened(q)}" for p, q in pairs], 9)
     ax.set(xlim=(0, None), ylim=(len(edges) - 0.5, -0.5), xlabel="edge strength")

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
+from slgm_cvx.fitted.effects import EFFECT_COLUMNS
 from slgm_cvx.io.atomic import check_writable, write_all
 from slgm_cvx.io.exports import edges_csv, graphml, strengths_csv
 from slgm_cvx.io.names import RESULT_FILES, STRENGTHS_FILE
@@ -24,7 +25,7 @@ def write_results(
     warnings: Sequence[str] = (),
     strengths: pd.DataFrame | None = None,
 ) -> list[Path]:
-    """Write model.npz, edges.csv, graph.graphml and report.html: all of them, or none.
+    """Write model.npz, edges.csv, effects.csv, graph.graphml and report.html: all, or none.
 
     Parameters
     ----------
@@ -51,7 +52,14 @@ def write_results(
     graph = model.to_networkx()
     graph.graph["certified"] = model.converged_
     page = html_report(model, title=title, notes=notes, warnings=warnings, strengths=strengths)
-    contents = archived(model), edges_csv(model.edges_), graphml(graph), page.encode()
+    effects = pd.DataFrame(columns=EFFECT_COLUMNS) if model.effects_ is None else model.effects_
+    contents = (
+        archived(model),
+        edges_csv(model.edges_),
+        edges_csv(effects),
+        graphml(graph),
+        page.encode(),
+    )
     files: dict[str, bytes | None] = dict(zip(RESULT_FILES, contents, strict=True))
     if strengths is not None:
         files[STRENGTHS_FILE] = strengths_csv(strengths)

@@ -10,6 +10,7 @@ from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.io.wording import penalties_text, tie_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
+from slgm_cvx.report.effects import DRAWN_RATE, EFFECTS_SIZE, plot_effects
 from slgm_cvx.report.graph import graph_size, plot_graph
 from slgm_cvx.report.recording import plot_recording, recording_size
 from slgm_cvx.report.rendering import image, rendered
@@ -62,6 +63,9 @@ def html_report(
         plot_convergence: (7, 3),
     }
     images = {plot.__name__: image(plot, model, size) for plot, size in sizes.items()}
+    for name, lagged in (("temporal", True), ("contemporaneous", False)):
+        if model.effects_ is not None:
+            images[name] = image(partial(plot_effects, lagged=lagged), model, EFFECTS_SIZE)
     if strengths is not None and strengths.size:
         spread = partial(plot_spread, strengths=strengths)
         images["plot_spread"] = image(spread, model, spread_size(strengths))
@@ -75,6 +79,7 @@ def html_report(
         solution=model.solution_,
         penalties=penalties_text(model.solution_.problem),
         ties=[tie_text(tie) for tie in model.near_ties_.to_dict("records")],
+        drawn_rate=model.fdr or DRAWN_RATE,
         notes=notes,
         images=images,
         recordings=0 if strengths is None else len(strengths),

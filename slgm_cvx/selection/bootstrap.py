@@ -55,7 +55,7 @@ def _resample(
     # Blocks wrap around, so that the first and last rows are drawn as often as any.
     noise = errors.take((firsts[:, None] + np.arange(block)).ravel(), axis=0, mode="wrap")
     series = continued(process, max(sample.trials, key=len)[: process.order], noise)
-    return replace(sample, trials=[series[: sample.length]])
+    return replace(sample, trials=[series[: sample.length]], unbiasing=None)
 
 
 def _graph(draw: partial[Sample], chosen: Candidate, settings: SelectionSettings) -> Array | None:

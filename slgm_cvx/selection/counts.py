@@ -157,7 +157,8 @@ class _Family:
             best.n_latent
             and faint.any()
             and self._graph is None  # a fixed graph is that of a penalty at one order
-            and threshold.background < order  # under misspecification, every lag is significant
+            # Under misspecification, or if subjects differ, every lag is significant.
+            and threshold.background + sample.variation < order
             and order <= highest_order(sample, settings)
             and has_enough_samples(sample, order, best.graph.sum() // 2, best.n_latent, rule)
         ):

@@ -125,6 +125,8 @@ def _weigh(
     threshold = threshold or estimated_threshold(excess, leaks, expit(log_odds), settings)
     # The odds against misspecification, if the excess that it gives is exponentially distributed.
     size = threshold.background + threshold.leak_multiple * leaks
+    # A link that is weaker than subjects differ does not hold across them.
+    size += sample.variation / squareform(sample.inflation, checks=False)
     beyond = settings.background_multiple * (excess / np.maximum(size, 1e-9) - 1)
     log_odds = np.minimum(log_odds, np.where(excess > 0, beyond, np.inf))
     log_odds = np.where(known, np.copysign(np.inf, known), log_odds)

@@ -17,6 +17,8 @@ from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import SelectionSettings
 
+_ROWS_PER_OWN_LAG = 10
+
 
 def highest_order(sample: Sample, settings: SelectionSettings) -> int:
     """The most lags that the settings, the sample's length and the memory limit allow."""
@@ -89,6 +91,8 @@ def _lag_statistics(sample: Sample, order: int, highest: int) -> Array:
     """For each lag beyond `order`, the three statistics of `_order_of_channels`."""
     squares = _residual_scores(sample, order, highest)[order + 1 :] ** 2
     own, entries = diagonals(squares).sum(axis=1), sample.channels * (sample.channels - 1)
+    # Further out, a channel's own lags show how its trials were cut or filtered, not its memory.
+    own[max(sample.length // len(sample.trials) // _ROWS_PER_OWN_LAG - order, int(not order)) :] = 0
     diagonals(squares)[:] = 0
     return np.column_stack([squares.max(axis=(1, 2)), squares.sum(axis=(1, 2)) - entries, own])
 

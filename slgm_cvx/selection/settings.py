@@ -81,6 +81,22 @@ class DriverSettings:
     search_accuracy: float = 2
 
 
+@dataclass(frozen=True)
+class StudySettings:
+    """How the subjects of a study are compared."""
+
+    #: With the first number of subjects their rows are pooled, and with the second their spread
+    #: counts in full.
+    subjects: tuple[float, float] = (3, 8)
+    #: The square of an edge must exceed this multiple of the typical variance between subjects.
+    #: It then has the same sign in about seven of eight.
+    least_consistency: float = 1.35
+    #: That is asked only if the subjects have at least this many rows on average.
+    least_rows: int = 12
+    #: The subjects in one task. It is fixed, so that the workers do not affect the result.
+    subjects_per_task: int = 8
+
+
 @dataclass(frozen=True, eq=False)
 class SelectionSettings:
     """Down to `block_length`, these are the estimator's parameters. None means chosen."""
@@ -102,6 +118,7 @@ class SelectionSettings:
     solver: SolverSettings = field(default_factory=SolverSettings)
     edges: EdgeSettings = field(default_factory=EdgeSettings)
     drivers: DriverSettings = field(default_factory=DriverSettings)
+    study: StudySettings = field(default_factory=StudySettings)
     refit: RefitSettings = field(default_factory=RefitSettings)
 
     #: The highest order that is tried unless `max_order` is given.

@@ -10,7 +10,7 @@ import pytest
 from slgm_cvx import load
 from slgm_cvx.cli.main import main
 
-FILES = ["edges.csv", "graph.graphml", "model.npz", "report.html"]
+FILES = ["edges.csv", "effects.csv", "graph.graphml", "model.npz", "report.html"]
 QUICK = ["--order", "1", "--sparse-penalty", "0.3"]
 
 
@@ -82,7 +82,7 @@ def test_a_failed_write_leaves_no_file_and_still_prints_the_result(
     assert fit(*QUICK) == 2
     out, err = capsys.readouterr()
     assert "Certificate: optimal" in out
-    assert "graph.graphml: No space left" in err
+    assert "effects.csv: No space left" in err
     assert list((tmp_path / "out").iterdir()) == []
 
 

@@ -169,10 +169,12 @@ def test_a_new_subject_gets_its_level_from_its_earlier_rows_alone():
     assert model.score(new + 90) == pytest.approx(known, abs=0.2)
     np.testing.assert_allclose(model.forecast(30, new + 90)[-1], 90, atol=0.5)
     whole, start = (
-        model._model.standardised(model._cleaned(rows)[0], fitted_baseline=True)[0].values
+        model._model.standardised(model._cleaned(rows)[0], fitted_baseline=True)[0]
         for rows in (new, new[:200])
     )
-    np.testing.assert_allclose(whole[:200], start)
+    # Its scale is one number, which comes from all its rows.
+    centred = [one.values[:200] * one.baseline.gain for one in (whole, start)]
+    np.testing.assert_allclose(*centred, atol=1e-5)
 
 
 def test_a_row_of_another_subject_does_not_place_new_data():

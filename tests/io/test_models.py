@@ -28,7 +28,7 @@ def test_a_model_comes_back_whole(tmp_path, data, parameters):
     loaded = load(tmp_path / "model")
     np.testing.assert_equal(loaded.get_params(), model.get_params())
     for name in dir(model):
-        if name in ("edges_", "candidates_", "near_ties_", "steps_"):
+        if name in ("edges_", "candidates_", "near_ties_", "steps_", "effects_"):
             pd.testing.assert_frame_equal(getattr(loaded, name), getattr(model, name))
         elif name[-1] == "_" != name[0] and name not in ("solution_", "refit_"):
             np.testing.assert_equal(getattr(loaded, name), getattr(model, name))

@@ -15,6 +15,9 @@ TABLE = linked_table(3000)
 FILTERED = TABLE.apply(lambda column: sosfiltfilt(butter(5, 25, fs=100, output="sos"), column))
 REFERENCED = TABLE.sub(TABLE.mean(axis=1), axis=0)
 
+# These have tests of their own too, so fewer draws will do.
+QUICKER = list(TROUBLES)[list(TROUBLES).index("daily profile") :]
+
 
 def spiked():
     table = TABLE[:700].copy()
@@ -25,7 +28,7 @@ def spiked():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TROUBLES)
 def test_most_draws_give_exactly_the_true_graph(name):
-    right, seeds = 0, range(100, 110)
+    right, seeds = 0, range(100, 105 if name in QUICKER else 110)
     for seed in seeds:
         case = troubled(name, seed)
         model = LatentGraphicalModel().fit(case.series)

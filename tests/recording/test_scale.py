@@ -25,7 +25,7 @@ def test_the_default_is_the_fit_with_the_option_and_draws_come_in_the_users_unit
     model = LatentGraphicalModel().fit(series)
     asked = LatentGraphicalModel(**{parameter: True}).fit(series)
     assert (edge_names(model), model.n_latent_) == ({"01", "23", "34"}, 0)
-    assert (list(model.steps_["step"]), asked.warnings_) == ([step], [])
+    assert (list(model.steps_["step"]), asked.steps_.empty) == ([step], True)
     np.testing.assert_allclose(model.edge_qvalues_, asked.edge_qvalues_)
     drawn = model.simulate(5000, 0)
     for level in (0.1, 0.5, 0.9):

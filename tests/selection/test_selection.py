@@ -309,10 +309,11 @@ def test_a_penalty_matrix_fixes_the_graph():
 @pytest.mark.slow
 def test_the_period_grows_until_the_lags_have_a_completion():
     tone = np.sin(np.arange(2000) * 2 * np.pi * 2.5 / 16)[:, None] + 0.02 * noise(2000, 2)
+    plain = {"whiten": False, "disable": ["cycles"]}
     with pytest.warns(ConvergenceWarning, match="unbounded"):
-        model = LatentGraphicalModel(order=2, period=16, whiten=False).fit(tone)
+        model = LatentGraphicalModel(order=2, period=16, **plain).fit(tone)
     assert not model.adjacency_.any()
-    model = LatentGraphicalModel(order=2, whiten=False).fit(tone)
+    model = LatentGraphicalModel(order=2, **plain).fit(tone)
     assert model.converged_
     assert model.period_ >= 32
 

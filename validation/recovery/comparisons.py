@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.signal import lfilter
 
 from slgm_cvx import LatentGraphicalModel, changes, differences
 from slgm_cvx.core.arrays import Array, diagonals
@@ -35,8 +36,12 @@ class Population:
         edge: float = 1,
         driver: float = 1,
         spread: float = 0,
+        memory: float = 0,
     ) -> Array:
-        """`edge` and `driver` are factors, and `spread` is how much subjects vary."""
+        """`edge` and `driver` are factors, and `spread` is how much subjects vary.
+
+        Each channel is filtered by an AR(1) with the coefficient `memory`.
+        """
         factors = np.triu(rng.uniform(1 - 1.5 * spread, 1 + spread / 2, (CHANNELS, CHANNELS)), 1)
         factors[self.edge] *= edge
         sparse = self.sparse * (factors + factors.T + np.eye(CHANNELS))
@@ -45,7 +50,7 @@ class Population:
         loadings = self.loadings * driver * rng.uniform(1 - spread, 1 + spread, CHANNELS)
         common = sum(np.outer(shocks[lag : lag + rows], tap) for lag, tap in enumerate(loadings))
         series: Array = (own + common) * rng.uniform(1 - spread, 1 + spread, CHANNELS)
-        return series
+        return np.asarray(lfilter([1], [1, -memory], series, axis=0))
 
 
 def population(rng: np.random.Generator, clear: bool = False) -> Population:
@@ -66,13 +71,13 @@ def _timed(test: Callable[[], Any], pooled: Any, groups: Any) -> tuple[Any, Scor
     return test(), {"× one fit": (time.perf_counter() - middle) / (middle - started)}
 
 
-def two_groups(seed: int, timed: bool, **change: float) -> Scores:
+def two_groups(seed: int, timed: bool, usual_memory: float = 0, **change: float) -> Scores:
     """10 subjects of 300 rows against 15 of 900. Which group has the `change` alternates."""
     rng = np.random.default_rng(seed)
-    model = population(rng)
+    model, usual = population(rng), {"memory": usual_memory}
     first, second = (
         [
-            model.series(rng, rows, spread=0.2, **(change if seed % 2 == n else {}))
+            model.series(rng, rows, spread=0.2, **(change if seed % 2 == n else usual))
             for _ in range(size)
         ]
         for n, (size, rows) in enumerate(((10, 300), (15, 900)))
@@ -84,12 +89,18 @@ def two_groups(seed: int, timed: bool, **change: float) -> Scores:
 
 
 def one_recording(
-    seed: int, timed: bool, gain: float = 1, clear: bool = False, **change: float
+    seed: int,
+    timed: bool,
+    gain: float = 1,
+    clear: bool = False,
+    usual_memory: float = 0,
+    **change: float,
 ) -> Scores:
     """The `change` ends somewhere in the middle half, and there one channel takes on the `gain`."""
     rng = np.random.default_rng(seed)
     model, row = population(rng, clear), int(rng.integers(LENGTH // 4, 3 * LENGTH // 4))
-    series = np.vstack([model.series(rng, row, **change), model.series(rng, LENGTH - row)])
+    before = model.series(rng, row, **change)
+    series = np.vstack([before, model.series(rng, LENGTH - row, memory=usual_memory)])
     series[row:, model.edge[0]] *= gain
     test = partial(changes, series, alpha=LEVEL, progress=False)
     found, scores = _timed(test, series, None) if timed else (test(), {})
@@ -113,11 +124,16 @@ def _edge_scores(edges: Any, model: Population, changed: bool) -> Scores:
 CASES: dict[str, tuple[bool, Callable[[int, bool], Scores]]] = {
     "groups: no difference": (True, two_groups),
     "groups: a driver twice as strong": (True, partial(two_groups, driver=2)),
+    "groups: other autocorrelations": (True, partial(two_groups, usual_memory=0.4, memory=0.7)),
     "groups: an edge absent": (False, partial(two_groups, edge=0)),
     "groups: an edge of the other sign": (False, partial(two_groups, edge=-1)),
     "series: stationary": (True, one_recording),
     "series: a channel's variance steps": (True, partial(one_recording, gain=3)),
     "series: a driver's strength steps": (True, partial(one_recording, driver=2)),
+    "series: the autocorrelations step": (
+        True,
+        partial(one_recording, usual_memory=0.4, memory=0.7),
+    ),
     "series: an edge appears": (False, partial(one_recording, edge=0)),
     "series: a clear edge appears": (False, partial(one_recording, clear=True, edge=0)),
 }

@@ -21,6 +21,7 @@ from validation.recovery.comparisons import CASES
 from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
 from validation.recovery.stability import CHANGES, outcomes, summary
+from validation.recovery.studies import DESIGNS, group_scores, replication, short_trial_scores
 from validation.recovery.troubles import TROUBLES, is_touched, outcome, troubled
 
 Row = dict[str, Any]
@@ -170,6 +171,38 @@ def comparisons(setting: Setting) -> Iterator[Row]:
         yield row | {str(score): mean for score, mean in table.mean().items()}
 
 
+def groups(setting: Setting) -> Iterator[Row]:
+    """The share of false edges in groups whose links vary between the subjects"""
+    for count, own_links in [(10, False), (15, True), (40, True)][: 1 if setting.quick else None]:
+        means = _mean_scores(partial(group_scores, count=count, own_links=own_links), setting)
+        yield {"subjects": count, "links of their own": own_links} | means
+
+
+def diaries(setting: Setting) -> Iterator[Row]:
+    """The effects at lag 1 in short trials"""
+    for name, design in list(DESIGNS.items())[: 1 if setting.quick else None]:
+        yield {"design": name} | _mean_scores(partial(short_trial_scores, design=design), setting)
+
+
+def _mean_scores(scores: Callable[[int], dict[str, float]], setting: Setting) -> Row:
+    found = Parallel(setting.jobs)(delayed(_quietly)(scores, seed) for seed in setting.seeds)
+    return {str(name): mean for name, mean in pd.DataFrame(found, dtype=float).mean().items()}
+
+
+def cohorts(setting: Setting) -> Iterator[Row]:
+    """Five disjoint groups from each NAME.npz in the data, which has an array for each subject"""
+    for path in sorted(setting.recordings.glob("*.npz")) if setting.recordings else ():
+        subjects = [array for _, array in sorted(np.load(path).items())]
+        shuffles = {
+            str(seed): np.random.default_rng(seed).permutation(len(subjects)) for seed in (1, 2)
+        }
+        for seed, order in ({"none": np.arange(len(subjects))} | shuffles).items():
+            parts = [[subjects[index] for index in part] for part in np.array_split(order, 5)]
+            fits = (delayed(_quietly)(LatentGraphicalModel(progress=False).fit, y) for y in parts)
+            models = Parallel(setting.jobs)(fits)
+            yield {"data": path.stem, "shuffle": seed} | replication(models)
+
+
 def leaders(setting: Setting) -> Iterator[Row]:
     """The one-way links that are found, and the simultaneous edges, that get a leader"""
     for family in ("finance", "var", "lorenz", "netsim", "feedback") if setting.graphs else ():
@@ -264,6 +297,9 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         rates,
         troubles,
         clean,
+        groups,
+        diaries,
+        cohorts,
         leaders,
         stability,
         variants,

@@ -1,0 +1,170 @@
+"""Unbiased lags for trials of a few rows, such as the days of a diary or the waves of a panel.
+
+A trial of b rows has only b − j products at lag j, and a subject's own mean takes some of its
+dependence with it (Nickell's bias). So the lags are taken from complete windows of rows, and the
+subjects' true means are treated as missing values, by the EM algorithm on a vector autoregression.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.autoregression import levinson, polynomial
+from slgm_cvx.core.lags import block_toeplitz, diagonal_sums, pooled_lags
+from slgm_cvx.recording.sample import Sample
+from slgm_cvx.recording.settings import PreparationSettings
+
+_MOST_ROUNDS = 300
+# The correction may take at most this share of the variance in any direction.
+_MOST_TAKEN = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Centred:
+    """Trials less the best estimates of their subjects' means, and the subject of each.
+
+    `magnifier` turns a small change in the symmetric part of their `window_lags` into the change
+    that EM makes of it. It has a row and a column for each lag of the working autoregression.
+    """
+
+    trials: list[Array]
+    owners: Array
+    magnifier: Array
+
+
+def unbiased(
+    sample: Sample, owners: Array, settings: PreparationSettings
+) -> tuple[Sample, Centred]:
+    """The sample, corrected if its trials are short. Those with one owner were centred together."""
+    lengths, owners = np.array(list(map(len, sample.trials))), np.unique_inverse(owners)[1]
+    typical = int(np.median(np.repeat(lengths, lengths)))
+    affordable = sample.length // (settings.rows_per_working_coefficient * sample.channels)
+    order = min(max(min(typical // 3, affordable, settings.highest_study_order), 1), typical - 1)
+    if len(lengths) < 2 or not order or typical > settings.short_trial:
+        return sample, Centred(sample.trials, owners, np.eye(order + 1))
+
+    rounds, lags = _Rounds.of(sample, owners, order), sample.lags(order).copy()
+    diagonals(lags)[0] += rounds.ridge
+    following, means, uncertainty = rounds.after(lags)
+    for _ in range(_MOST_ROUNDS):
+        if np.abs(following - lags).max() < 1e-5:
+            break
+        try:
+            lags, (following, means, uncertainty) = following, rounds.after(following)
+        except np.linalg.LinAlgError:  # no process has those lags
+            break
+    # The response of one round to the same change in every channel's own lags.
+    changes = 1e-4 * np.eye(order + 1)[:, :, None, None] * np.eye(sample.channels)
+    changes[:, 0] += 2 * changes.sum(axis=1) * (np.arange(order + 1) > 0)[:, None, None]
+    moved = [rounds.after(lags + one)[0] - following for one in changes]
+    before, after = (diagonals(np.array(one)).mean(axis=2).T for one in (changes, moved))
+    magnifier = before @ np.linalg.pinv(before - after, rtol=1e-3)
+
+    # At higher lags, the products that the trials lack are taken from the autoregression.
+    trials = [trial - means[owner] for trial, owner in zip(sample.trials, owners, strict=True)]
+    reach = max(typical, 8 * order)
+    shares = pooled_lags([np.ones((length, 1)) for length in lengths], reach)
+    whole = (
+        pooled_lags(trials, reach) + shares * uncertainty + (1 - shares) * _extended(lags, reach)
+    )
+    change = whole - pooled_lags(sample.trials, reach)
+    change[: order + 1] = lags - sample.lags(order)
+    change *= _affordable_share(sample, change, order)
+    inflation = sample.inflation / shares[1].item()
+    return replace(sample, unbiasing=change, inflation=inflation), Centred(
+        trials, owners, magnifier
+    )
+
+
+def window_lags(trials: list[Array], order: int) -> tuple[Array, int]:
+    """The lags in all windows of `order` + 1 rows, summed over the windows, and their number."""
+    windows = np.concatenate([_windows(trial, order) for trial in trials])
+    return _toeplitz_lags(windows.T @ windows, trials[0].shape[1]), len(windows)
+
+
+def _windows(trial: Array, order: int) -> Array:
+    """Each row has y(t−n), …, y(t)."""
+    count = max(len(trial) - order, 0)
+    return np.hstack([trial[first : first + count] for first in range(order + 1)])
+
+
+def _toeplitz_lags(products: Array, channels: int) -> Array:
+    """The mean of the blocks on each diagonal."""
+    sums = diagonal_sums(products, channels)
+    lags: Array = sums / np.arange(len(sums), 0, -1)[:, None, None]
+    return lags
+
+
+@dataclass(frozen=True, eq=False)
+class _Rounds:
+    """The sufficient statistics for EM.
+
+    For j = 0..n, `sums` has each subject's sum of the windows that end j rows after the start of a
+    trial, or for j = n at least that far. `counts` has their numbers, by subject and j. `products`
+    is the sum of squares of the full windows, and `unseen` the lags that they lack.
+    """
+
+    sums: list[Array]
+    counts: Array
+    products: Array
+    unseen: Array
+    ridge: float
+
+    @classmethod
+    def of(cls, sample: Sample, owners: Array, order: int) -> "_Rounds":
+        count, channels = owners.max() + 1, sample.channels
+        sums, counts = [], np.zeros((count, order + 1))
+        for past in range(order + 1):
+            kept = slice(None if past == order else past + 1)
+            parts = [_windows(trial[kept], past) for trial in sample.trials]
+            windows, labels = np.concatenate(parts), np.repeat(owners, list(map(len, parts)))
+            sums.append(np.zeros((count, channels * (past + 1))))
+            np.add.at(sums[-1], labels, windows)
+            counts[:, past] = np.bincount(labels, minlength=count)
+        ridge = 1e-6 + ((order + 1) * channels / len(windows)) ** 2
+        unseen = sample.lags(order) - pooled_lags(sample.trials, order)
+        return cls(sums, counts, windows.T @ windows, unseen, ridge)
+
+    def after(self, lags: Array) -> tuple[Array, Array, Array]:
+        """The lags after one round, each subject's mean, and the mean covariance of its error."""
+        channels, information, scores = lags.shape[1], [], 0
+        for past, sums in enumerate(self.sums):
+            process = levinson(lags[: past + 1])
+            taps = polynomial(process)
+            weights = np.linalg.solve(process.noise_covariance, taps.sum(axis=0))
+            information.append(taps.sum(axis=0).T @ weights)
+            scores = scores + sums @ np.hstack(list(taps[::-1])).T @ weights
+        designs, which = self._designs
+        covariances = np.linalg.inv(np.tensordot(designs, information, 1))
+        means = np.einsum("sij,sj->si", covariances[which], scores)
+        counts, stacked = self.counts[:, -1], np.tile(means, len(lags))
+        cross = stacked.T @ (self.sums[-1] - counts[:, None] * stacked / 2)
+        uncertainty = np.tensordot(np.bincount(which, counts), covariances, 1) / counts.sum()
+        following = _toeplitz_lags(self.products - cross - cross.T, channels) / counts.sum()
+        following += (uncertainty + uncertainty.T) / 2 + self.unseen
+        diagonals(following)[0] += self.ridge
+        return following, means, uncertainty
+
+    @cached_property
+    def _designs(self) -> tuple[Array, Array]:
+        return np.unique(self.counts, axis=0, return_inverse=True)
+
+
+def _extended(lags: Array, reach: int) -> Array:
+    """The lags up to `reach` of the autoregression that has these."""
+    coefficients, whole = levinson(lags).coefficients, list(lags)
+    while len(whole) <= reach:
+        whole.append((coefficients @ np.array(whole[: -len(lags) : -1])).sum(axis=0))
+    return np.array(whole)
+
+
+def _affordable_share(sample: Sample, change: Array, order: int) -> float:
+    """As much of the change as leaves the lags of a process, as far as the regressions reach."""
+    count = min(len(change), max(sample.length // (4 * sample.channels), order + 1), 8 * order)
+    before = block_toeplitz(sample.lags(count - 1))
+    diagonals(before)[:] += 1e-6
+    least = eigh(block_toeplitz(change[:count]), before, eigvals_only=True, subset_by_index=(0, 0))
+    return float(_MOST_TAKEN / max(-least[0], _MOST_TAKEN))

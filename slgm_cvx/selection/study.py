@@ -1,0 +1,192 @@
+"""How much the subjects of a study differ, which sets how much their pooled rows can prove.
+
+Each subject gets a one-step estimate of an unrestricted VAR, from the VAR of all. The spread of
+those estimates gives the variance of the pooled one, as in a cluster-robust standard error. A link
+in one subject alone is then as large as its own standard error, however many rows there are.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.autoregression import levinson, polynomial
+from slgm_cvx.core.lags import block_toeplitz
+from slgm_cvx.core.messages import counted
+from slgm_cvx.recording.sample import Sample
+from slgm_cvx.recording.short_trials import Centred, window_lags
+from slgm_cvx.selection.parallel import Pool
+from slgm_cvx.selection.settings import StudySettings
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The variance of pooled estimates, as a multiple of that from complete and alike rows.
+
+    `inflation` has the shape (lags + 1, m, m), and so many degrees of `freedom`. Lag 0 is for the
+    partial correlations of the innovations, and the others are for the VAR's coefficients.
+    """
+
+    inflation: Array
+    freedom: float
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A sample and its subjects. `amplification` is as in `Prepared`."""
+
+    sample: Sample
+    centred: Centred
+    amplification: Array
+
+    @property
+    def size(self) -> float:
+        """The number of subjects, or fewer if their lengths differ: Kish's effective number."""
+        rows = np.bincount(self.centred.owners, [len(trial) for trial in self.sample.trials])
+        return float(rows.sum() ** 2 / (rows @ rows))
+
+    def weight(self, settings: StudySettings) -> float:
+        """How far the spread between subjects counts, from 0 for the pooled evidence to 1."""
+        return float(np.interp(self.size, settings.subjects, (0, 1)))
+
+
+def study_warnings(count: int, study: Study, settings: StudySettings) -> list[str]:
+    """A warning if the `count` subjects or trials that were given are too few."""
+    if count < 2 or (weight := study.weight(settings)) > 0.9:
+        return []
+    return [
+        f"{counted(count, 'subject')} or trials are too few to show how much they differ, so the "
+        f"q-values rest {'partly ' * (weight > 0)}on their pooled rows, and an edge need not hold "
+        f"in all of them. That takes {settings.subjects[1]:g} of similar length"
+    ]
+
+
+def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[Sample, Spread]:
+    """The sample with each pair's inflation raised by the spread between subjects, and that."""
+    sample, least = study.sample, study.sample.inflation[None]
+    if not (weight := study.weight(settings)) or len(study.centred.magnifier) < 2:
+        return sample, Spread(least, np.inf)
+    shared, size = _SharedVar.of(study), study.size
+    subjects: list[list[Array]] = [[] for _ in range(study.centred.owners.max() + 1)]
+    for owner, trial in zip(study.centred.owners, study.centred.trials, strict=True):
+        subjects[owner].append(trial)
+    step = settings.subjects_per_task
+    tasks = [partial(shared.squares, subjects[i : i + step]) for i in range(0, len(subjects), step)]
+    variances, covariances = np.sum(pool.run("subjects", tasks), axis=0) * size / (size - 1)
+    ratios = variances * study.amplification**2 / least
+    spread = Spread(least * np.maximum(ratios, 1 / 2) ** weight, (size - 1) / weight)
+
+    # One pair's own spread is too noisy to be trusted where it is less than the typical pair's.
+    pairs = ~np.eye(sample.channels, dtype=bool)
+    typical = max(np.median(ratios[:, pairs], axis=1).max(), 1)
+    raised = np.maximum(ratios, 1) ** weight
+    inflation = np.maximum(
+        _of_pairs(shared.scores, least, raised, spread.freedom), least[0] * typical**weight
+    )
+    # Errors in the subjects' means move a pair's two directions alike, so a lead is the surer.
+    alike = np.median((covariances / np.sqrt(variances * variances.mT + 1e-300))[:, pairs], axis=1)
+    inflation *= np.where(pairs, _symmetry_factor(shared.scores, weight * alike[1:]), 1)
+
+    variation = settings.least_consistency * weight * size * (typical - 1) * least.mean()
+    # In a panel of a few waves, the spread is that of the correction for the subjects' means.
+    variation *= sample.length >= settings.least_rows * size
+    return replace(sample, inflation=inflation, variation=variation), spread
+
+
+def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Array:
+    """Each pair's inflation: the mean over its lags, weighted by the dependence at each.
+
+    The tests take scores as normal, so a t statistic is turned into the normal one of its tail.
+    Only the excess of `raised` over 1 is estimated, which gives Satterthwaite's degrees of freedom.
+    """
+    squares = scores**2 + 1e-9
+    shares = squares / (least * raised * freedom) * (1 - 1 / raised + 1e-6) ** 2
+    diagonals(squares)[0] = 1e-9
+    means: Array = _pair_sums(squares * least * raised * shares / np.log1p(shares)) / _pair_sums(
+        squares
+    )
+    return means
+
+
+def _symmetry_factor(scores: Array, correlations: Array) -> Array:
+    """Each pair's sum of squares over its Mahalanobis form, if its directions are correlated."""
+    shared = np.r_[0, correlations.clip(0, 0.9)][:, None, None]
+    forms = (scores**2 - shared * scores * scores.mT) / (1 - shared**2)
+    factors: Array = (_pair_sums(scores**2) + 1) / (_pair_sums(forms) + 1)
+    return factors
+
+
+def _pair_sums(values: Array) -> Array:
+    """Over lag 0, and over both directions of the other lags."""
+    sums: Array = values.sum(axis=0) - values[0] / 2
+    return sums + sums.T
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedVar:
+    """The VAR of all subjects. Its estimates, laid out as in `Spread`, are `scores` times `errors`.
+
+    `taps` give the innovations from y(t−n), …, y(t). `precision` is that of the innovations, and
+    `past_precision` that of the n earlier rows. `mean` has the lags in the `length` windows.
+    """
+
+    scores: Array
+    errors: Array
+    taps: Array
+    precision: Array
+    past_precision: Array
+    mean: Array
+    length: int
+    magnifier: Array
+
+    @classmethod
+    def of(cls, study: Study) -> "_SharedVar":
+        sample, order = study.sample, len(study.centred.magnifier) - 1
+        lags = sample.lags(order).copy()
+        diagonals(lags)[0] += 1e-6 + (len(lags) * sample.channels / sample.length) ** 2
+        process = levinson(lags)
+        precision = np.linalg.inv(process.noise_covariance)
+        past_precision = np.linalg.inv(block_toeplitz(lags)[: -len(precision), : -len(precision)])
+        own, past = (
+            precision.diagonal(),
+            past_precision.diagonal().reshape(order, 1, len(precision)),
+        )
+        products = np.outer(own, own)
+        of_correlations = products * (1 - precision**2 / products + np.eye(len(own))) ** 2
+        of_slopes = process.noise_covariance.diagonal()[:, None] * past[::-1]
+        errors = np.sqrt(np.vstack([of_correlations[None], of_slopes]) / sample.length)
+        sums, count = window_lags(study.centred.trials, order)
+        return cls(
+            scores=np.vstack([precision[None], process.coefficients]) / errors,
+            errors=errors,
+            taps=np.hstack(list(polynomial(process)[::-1])),
+            precision=precision,
+            past_precision=past_precision,
+            mean=sums / count,
+            length=count,
+            magnifier=study.centred.magnifier,
+        )
+
+    def squares(self, subjects: list[list[Array]]) -> Array:
+        """Sums over these subjects of the squared changes in the scores, and of their products with
+        the changes in the other direction.
+        """
+        total = np.zeros((2, *self.scores.shape))
+        for change in map(self._change, subjects):
+            total += [change**2, change * change.mT]
+        return total
+
+    def _change(self, trials: list[Array]) -> Array:
+        order, channels = len(self.scores) - 1, len(self.precision)
+        sums, count = window_lags(trials, order)
+        lags = (sums - count * self.mean) / self.length
+        lags += np.tensordot(self.magnifier - np.eye(order + 1), (lags + lags.mT) / 2, 1)
+        products = self.taps @ block_toeplitz(lags)
+        slopes = (products[:, :-channels] @ self.past_precision).reshape(channels, order, channels)
+        change = -self.precision @ products @ self.taps.T @ self.precision
+        # A partial correlation does not change with the channels' scales.
+        scales = change.diagonal() / self.precision.diagonal() / 2
+        change -= self.precision * (scales + scales[:, None])
+        scores: Array = np.vstack([change[None], slopes.swapaxes(0, 1)[::-1]]) / self.errors
+        return scores
