@@ -42,7 +42,7 @@ def chosen_terms(
         return terms
     removed, cycles = dict[str, Array](), []
     for _ in range(settings.most_terms):
-        judge = _Likelihood(residuals, settings)
+        judge = _Likelihood(residuals, len(subjects.members), settings)
         # A term is fitted through the gaps too. Otherwise it would gain by moving their zeros.
         filled = list(map(np.nan_to_num, residuals))
         best, excess = None, 0.0
@@ -109,7 +109,7 @@ def _variances(trials: list[Array]) -> Array:
 class _Likelihood:
     """Compares other residuals with these, which are decorrelated in the same way."""
 
-    def __init__(self, residuals: list[Array], settings: MeanSettings) -> None:
+    def __init__(self, residuals: list[Array], subjects: int, settings: MeanSettings) -> None:
         rows, self._settings = np.concatenate(residuals), settings
         self._counts, self._variances = (~np.isnan(rows)).sum(axis=0), _variances(residuals)
         scores = np.nan_to_num(rows) / np.sqrt(self._variances * self._counts)
@@ -117,6 +117,9 @@ class _Likelihood:
         # The symmetric root keeps each channel near itself. Faint directions are mostly noise.
         gains = 1 / np.sqrt(levels + 0.05 + len(levels) / len(rows))
         self._whitener = from_eigenpairs(gains, axes) / np.sqrt(self._variances)[:, None]
+        # The order is one that a single subject supports. A longer autoregression would gain from
+        # the very gaps that a term leaves in each subject's spectrum.
+        self._lag_penalty = subjects * np.log(np.maximum(self._counts / subjects, 2))
         self._deviance = self._deviances(residuals)
 
     def decorrelated(self, trials: list[Array]) -> list[Array]:
@@ -144,6 +147,6 @@ class _Likelihood:
         """
         highest = min(self._settings.highest_order, (max(map(len, trials)) - 1) // 4)
         variances = burg_variances(self.decorrelated(trials), highest)
-        penalties = np.outer(np.arange(highest + 1), np.log(self._counts))
+        penalties = np.outer(np.arange(highest + 1), self._lag_penalty)
         deviances: Array = (self._counts * np.log(variances + 1e-300) + penalties).min(axis=0)
         return deviances

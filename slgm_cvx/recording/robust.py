@@ -16,6 +16,8 @@ from slgm_cvx.recording.settings import PreparationSettings
 
 # With more outlying rows than this, they are heavy tails and not spikes to name.
 _MOST_NAMED_SPIKES = 8
+# With fewer trials, the size of their first errors cannot be told from a spike.
+_LEAST_TRIALS = 20
 
 
 class Reweighted(NamedTuple):
@@ -40,6 +42,13 @@ def shock_inflation(trials: list[Array], present: Array, settings: PreparationSe
     length, channels = errors.shape
     # The symmetric root keeps each channel apart, so heavy tails in one alone do not count.
     squares = _decorrelated(errors, np.ones(length)) ** 2
+    # The first rows of each trial have less of a past, and so larger errors in all channels.
+    places = np.concatenate([np.arange(len(y)) for y in trials]).clip(
+        max=settings.reweighting_order
+    )
+    if len(trials) >= _LEAST_TRIALS:
+        sizes = np.bincount(places, squares.sum(axis=1)) / np.bincount(places)
+        squares /= np.maximum(sizes[places, None], 1e-300)
     squares /= np.maximum(squares.mean(axis=0), 1e-300)
     shares, pairs = present.mean(axis=0), np.triu_indices(channels, 1)
     together = ((1.0 * present).T @ present / len(present))[pairs].sum() + 1e-300

@@ -43,7 +43,9 @@ def unbiased(
     typical = int(np.median(np.repeat(lengths, lengths)))
     affordable = sample.length // (settings.rows_per_working_coefficient * sample.channels)
     order = min(max(min(typical // 3, affordable, settings.highest_study_order), 1), typical - 1)
-    if len(lengths) < 2 or not order or typical > settings.short_trial:
+    # A subject's two rows cannot tell its mean from its memory.
+    is_identified = order and sample.length > 2.5 * (owners.max() + 1)
+    if len(lengths) < 2 or not is_identified or typical > settings.short_trial:
         return sample, Centred(sample.trials, owners, np.eye(order + 1))
 
     rounds, lags = _Rounds.of(sample, owners, order), sample.lags(order).copy()

@@ -56,6 +56,15 @@ def test_slow_or_rhythmic_noise_gets_no_term(taps):
         assert not {"trend", "drift", "cycles"} & set(steps)
 
 
+def test_many_subjects_get_no_drift_from_noise():
+    model = LatentGraphicalModel().fit(linked_table(20_000).to_numpy().reshape(100, 200, 6))
+    assert (edge_names(model), model.order_ <= 3, model.steps_.empty) == (
+        {"01", "23", "34"},
+        True,
+        True,
+    )
+
+
 def test_a_baseline_is_the_least_squares_fit_of_the_values_that_are_present():
     series = TABLE.to_numpy()[:300, :2].copy()
     series[np.random.default_rng(0).random(series.shape) < 0.3] = np.nan

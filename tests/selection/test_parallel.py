@@ -15,6 +15,7 @@ from slgm_cvx.selection.parallel import pool
 from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.shared import threads
+from tests.support import linked_table
 
 SERIES = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(600, 0)
 
@@ -40,12 +41,19 @@ def test_the_result_does_not_depend_on_the_workers(criterion):
 def test_a_dask_cluster_gives_the_same_result():
     from distributed import Client, LocalCluster
 
+    subjects = [linked_table(100, seed) for seed in range(24)]
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        with joblib.parallel_config(backend="dask"):
-            remote = outcome(-1)
+    with (
+        LocalCluster(n_workers=2, **settings) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        study = LatentGraphicalModel(n_jobs=-1).fit(subjects)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        remote = outcome(-1)
     assert sum(executed.values()) > 0
+    local = LatentGraphicalModel().fit(subjects)
+    np.testing.assert_array_equal(study.edge_qvalues_, local.edge_qvalues_)
     assert_same(outcome(None), remote)
 
 

@@ -122,3 +122,9 @@ def test_messages_name_the_person_and_the_day_but_a_saved_model_does_not(through
     save(model, tmp_path / "model.npz")
     assert "Ada" not in str(np.load(tmp_path / "model.npz")["header"])
     assert "'d' in row 5 of trial 17" in load(tmp_path / "model.npz").warnings_[0]
+
+
+@pytest.mark.parametrize("waves", [2, 3])
+def test_a_panel_of_very_few_waves_keeps_its_simultaneous_edge(waves):
+    model = LatentGraphicalModel().fit(linked_table(1200).to_numpy().reshape(-1, waves, 6))
+    assert ("23" in edge_names(model), model.steps_.empty) == (True, True)

@@ -27,7 +27,13 @@ from validation.benchmark.measure import Contender, in_turns, isolated, measure,
 from validation.benchmark.memory import memory_rows
 from validation.benchmark.reading import reading_rows
 from validation.benchmark.release import checked_out, timed_in
-from validation.benchmark.whole_fit import conditioning_rows, growth_rows, whole_fit_rows, wide_rows
+from validation.benchmark.whole_fit import (
+    conditioning_rows,
+    growth_rows,
+    subject_rows,
+    whole_fit_rows,
+    wide_rows,
+)
 
 Row = dict[str, Any]
 _PATH_LENGTH = 20
@@ -241,6 +247,11 @@ def width(setting: Setting) -> Iterator[Row]:
     return growth_rows(setting.seed, setting.quick)
 
 
+def subjects(setting: Setting) -> Iterator[Row]:
+    """The automatic fit of a study, against the number of its subjects"""
+    return subject_rows(setting.seed, setting.quick, setting.turns)
+
+
 SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
     suite.__name__: suite
     for suite in (
@@ -248,6 +259,7 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         wide,
         conditioning,
         width,
+        subjects,
         release,
         norms,
         rivals,

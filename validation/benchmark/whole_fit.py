@@ -68,6 +68,15 @@ def growth_rows(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
         yield isolated(_fit, _simulated(channels, length, seed))
 
 
+def subject_rows(seed: int, quick: bool, turns: int) -> Iterator[dict[str, Any]]:
+    channels, rows, counts = (4, 50, (8, 16)) if quick else (50, 200, (100, 1000))
+    subjects = _simulated(channels, rows * counts[1], seed).reshape(-1, rows, channels)
+    runs = {str(count): partial(isolated, _fit, subjects[:count]) for count in counts}
+    few, many = in_turns(runs, turns, itemgetter("seconds")).values()
+    yield {"subjects": counts[0], **few}
+    yield {"subjects": counts[1], **many, "× the fewer": many["seconds"] / few["seconds"]}
+
+
 def _read(path: Path) -> Array:
     from slgm_cvx import read_series
 
@@ -88,8 +97,8 @@ def _fit(series: Array, n_latent: int | None = None) -> dict[str, Any]:
     model = LatentGraphicalModel(n_latent=n_latent, progress=False).fit(series)
     seconds = time.perf_counter() - started
     return {
-        "T": len(series),
-        "m": series.shape[1],
+        "T": series.shape[-2],
+        "m": series.shape[-1],
         "order": model.order_,
         "drivers": model.n_latent_,
         "seconds": seconds,
