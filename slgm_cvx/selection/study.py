@@ -19,6 +19,9 @@ from slgm_cvx.recording.short_trials import Centred, window_lags
 from slgm_cvx.selection.parallel import Pool
 from slgm_cvx.selection.settings import StudySettings
 
+# The correlation of a pair's two directions is overestimated where it is high.
+_MOST_ALIKE = 0.75
+
 
 @dataclass(frozen=True, eq=False)
 class Spread:
@@ -75,11 +78,11 @@ def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[
     tasks = [partial(shared.squares, subjects[i : i + step]) for i in range(0, len(subjects), step)]
     variances, covariances = np.sum(pool.run("subjects", tasks), axis=0) * size / (size - 1)
     ratios = variances * study.amplification**2 / least
-    spread = Spread(least * np.maximum(ratios, 1 / 2) ** weight, (size - 1) / weight)
-
     # One pair's own spread is too noisy to be trusted where it is less than the typical pair's.
     pairs = ~np.eye(sample.channels, dtype=bool)
-    typical = max(np.median(ratios[:, pairs], axis=1).max(), 1)
+    medians = np.median(ratios[:, pairs], axis=1)[:, None, None]
+    spread = Spread(least * np.maximum(ratios, medians) ** weight, (size - 1) / weight)
+    typical = max(medians.max(), 1)
     raised = np.maximum(ratios, 1) ** weight
     inflation = np.maximum(
         _of_pairs(shared.scores, least, raised, spread.freedom), least[0] * typical**weight
@@ -111,7 +114,7 @@ def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Arr
 
 def _symmetry_factor(scores: Array, correlations: Array) -> Array:
     """Each pair's sum of squares over its Mahalanobis form, if its directions are correlated."""
-    shared = np.r_[0, correlations.clip(0, 0.9)][:, None, None]
+    shared = np.r_[0, correlations.clip(0, _MOST_ALIKE)][:, None, None]
     forms = (scores**2 - shared * scores * scores.mT) / (1 - shared**2)
     factors: Array = (_pair_sums(scores**2) + 1) / (_pair_sums(forms) + 1)
     return factors

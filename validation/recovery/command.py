@@ -28,8 +28,8 @@ def add_parser(campaigns: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.data and not any(options.data.glob("*.csv")):
-        raise ValueError(f"{options.data} has no .csv file")
+    if options.data and not any(options.data.glob("*.csv")) | any(options.data.glob("*.npz")):
+        raise ValueError(f"{options.data} has no .csv file, and no .npz file of subjects")
     if options.folder and not any(options.folder.glob("*/*.npz")):
         raise ValueError(f"{options.folder} has no FAMILY/NAME.npz file")
     limit = positive(options.time_limit, "--time-limit")
