@@ -144,6 +144,8 @@ def _fit(
         warn(message)
 
     sample, spread = across_subjects(study, settings.study, pool)
+    if plan.compares:  # a pair that varies between subjects is what a comparison looks for
+        sample = replace(sample, inconsistency=None)
     usual = min(USUAL_ORDER, highest_order(sample, settings))
     if slow := effort_warning(sample.channels, settings.order or usual, settings, pool.jobs):
         warn(slow)

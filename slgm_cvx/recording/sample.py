@@ -17,8 +17,8 @@ class Sample:
     Attributes
     ----------
     inflation
-        For each pair, how much missing values and differences between subjects raise the
-        variance of its lags.
+        For each pair, how much missing values and the typical differences between subjects raise
+        the variance of its lags.
     floor
         The variance of white noise that is added to each channel, so that collinear channels can be
         fitted.
@@ -29,6 +29,8 @@ class Sample:
         values, and any noise that stands in for a lost direction. Further lags are 0.
     variation
         The deviance of a link that is as strong as links typically differ between subjects.
+    inconsistency
+        For each pair, how many times more it varies between subjects than the typical pair.
     unbiasing
         What is added to the lags of short trials, for their few products and their own means.
     """
@@ -39,6 +41,7 @@ class Sample:
     known: Array | None = None
     unseen: Array | None = None
     variation: float = 0
+    inconsistency: Array | None = None
     unbiasing: Array | None = None
     _lags: list[Array] = field(default_factory=list, init=False)
 

@@ -106,7 +106,7 @@ class Alternation:
             drivers, graph = last.fit if start else None, last.graph
             if self.fixed is None:
                 evidence = self.search(drivers, graph)
-                graph = evidence.graph()
+                graph = evidence.modelled
             is_same = (graph == last.graph).all()
             if (is_same and not start) or graph.tobytes() in left:
                 break
@@ -148,14 +148,14 @@ class Alternation:
 
     def _refitted(self, last: DriverFit | None, evidence: Evidence) -> Candidate:
         sample, settings = self.sample, self.settings
-        graph = evidence.graph() if self.fixed is None else self.fixed
+        graph = evidence.modelled if self.fixed is None else self.fixed
         fit = refitted(last, graph, sample, self.order, settings)
         criterion = sample.length * loss_of(fit.solution) + own_lag_penalty(sample, self.order)
         if self.fixed is None:
             criterion += edge_penalty(sample, graph, evidence, settings)
         if fit.factor is not None:
             least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
-            penalties = driver_penalties(sample, evidence.graph(), fit.factor, least)
+            penalties = driver_penalties(sample, evidence.modelled, fit.factor, least)
             # The drivers that stand in for lost directions have no sampling noise to gain from.
             criterion += float(penalties[settings.least_latent :].sum())
         return Candidate(graph, fit, evidence, criterion, fit.converged)

@@ -187,7 +187,7 @@ class _Family:
             evidence, start = self._richest, self._start(count) if count else None
             self._pool.announce(counted(count, "driver"))
             if count != self._most:
-                evidence = self._fits.search(start, None if count else self._plain.graph())
+                evidence = self._fits.search(start, None if count else self._plain.modelled)
             # Rounds that must make up for more than a driver's penalty are only a random walk
             # among dense graphs, which the rounding of the data could decide.
             hopeless = self._tried[0].criterion + self._penalty if 0 in self._tried else np.inf

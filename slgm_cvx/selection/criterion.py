@@ -59,7 +59,6 @@ def edge_penalty(
     log_odds = BayesFactors(evidence.scores, settings.edges).log_odds(prior)
     occam = (evidence.scores**2).sum(axis=1) - 2 * log_odds
     least = 2 * evidence.order + 1 + evidence.threshold.background
-    # Edges and drivers have one inflation, or a driver would replace an edge that varies much.
     penalties = np.maximum(occam, least) * sample.inflation.mean()
     # An edge that the user requires is in every candidate.
     return float(penalties[squareform(graph) & np.isfinite(evidence.log_odds)].sum())

@@ -27,25 +27,40 @@ class Evidence:
         The pair's score at each lag, as if the drivers' loadings were known.
     threshold, prior
         The threshold for misspecification and the prior, whether given or estimated.
+    consistent
+        In a study, the log-odds that the edge holds across the subjects.
     """
 
     log_odds: Array
     scores: Array
     threshold: Threshold
     prior: Prior
+    consistent: Array | float = np.inf
 
     @property
     def order(self) -> int:
         return int(self.scores.shape[1] // 2)
 
+    @property
+    def modelled(self) -> Array:
+        """The pairs that depend on each other in the pooled rows.
+
+        In a study, some vary too much to be reported. If the search left them out, their
+        dependence would pass for a driver or for other edges.
+        """
+        return squareform(self.log_odds > 0)
+
     def graph(self, fdr: float | None = None) -> Array:
         """The pairs that are more likely edges than not, or those with q-values up to `fdr`."""
-        return squareform(self.log_odds > 0) if fdr is None else self.q_values() <= fdr
+        if fdr is None:
+            return squareform(np.minimum(self.log_odds, self.consistent) > 0)
+        return self.q_values() <= fdr
 
     def q_values(self) -> Array:
         """For each pair, the expected share of false edges among the pairs at least as likely."""
-        values, open_pairs = expit(-self.log_odds), np.isfinite(self.log_odds)
-        against = np.sort(own := -self.log_odds[open_pairs])
+        log_odds = np.minimum(self.log_odds, self.consistent)
+        values, open_pairs = expit(-log_odds), np.isfinite(log_odds)
+        against = np.sort(own := -log_odds[open_pairs])
         rates = np.cumsum(expit(against)) / np.arange(1, len(against) + 1)
         values[open_pairs] = rates[np.searchsorted(against, own, "right") - 1]
         matrix: Array = squareform(values)
@@ -91,6 +106,11 @@ def search_graph(
         evidence = _weigh(sample, of_pairs(scores * corrections), graph, threshold, prior, settings)
         changes = _changes(squareform(evidence.log_odds), graph, regressions.most_neighbours)
         graph, stale = graph ^ changes, np.flatnonzero(changes.any(axis=1))
+    if sample.inconsistency is not None:
+        own = replace(sample, inflation=sample.inflation * sample.inconsistency)
+        across = of_pairs(scores * corrections) / np.sqrt(sample.inconsistency[p, q, None])
+        odds = _weigh(own, across, graph, evidence.threshold, prior, settings).log_odds
+        evidence = replace(evidence, consistent=odds)
     return replace(evidence, scores=of_pairs(scores))
 
 

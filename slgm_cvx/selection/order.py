@@ -53,7 +53,7 @@ def choose_order(sample: Sample, settings: SelectionSettings) -> tuple[Evidence,
     evidence = search_graph(sample, first, settings.edges)
     order, *rivals = _orders_of_edges(sample, evidence, highest, strictness, settings)
     if order > first:
-        evidence = search_graph(sample, order, settings.edges, start=evidence.graph())
+        evidence = search_graph(sample, order, settings.edges, start=evidence.modelled)
         others = [other for other in others if other > order]
     return evidence, sorted({*others, *rivals} - {order})
 
@@ -104,7 +104,7 @@ def _orders_of_edges(
 
     With only the edges to test, this sees lags that are too faint for a test of all pairs.
     """
-    graph, order = evidence.graph(), evidence.order
+    graph, order = evidence.modelled, evidence.order
     window = min(2 * order + 1, highest)
     while window > order and not has_enough_samples(
         sample, window, graph.sum() // 2, 0, settings.drivers

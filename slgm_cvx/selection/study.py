@@ -84,9 +84,8 @@ def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[
     spread = Spread(least * np.maximum(ratios, medians) ** weight, (size - 1) / weight)
     typical = max(medians.max(), 1)
     raised = np.maximum(ratios, 1) ** weight
-    inflation = np.maximum(
-        _of_pairs(shared.scores, least, raised, spread.freedom), least[0] * typical**weight
-    )
+    inflation = least[0] * typical**weight
+    own = np.maximum(_of_pairs(shared.scores, least, raised, spread.freedom) / inflation, 1)
     # Errors in the subjects' means move a pair's two directions alike, so a lead is the surer.
     alike = np.median((covariances / np.sqrt(variances * variances.mT + 1e-300))[:, pairs], axis=1)
     inflation *= np.where(pairs, _symmetry_factor(shared.scores, weight * alike[1:]), 1)
@@ -94,7 +93,7 @@ def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[
     variation = settings.least_consistency * weight * size * (typical - 1) * least.mean()
     # In a panel of a few waves, the spread is that of the correction for the subjects' means.
     variation *= sample.length >= settings.least_rows * size
-    return replace(sample, inflation=inflation, variation=variation), spread
+    return replace(sample, inflation=inflation, variation=variation, inconsistency=own), spread
 
 
 def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Array:

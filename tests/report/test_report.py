@@ -57,7 +57,7 @@ def test_the_page_is_whole_in_itself_and_names_stay_text(model, folder):
     for words in ("<script>x</script>", "a <b>note", "a doubt", "Certified.", "Hz"):
         assert words in page.text
     images = [base64.b64decode(link.partition(",")[2]) for link in page.links if link[0] != "#"]
-    assert len(images) == len(PLOTS) == 7
+    assert len(images) == len(PLOTS) + 1 == 9  # the effects are drawn at lag 0 and at the others
     assert not re.search(rb'href="(?!#|data:)', b"".join(images))
     for image in (images[0], images[1], images[2], images[4]):
         assert set(SHOWN) <= set(ElementTree.fromstring(image).itertext())

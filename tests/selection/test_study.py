@@ -7,7 +7,7 @@ from joblib import parallel_config
 
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, read_series, save
 from slgm_cvx.selection.parallel import Pool
-from tests.support import LINKED, edge_names, linked_table
+from tests.support import LINKED, driven_table, edge_names, linked_table
 from validation.recovery.studies import DESIGNS, group_scores, short_trial_scores, short_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
@@ -41,6 +41,12 @@ def test_an_edge_must_hold_across_the_subjects(linked, is_edge):
     assert edge_names(LatentGraphicalModel().fit(subjects)) == LINKED | (
         {"af"} if is_edge else set()
     )
+
+
+def test_a_link_that_varies_wildly_neither_hides_a_driver_nor_passes_for_one():
+    subjects = [driven_table(1000, seed, link=0.5) for seed in range(10)]
+    model = LatentGraphicalModel().fit([*subjects, driven_table(3000, 20, link=-0.8)])
+    assert (edge_names(model), model.n_latent_) == ({"cd", "ef"}, 1)
 
 
 def test_a_few_subjects_are_pooled_with_a_warning():
