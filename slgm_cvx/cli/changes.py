@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
         "strengths": result.strengths.reset_index().to_dict("list"),
         "certified": result.model.converged_,
         "notes": series.notes,
-        "warnings": series.warnings + result.model.warnings_,
+        "warnings": list(dict.fromkeys(series.warnings + result.model.warnings_)),
     }
     try:
         if options.out:

@@ -76,7 +76,8 @@ def run(options: argparse.Namespace) -> int:
     recordings.flag_warnings(result.model)
     notes, warnings = first.notes + second.notes, first.warnings + second.warnings
     record = vars(result) | {"edges": result.edges.to_dict("records"), "notes": notes}
-    record |= {"certified": result.model.converged_, "warnings": warnings + result.model.warnings_}
+    record["certified"] = result.model.converged_
+    record["warnings"] = list(dict.fromkeys(warnings + result.model.warnings_))
     del record["model"]
     try:
         if options.out:

@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> int:
     with recordings.warnings_printed():
         recordings.flag_warnings(model.fit(series))
     record = as_json(model) | {"notes": series.notes}
-    record["warnings"] = series.warnings + model.warnings_
+    record["warnings"] = list(dict.fromkeys(series.warnings + model.warnings_))
     try:
         if options.out:
             _write(model, series, options)

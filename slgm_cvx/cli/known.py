@@ -110,8 +110,7 @@ def named_pairs(given: Sequence[str], channels: Sequence[str], flag: str) -> lis
 def _pairs_in(path: Path, channels: Sequence[str]) -> list[list[str]]:
     """The pairs in a file that has two columns of names, or a square mask of 0 and 1."""
     from slgm_cvx.reading.context import Log  # loads pandas
-    from slgm_cvx.reading.decoding import decoded
-    from slgm_cvx.reading.lines import from_text
+    from slgm_cvx.reading.lines import decoded, from_text
 
     lines, count = from_text(decoded(path.read_bytes(), None, Log()), None), len(channels)
     filled = [index for index, text in enumerate(lines.texts) if text.strip()]

@@ -18,8 +18,8 @@ from slgm_cvx.cli.fit_options import (
 from slgm_cvx.cli.known import named_pairs, with_covariates
 from slgm_cvx.cli.shared import with_flags
 from slgm_cvx.core.arrays import integer
-from slgm_cvx.core.limits import check_size
-from slgm_cvx.core.messages import DataWarning
+from slgm_cvx.core.limits import check_resamples, check_size
+from slgm_cvx.core.messages import DataWarning, printable
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import ConvergenceWarning
 from slgm_cvx.io.atomic import check_writable
@@ -67,6 +67,7 @@ def check_request(options: argparse.Namespace, names: Sequence[str]) -> None:
         raise ValueError(f"{files[0]!r} was taken for the name of a channel: put FILE before flags")
     if bool(options.files) == bool(options.example):
         raise ValueError("give FILE or --example, and not both; the FILE - is standard input")
+    check_resamples(options.n_bootstrap or 0, "--bootstrap")
     order = max(options.order or 0, 0)
     check_size(2, order, options.period or default_period(order))
     if options.out:
@@ -119,7 +120,7 @@ def title_of(options: argparse.Namespace) -> str:
 def tell_written(paths: list[Path]) -> None:
     (report,) = [path for path in paths if path.suffix == ".html"]
     others = ", ".join(path.name for path in paths if path != report)
-    print(f"slgm: wrote {report}, with {others} beside it", file=sys.stderr)
+    print(printable(f"slgm: wrote {report}, with {others} beside it"), file=sys.stderr)
 
 
 def _flagged(messages: list[str]) -> list[str]:

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from slgm_cvx.core.messages import printable
+
 
 class Lenient:
-    """A stream that drops what it cannot write.
+    """A stream that drops what it cannot write, and escapes what would control a terminal.
 
     `error` is the first failure, unless the stream was closed on purpose, as by `| head`.
     """
@@ -24,7 +26,9 @@ class Lenient:
 
     def write(self, text: str) -> int:
         with self._guarded():
-            self._stream.write(text)
+            # A line of progress starts with a carriage return. Any other comes from a user's name.
+            start = "\r" * text.startswith("\r")
+            self._stream.write(start + printable(text.removeprefix(start), keep="\n\t"))
         return len(text)
 
     def flush(self) -> None:

@@ -5,6 +5,7 @@ import os
 MOST_CHANNELS = 5000
 HIGHEST_ORDER = 1000
 LONGEST_PERIOD = 100_000
+MOST_RESAMPLES = 1_000_000
 _VARIABLE = "SLGM_MEMORY_LIMIT_GB"
 _DEFAULT_GIGABYTES = 16
 
@@ -32,6 +33,14 @@ def check_size(channels: int, order: int, period: int) -> None:
     )
 
 
+def check_resamples(count: float, cause: str) -> None:
+    """Refuse too many resamples. `cause` names the parameter that asks for them."""
+    if count > MOST_RESAMPLES:
+        raise TooLarge(
+            f"{cause} asks for {count:,.0f} resamples, and the limit is {MOST_RESAMPLES:,}"
+        )
+
+
 def check_channels(count: int, spare: int = 0) -> None:
     """Refuse a table too wide for any fit, unless `spare` of its columns could be no channels."""
     if count > MOST_CHANNELS + spare:
@@ -47,6 +56,11 @@ def solve_bytes(channels: int, order: int, period: int) -> float:
     return channels**2 * (800.0 * frequencies + 500 * order) + order * (
         200.0 * frequencies + 250 * order
     )
+
+
+def check_loading(size: float) -> None:
+    """Refuse saved arrays of this many bytes, which are copied and checked as they are loaded."""
+    check_bytes(3 * size, f"loading {in_gigabytes(size)} of arrays", "load a smaller file")
 
 
 def check_bytes(needed: float, what: str, remedy: str) -> None:

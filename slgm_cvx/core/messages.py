@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 _REMEDY = re.compile(r"`([a-z_]+)(?:=([^`]+))?`")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Remedy(NamedTuple):
@@ -53,6 +54,11 @@ def _remedy(match: re.Match[str]) -> Remedy | None:
 def listed(items: Iterable[object], *, quote: bool = True, most: int = 12) -> str:
     texts = [repr(item) if quote else str(item) for item in items]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
+def printable(text: str, keep: str = "") -> str:
+    """The text with its control characters escaped, but for those to `keep`."""
+    return _CONTROL.sub(lambda one: one[0] if one[0] in keep else ascii(one[0])[1:-1], text)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,7 +1,9 @@
 """The data that users pass to the estimator, checked and made into a `Recording`."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +12,11 @@ import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.reading.containers import as_tables
-from slgm_cvx.reading.stated import Stated, at_recorded_rate, trial_names
+from slgm_cvx.estimator.tables import arranged_trials, as_tables
+from slgm_cvx.reading.columns import trial_names
+from slgm_cvx.reading.stated import Stated
 from slgm_cvx.recording.band import Band
-from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.recording.recording import Label, Recording, Source
 
 
 def holds_trials(data: Any) -> bool:
@@ -22,40 +25,76 @@ def holds_trials(data: Any) -> bool:
     return getattr(data, "ndim", None) == 3
 
 
-def as_recording(estimator: Any, data: Any, groups: Any, known: list[Label] | None) -> Recording:
-    """The data's channels and covariates. Unless the columns are `known`, record their names."""
-    data = as_tables(data, groups)
-    several = holds_trials(data)
-    tables = list(map(at_recorded_rate, data if several else [data]))
-    if not tables:
+def as_recording(
+    estimator: Any, data: Any, groups: Any, known: list[Label] | None, keep: Collection[Any] | None
+) -> Recording:
+    """The data's channels and covariates. Unless the columns are `known`, record their names.
+
+    `keep` is as in `arranged_trials`.
+    """
+    data = as_tables(data)
+    if not (given := list(data) if holds_trials(data) else [data]):
         raise ValueError("too few samples: there is no trial")
-    stated = [Stated.of(table) for table in tables]
-    keys = _group_keys(tables, groups)
-    if _names_columns(tables, groups):
-        tables = [table.drop(columns=groups) for table in tables]
-    trials, labels = [], known
-    for index, table in enumerate(tables):
-        try:
-            trials.append(_values(estimator, table, labels, in_order=keys is None))
-        except ValueError as error:
-            if len(tables) == 1:
-                raise
-            raise ValueError(f"trial {index}: {error}") from None
-        labels = labels or _labels(table, trials[0].shape[1])
+    given_keys = _group_keys(given, groups)
+    if _names_columns(given, groups):
+        given = [table.drop(columns=groups) for table in given]
+    trials, stated, keys, positions, labels, first = [], [], [], [], known, 0
+    for index, whole in enumerate(given):
+        own_keys = given_keys[index] if given_keys else None
+        with _about_trial(index, len(given)):
+            for table, rows in arranged_trials(whole, own_keys, keep):
+                trials.append(_values(estimator, table, labels))
+                labels = labels or _labels(table, trials[0].shape[1])
+                stated.append(
+                    _of_trial(Stated.of(table), index, apart=rows is not None and bool(given[1:]))
+                )
+                rows = np.arange(len(trials[-1])) if rows is None else rows
+                positions.append(np.where(rows < 0, -1, first + rows))
+                if own_keys is not None:  # an absent step is in the group of the row before it
+                    keys.append(own_keys.iloc[pd.Series(rows).where(rows >= 0).ffill().astype(int)])
+        first += len(whole) if hasattr(whole, "__len__") else len(trials[-1])
     if known is None and trials[0].shape[1] < 2:
         raise ValueError("a graph needs at least two channels, but n_features = 1")
+
     subjects: list[Hashable] | None = None
     names: list[str] = []
-    if keys is not None:
+    if keys:
         trials, subjects, names = _split(trials, keys)
     elif any(one.subject is not None for one in stated):
         subjects = [n if one.subject is None else one.subject for n, one in enumerate(stated)]
         names = [one.trial or f"trial {n}" for n, one in enumerate(stated)]
-    notes = tuple(dict.fromkeys(note for one in stated for note in one.notes or ()))
+    source = Source(
+        notes=tuple(dict.fromkeys(note for one in stated for note in one.notes)),
+        warnings=tuple(dict.fromkeys(warning for one in stated for warning in one.warnings)),
+        files=tuple(dict.fromkeys(one.file for one in stated if one.file)),
+        labels=tuple(
+            name for name in stated[0].labels if all(name in one.labels for one in stated)
+        ),
+        chosen=bool(stated[0].chosen),
+        rows=np.concatenate(positions),
+    )
     rate, band = _rate_and_band(stated)
     return Recording(
-        trials, labels or [], subjects, rate, band, trial_names=_distinct(names), notes=notes
+        trials, labels or [], subjects, rate, band, trial_names=_distinct(names), source=source
     )
+
+
+@contextmanager
+def _about_trial(index: int, count: int) -> Iterator[None]:
+    """Within the block, an error names the trial if there are several."""
+    try:
+        yield
+    except ValueError as error:
+        if count == 1:
+            raise
+        raise ValueError(f"trial {index}: {error}") from None
+
+
+def _of_trial(stated: Stated, index: int, apart: bool) -> Stated:
+    """Subject 1 of one table need not be subject 1 of the next."""
+    if stated.subject is None or not apart:
+        return stated
+    return replace(stated, subject=f"table {index}: {stated.subject}".removesuffix(": "))
 
 
 def _distinct(names: list[str]) -> tuple[str, ...]:
@@ -123,9 +162,8 @@ def _rate_and_band(stated: list[Stated]) -> tuple[float | None, Band]:
     return float(rate), Band(low / rate, min(high / rate, 0.5)) if 0 <= low < high else Band()
 
 
-def _values(estimator: Any, table: Any, known: list[Label] | None, in_order: bool) -> Array:
+def _values(estimator: Any, table: Any, known: list[Label] | None) -> Array:
     if isinstance(table, pd.DataFrame):
-        _check_frame(table, in_order)
         _check_numbered_columns(_labels(table, 0), known)
     elif np.ma.isMaskedArray(table):
         table = np.ma.filled(table.astype(float), np.nan)
@@ -133,25 +171,6 @@ def _values(estimator: Any, table: Any, known: list[Label] | None, in_order: boo
         estimator, table, reset=known is None, dtype=np.float64, ensure_all_finite=False, order="C"
     )
     return values
-
-
-def _check_frame(frame: pd.DataFrame, in_order: bool) -> None:
-    if repeated := [name for name, count in Counter(map(str, frame)).items() if count > 1]:
-        raise ValueError(f"more than one channel is named {repeated[0]!r}")
-    for name, column in frame.items():
-        if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-            raise ValueError(f"column {name!r} holds times, not a channel: make it the index")
-        if column.dtype.kind not in "biufc":
-            text = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
-            if len(text):
-                raise ValueError(
-                    f"column {name!r} has {text.iloc[0]!r}, which is not a number: drop it, name "
-                    "it in groups if it labels subjects, or let read_series sort out the columns"
-                )
-    index = frame.index
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    if in_order and dated and not index.dropna().is_monotonic_increasing:
-        raise ValueError("the rows are not in order of time: sort them with sort_index()")
 
 
 def _check_numbered_columns(labels: list[Label], known: list[Label] | None) -> None:

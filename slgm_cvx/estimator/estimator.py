@@ -26,10 +26,10 @@ from slgm_cvx.estimator.parameters import (
     disabled_steps,
     generator,
 )
+from slgm_cvx.estimator.tables import as_tables
 from slgm_cvx.fitted.drivers import loadings_at
 from slgm_cvx.fitted.edges import directed_coherence, partial_coherence, ranked_edges
 from slgm_cvx.fitted.subjects import strengths_by_subject
-from slgm_cvx.reading.containers import as_tables
 from slgm_cvx.recording.recording import Label, Recording
 from slgm_cvx.recording.residuals import cleaned
 from slgm_cvx.recording.steps import StepLog
@@ -264,7 +264,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         X
             An array or a table of shape (time steps, channels), with NaN where a value is missing.
             A list of them holds trials. MNE's `Raw` and `Epochs`, an xarray `DataArray` with a
-            `time` dimension, and polars and pyarrow tables are taken too.
+            `time` dimension, and polars and pyarrow tables are taken too. Tables are arranged by
+            their times and subjects as in `read_series`.
         y
             Ignored.
         groups
@@ -279,14 +280,16 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         Raises
         ------
         ValueError
-            If a parameter is out of range, or a channel is constant, infinite or not numeric.
+            If a parameter is out of range, or a channel is infinite or not numeric.
         """
         self._fit(X, groups)
         return self
 
     def _fit(self, X: Any, groups: Any, *, compares: bool = False) -> Fit:
         self._forget()
-        data, parameters = as_recording(self, X, groups, None), self.get_params()
+        guesses = "counters" not in disabled_steps(self.correct, self.disable)
+        keep = np.ravel(np.array(self.covariates, object)).tolist() if guesses else None
+        data, parameters = as_recording(self, X, groups, None, keep), self.get_params()
         covariates = checked_covariates(self.covariates, data)
         recording = data.with_covariates(covariates)
         plan = replace(checked_plan(parameters, recording), compares=compares)
@@ -456,10 +459,16 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray or list of ndarray
             Of shape (rows, drivers), or one such array for each trial.
         """
-        rows = np.concatenate(self._model.driver_courses(self._cleaned(X, groups)[0]))
-        if not holds_trials(tables := as_tables(X, groups)):
-            return rows
-        return np.split(rows, np.cumsum([len(table) for table in tables])[:-1])
+        recording, tables = self._cleaned(X, groups)[0], as_tables(X)
+        courses, places = (
+            np.concatenate(self._model.driver_courses(recording)),
+            recording.source.rows,
+        )
+        lengths = list(map(len, tables if holds_trials(tables) else [tables]))
+        # The last row takes the steps that were absent.
+        rows = np.full((sum(lengths) + 1, courses.shape[1]), np.nan)
+        rows[places] = courses
+        return np.split(rows[:-1], np.cumsum(lengths)[:-1]) if holds_trials(tables) else rows[:-1]
 
     def forecast(self, steps: int, X: Any = None, *, groups: Any = None) -> Array:
         """Predict the next rows.
@@ -537,7 +546,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         """The model's columns of new data, cleaned as the fitted data were."""
         model = self._model
         outside = model.covariates.names if model.covariates else []
-        table = as_recording(self, X, groups, model.columns)
+        table = as_recording(self, X, groups, model.columns, model.channels + outside)
         table = table.only(table.among(model.channels + outside))
         disabled = disabled_steps(self.correct, self.disable)
         settings = replace(model.corrections.settings, disabled=disabled)
@@ -548,7 +557,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         model, (recording, log) = self._model, self._cleaned(X, groups)
         transform = model.transform
         # What was said of the fitted data is not said again.
-        for message in log.messages():
+        for message in [*recording.source.notes, *log.messages()]:
             if message not in model.warnings:
                 warnings.warn(f"in X, {message}", DataWarning, stacklevel=3)
         moves = transform.history and not transform.has_one_mean

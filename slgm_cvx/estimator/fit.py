@@ -132,7 +132,7 @@ def _fit(
     rows = given.without_empty_trials(residuals.transform.scaling.lost_rows).trials
     missing_share = np.isnan(np.concatenate(rows)).mean(axis=0)
     doubts = [
-        *recording.notes,
+        *recording.source.notes,
         *data.log.messages(),
         *size_warnings(kept, sample),
         *missing_warnings(kept, missing_share, apart),
@@ -217,10 +217,11 @@ def _fit(
         q_values=q_values,
         effects=effects,
         edge_frequency=frequency,
-        warnings=doubts + warnings,
+        warnings=[*recording.source.warnings, *doubts, *warnings],
         failures=failures,
         overview=overview_of(given, kept),
         trial_names=recording.trial_names,
+        file_names=recording.source.files,
         leaders=leaders,
         provenance={"release": __version__, "settings": used | {"leaders": asdict(leaders)}},
     )

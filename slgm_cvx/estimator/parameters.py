@@ -8,6 +8,7 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import Array, integer, positive, real_array
 from slgm_cvx.core.circulant import cycles_per_step
+from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.recording.baseline import Terms
@@ -89,6 +90,7 @@ def checked_plan(parameters: dict[str, Any], recording: Recording) -> Plan:
     fields: dict[str, Any] = {"sampling_rate": recording.sampling_rate}
     for name, least in (("n_penalties", 1), ("n_folds", 2), ("n_bootstrap", 0)):
         fields[name] = integer(parameters[name], name, least)
+    check_resamples(fields["n_bootstrap"], "`n_bootstrap`")
     optional = {"order": 0, "max_order": 0, "n_latent": 0, "block_length": 1, "max_iter": 1}
     for name, least in optional.items():
         if parameters[name] is not None:

@@ -82,11 +82,15 @@ class FittedModel:
     failures: list[str]
     overview: Overview | None
     trial_names: tuple[str, ...]
+    file_names: tuple[str, ...]
     leaders: LeaderSettings
     provenance: dict[str, Any]
 
     def anonymous(self, message: str) -> str:
-        """The message with the trials' numbers in place of their names."""
+        """The message with numbers in place of the names of trials and files."""
+        for number, name in enumerate(self.file_names, start=1):
+            if message.startswith(f"{name}: "):
+                message = f"file {number}{message.removeprefix(name)}"
         # A short name may be the start of a longer one.
         for number, name in sorted(enumerate(self.trial_names), key=lambda one: -len(one[1])):
             message = message.replace(f" of {name}", f" of trial {number}")

@@ -10,6 +10,7 @@ from scipy.spatial.distance import squareform
 from scipy.special import softmax
 
 from slgm_cvx.core.arrays import Array, integer
+from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate, generator
@@ -114,6 +115,7 @@ def changes(
     ([600], [[0, 1]])
     """
     level, settings = checked_rate(alpha, "alpha"), InferenceSettings()
+    check_resamples(settings.resamples_per_level / level, f"a level of {level:g}")
     window = None if window is None else integer(window, "window", 1)
     model = LatentGraphicalModel(random_state=random_state, **parameters)
     fit = with_drawn_values(model._fit(series, None, compares=True), generator(random_state))

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate, generator
@@ -117,6 +118,7 @@ def differences(
     False
     """
     level, settings = checked_rate(fdr, "fdr"), InferenceSettings()
+    check_resamples(settings.resamples_per_level / level, f"a false discovery rate of {level:g}")
     names = checked_names(names)
     sides = [side_of(first, names[0]), side_of(second, names[1])]
     sizes = [len(side.subjects) for side in sides]

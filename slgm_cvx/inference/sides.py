@@ -10,9 +10,9 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.estimator.data import holds_trials
-from slgm_cvx.reading.containers import as_tables
+from slgm_cvx.estimator.tables import arranged_trials, as_tables
 from slgm_cvx.reading.series import TimeSeries
-from slgm_cvx.reading.stated import Stated
+from slgm_cvx.reading.stated import Stated, is_marked
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ def side_of(data: Any, name: str) -> Side:
     for index, item in enumerate(items):
         tables = as_tables(item)
         tables = list(tables) if holds_trials(tables) else [tables]
+        tables = [trial for table in tables for trial, _ in arranged_trials(table)]
         labels: list[Any] = item.recordings if isinstance(item, TimeSeries) else []
         for table, label in zip(
             tables, labels or [Stated.of(t).subject for t in tables], strict=True
@@ -42,7 +43,8 @@ def side_of(data: Any, name: str) -> Side:
                 raise ValueError(
                     f"{name} must be a table of time steps by channels, or a list of them"
                 )
-            key = (index, label) if labels or label is None else label
+            is_read = isinstance(item, pd.DataFrame) and is_marked(item)
+            key = label if is_read and label is not None else (index, label)
             subjects.setdefault(key, []).append(table)
     if not subjects:
         raise ValueError(f"{name} has no recording")

@@ -3,12 +3,15 @@
 import errno
 import os
 import secrets
+import shutil
 import signal
 import stat
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_WORK, _SWITCH = ".slgm-writing", "current"
 
 
 @contextmanager
@@ -40,7 +43,7 @@ def check_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     for path in (folder / name for name in names):
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder", str(path))
-        if os.path.lexists(path) and not overwrite:
+        if not overwrite and (path.exists() or (path.is_symlink() and not _is_switched(path))):
             reason = "it exists already: choose another place, or give `overwrite=True`"
             raise FileExistsError(errno.EEXIST, reason, str(path))
 
@@ -48,38 +51,85 @@ def check_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 def write_all(folder: Path, contents: Mapping[str, bytes | None], overwrite: bool) -> list[Path]:
     """Write all files or none, so that old and new results are never mixed. None removes a file.
 
-    No file takes its name until all are written, and the old ones return if a rename fails.
+    No system renames several files at once. So each name first becomes a link through one more
+    link, the switch, which points to copies of the old files. One rename turns it to the new files,
+    and those then take the links' places. Wherever the process is killed, the names open one set.
     """
     check_writable(folder, contents, overwrite)
-    written = [name for name, content in contents.items() if content is not None]
-    token = secrets.token_hex(4)
-    new, old = (
-        {name: folder / f".{name}.{token}.{kind}" for name in contents}
-        for kind in ("partial", "old")
-    )
-    with _signals_deferred(), ExitStack() as cleanup:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in written:
-            cleanup.callback(new[name].unlink, missing_ok=True)
-            with _naming(folder / name), new[name].open("xb") as file:
-                _keep_mode(folder / name, new[name])
-                file.write(contents[name] or b"")
-                file.flush()
-                os.fsync(file.fileno())
-        with ExitStack() as undo:
-            for name in contents:
-                if os.path.lexists(folder / name):
-                    with _naming(folder / name):
-                        (folder / name).replace(old[name])
-                    undo.callback(old[name].replace, folder / name)
-            for name in written:
-                with _naming(folder / name):
-                    new[name].replace(folder / name)
-                undo.callback((folder / name).unlink)
-            undo.pop_all()
-        for path in old.values():
-            path.unlink(missing_ok=True)
+    written = {name: content for name, content in contents.items() if content is not None}
+    work = folder / _WORK
+    with _signals_deferred(), _sole_writer(folder):
+        _settle(folder)  # what a killed writer has left
+        check_writable(folder, contents, overwrite)
+        try:
+            for kind in ("old", "new"):
+                (work / kind).mkdir()
+            for name, content in written.items():
+                with _naming(folder / name), (work / "new" / name).open("xb") as file:
+                    _keep_mode(folder / name, work / "new" / name)
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+            _switch(folder, list(contents))
+        finally:
+            _settle(folder)
     return [folder / name for name in written]
+
+
+def _switch(folder: Path, names: list[str]) -> None:
+    work = folder / _WORK
+    try:
+        (work / _SWITCH).symlink_to("old", target_is_directory=True)
+    except OSError:  # on a file system without links, the files can only change one by one
+        for name in names:
+            new = work / "new" / name
+            new.replace(folder / name) if new.exists() else (folder / name).unlink(missing_ok=True)
+        return
+    for name in names:
+        with _naming(folder / name):
+            if (folder / name).exists():
+                shutil.copy2(folder / name, work / "old" / name)
+            (work / "link").symlink_to(Path(_WORK, _SWITCH, name))
+            (work / "link").replace(folder / name)
+    with _naming(folder):
+        (work / "link").symlink_to("new", target_is_directory=True)
+        (work / "link").replace(work / _SWITCH)
+
+
+def _settle(folder: Path) -> None:
+    """Replace each link through the switch by the file that it opens, and clear the work away."""
+    for path in filter(_is_switched, list(folder.iterdir())):
+        (folder / path.readlink()).replace(path) if path.exists() else path.unlink()
+    for name in (_SWITCH, "link"):
+        (folder / _WORK / name).unlink(missing_ok=True)
+    for name in ("old", "new"):
+        shutil.rmtree(folder / _WORK / name, ignore_errors=True)
+
+
+def _is_switched(path: Path) -> bool:
+    return path.is_symlink() and path.readlink() == Path(_WORK, _SWITCH, path.name)
+
+
+@contextmanager
+def _sole_writer(folder: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout  # slow to load, and needed only here
+
+    (work := folder / _WORK).mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(work / "lock", timeout=0).acquire()
+    except (Timeout, FileNotFoundError):  # the second if the other writer has just finished
+        reason = "another process is writing its results there: choose another folder"
+        raise BlockingIOError(errno.EAGAIN, reason, str(folder)) from None
+    try:
+        with lock:
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    (work / "lock").unlink()
+    finally:
+        with suppress(OSError):
+            work.rmdir()
 
 
 def _keep_mode(old: Path, new: Path, also: int = 0) -> None:

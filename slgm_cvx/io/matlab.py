@@ -9,7 +9,7 @@ import numpy as np
 from scipy.io import savemat
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.reading.guards import check_loading
+from slgm_cvx.core.limits import check_loading
 from slgm_cvx.reading.matlab import matlab_variables
 
 _BLOCKS = ("lags", "S", "L", "Z", "sparse", "low_rank", "fitted_lags")

@@ -178,6 +178,7 @@ def restored_model(
         edge_frequency=frequency,
         overview=restored_overview(entries.under("overview/"), count),
         trial_names=(),
+        file_names=(),
         leaders=LeaderSettings(),
         provenance=dict(described.get("provenance", {})),
         **{name: described[name] for name in _PLAIN},

@@ -12,12 +12,12 @@ from zipfile import BadZipFile
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
-from slgm_cvx.core.limits import TooLarge
+from slgm_cvx.core.limits import TooLarge, check_loading
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Checkpoint, ExactSolution, Solution, Status
 from slgm_cvx.core.version import __version__
 from slgm_cvx.io.atomic import replacing
-from slgm_cvx.reading.guards import check_loading, npz_bytes
+from slgm_cvx.reading.guards import npz_bytes
 
 if TYPE_CHECKING:
     from slgm_cvx.estimator.estimator import LatentGraphicalModel

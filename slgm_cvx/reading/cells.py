@@ -5,6 +5,10 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from enum import Enum, auto
 
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+
 
 class Kind(Enum):
     MISSING = auto()
@@ -19,7 +23,6 @@ MISSING_WORDS = frozenset(
     | {"-", "--", "---", "–", "—", "?", ":", ".", "..", "...", "\\n", "nd", "n.d.", "#nv", "#na"}
     | {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
-TRUTH = {"true": 1.0, "false": 0.0}
 
 _DIGITS = r"(?:\d{1,3}(?:[ ,.'’]\d{3})+(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?(?:{_DIGITS}|inf|infinity)|\({_DIGITS}\)|{_DIGITS}-", re.I)
@@ -40,7 +43,7 @@ _TIME_NAMES = {"t", "ts", "s", "ms", "sec", "secs", "seconds", "day", "days", "y
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"\d\d?(?:(?::\d\d){1,2}(?:[.,]\d+)?|\.\d\d(?:\.\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)?"
 _DATES = (
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}",
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d\d? \d\d? \d{4}|\d{4} \d\d? \d\d?",
     r"\d{4}[-/]\d{1,2}|\d{1,2}[-/]\d{4}",
     r"\d{4}[-: ]?[qmw]\d{1,2}|q\d[- ]?\d{4}",
     rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}[-/. ]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:,? \d{{4}})?",
@@ -61,13 +64,14 @@ def plain(cell: str) -> str:
     return cell.strip()
 
 
-def without_footnote(cell: str) -> str:
-    return cell if cell[-1:].isdigit() else _FOOTNOTE.sub("", cell)
+def bare_text(cell: str) -> str:
+    """The `plain` text without any footnote mark."""
+    return cell if (cell := plain(cell))[-1:].isdigit() else _FOOTNOTE.sub("", cell)
 
 
 def kind_of(cell: str) -> Kind:
-    cell = without_footnote(plain(cell))
-    if _NUMBER.fullmatch(cell) or cell.lower() in TRUTH:
+    cell = bare_text(cell)
+    if _NUMBER.fullmatch(cell) or cell.lower() in ("true", "false"):
         return Kind.NUMBER
     if cell.lower() in MISSING_WORDS:
         return Kind.MISSING
@@ -78,7 +82,7 @@ def kind_of(cell: str) -> Kind:
 
 def clean_name(name: object) -> str:
     """A column's name as a user would type it: composed accents, and single spaces."""
-    text = re.sub(r"[\x00-\x1f\x7f\ufeff\u200b]", " ", str(name))
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f\ufeff\u200b]", " ", str(name))
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
@@ -101,6 +105,18 @@ def words_of(name: str) -> list[str]:
     """The words of a name in lower case, without any unit in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*[)\]]", "", name))
     return re.findall(r"[^\W_]+", spaced.lower())
+
+
+def is_named(name: str, vocabulary: set[str]) -> bool:
+    """Whether it is one of these words, alone or with a word such as "number"."""
+    words = [word for word in words_of(name) if word not in ("no", "nr", "num", "number", "of")]
+    words = words[:-1] if words[1:] and words[-1] in ("id", "index", "code", "name") else words
+    return "".join(words) in vocabulary
+
+
+def is_whole(values: Array) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known) and not (known % 1).any())
 
 
 def has_time_word(name: str) -> bool:

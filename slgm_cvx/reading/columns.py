@@ -1,9 +1,10 @@
-"""From a table to the trials of its channels."""
+"""From a table to the trials of its channels. Files and `fit`'s tables both pass here."""
 
 import difflib
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,78 +13,101 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import Remedy, listed
 from slgm_cvx.reading.cells import clean_name, is_unnamed, split_names
 from slgm_cvx.reading.context import Log, ReadOptions, Table
-from slgm_cvx.reading.dates import holds_times
-from slgm_cvx.reading.labels import label_columns
 from slgm_cvx.reading.long import guessed_long_columns, widened
-from slgm_cvx.reading.numbers import Numbers, as_numbers, is_numeric
-from slgm_cvx.reading.stacking import Stacking, find_stacking, grouped_by_subject
+from slgm_cvx.reading.numbers import Numbers, is_numeric, numbers_in
+from slgm_cvx.reading.stacking import Stacking, find_stacking, label_columns
 from slgm_cvx.reading.stamps import Stamps, find_stamps
-from slgm_cvx.reading.stated import at_recorded_rate, trial_names
 from slgm_cvx.reading.timeline import Stretch, arranged
 
 
-def trials_of(table: Table, options: ReadOptions, log: Log) -> list[pd.DataFrame]:
-    """The table's trials. Those of one subject have the same `attrs["subject"]`."""
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A `table` with its columns of `numbers`, of which some are `channels`, and its trials."""
+
+    table: Table
+    numbers: dict[str, Array]
+    channels: list[str]
+    stacking: Stacking
+    stretches: list[Stretch]
+
+    def trials(self, names: list[str]) -> list[pd.DataFrame]:
+        """With these columns. Those of one subject have the same `attrs["subject"]`."""
+        cells, stacking = self.table.cells, self.stacking
+        # The last row is the one for absent steps.
+        values = np.full((len(cells) + 1, len(names)), np.nan)
+        for position, name in enumerate(names):
+            values[:-1, position] = self.numbers[name]
+        firsts = cells[stacking.keys].ffill().iloc[[one.rows[0] for one in self.stretches]]
+        subjects = firsts[stacking.subject].tolist() if stacking.subject else [""] * len(firsts)
+        titles = trial_names(firsts) if stacking.keys else [None] * len(firsts)
+        days = stacking.keys or stacking.prompt or any(one.after_night for one in self.stretches)
+        frames, stated = [], replace(self.table.stated, labels=())
+        for stretch, subject, title in zip(self.stretches, subjects, titles, strict=True):
+            if days:
+                stated = replace(stated, subject=str(subject).removesuffix(".0"), trial=title)
+            frames.append(stated.on(pd.DataFrame(values[stretch.rows], columns=pd.Index(names))))
+        return frames
+
+
+def trial_names(labels: pd.DataFrame) -> list[str]:
+    """For each row of labels, a text such as "person 'Ada', day 3"."""
+
+    def text(column: int, value: Any) -> str:
+        name, word = labels.columns[column], str(value).removesuffix(".0")
+        name = name if isinstance(name, str) else "group" if column else "subject"
+        return f"{name} {word if word.isdigit() else repr(word)}"
+
+    return [", ".join(map(text, range(len(row)), row)) for row in labels.itertuples(index=False)]
+
+
+def layout_of(table: Table, options: ReadOptions, log: Log) -> Layout:
     if not len(table.cells):
         raise ValueError("too few samples: the table has no rows")
-    log.notes.extend(table.stated.notes or ())
-    table = replace(table, stated=replace(table.stated, notes=None))
     table = _wide(_with_distinct_names(table, log), options, log)
     names = [str(name) for name in table.cells]
     wanted = _named(options.channels, names, "to fit")
-    kept = _named(options.keep, names, "to keep")
+    kept = wanted + _named(options.keep, names, "to keep")
     keys = _named(options.trial, names, "to take the trials from")
     excluded = _named(options.exclude, names, "to exclude")
     _named([options.time] if options.time else [], names, "to take the times from")
     unused = [name for name in excluded if name not in keys]
     table, columns = _numbers(replace(table, cells=table.cells.drop(columns=unused)), options, log)
     # A column that the user wants as a channel is taken for nothing else.
-    clues = {n: c.values for n, c in columns.items() if is_numeric(c) and n not in wanted + kept}
-    guessable = replace(
-        table, cells=table.cells.drop(columns=list({*wanted, *kept} - {*unused, *keys}))
-    )
+    clues = {n: c.values for n, c in columns.items() if is_numeric(c) and n not in kept}
+    guessable = replace(table, cells=table.cells.drop(columns=list({*kept} - {*unused, *keys})))
     stacking = find_stacking(guessable, clues, keys, options, log)
-    if (ordering := grouped_by_subject(table, stacking)) is not None:
+    if (ordering := stacking.ordering(table)) is not None:
         table, columns = _numbers(replace(table, cells=table.cells.iloc[ordering]), options, log)
         clues = {name: columns[name].values for name in clues}
 
     labels, stamps = _labels_and_stamps(table, clues, stacking, options, log)
-    if wanted:
-        channels = [name for name in dict.fromkeys(wanted + kept) if name not in excluded]
-        if dated := [name for name in channels if name not in columns]:
-            raise ValueError(f"column {dated[0]!r} holds times, and cannot be a channel")
-    else:
+    channels = [name for name in dict.fromkeys(kept) if name not in excluded]
+    if not wanted:
         channels = _channels([name for name in columns if name not in labels], columns, log)
+    elif dated := [name for name in channels if name not in columns]:
+        raise ValueError(f"column {dated[0]!r} holds times, and cannot be a channel")
     _check_cells({name: columns[name] for name in channels}, table, log)
-    values = np.empty((len(table.cells), len(channels)))
-    for position, name in enumerate(channels):
-        values[:, position] = columns[name].values
-    starts = stacking.starts(table)
-    if stacking.prompt and stamps and stamps.column == stacking.prompt:
-        starts = np.union1d(starts, np.flatnonzero(np.diff(stamps.values) < 0) + 1)
-    stretches = arranged(values, stamps, starts, table, log)
+    numbers = {n: c.values for n, c in columns.items() if n in channels or is_numeric(c)}
+    values = [numbers[name] for name in channels]
+    stretches = arranged(values, stamps, stacking.starts(table), table, log)
     if len(stretches) > 1:
-        count = table.cells[stacking.subject].nunique() if stacking.subject else 0
-        centred = f", centred by the {count} values of {stacking.subject!r}" if count else ""
-        log.notes.append(f"the rows form {len(stretches)} trials{centred}")
-    return _as_frames(stretches, channels, table, stacking)
+        subject = stacking.subject
+        by = subject and f", centred by the {table.cells[subject].nunique()} values of {subject!r}"
+        log.notes.append(f"the rows form {len(stretches)} trials{by or ''}")
+    return Layout(table, numbers, channels, stacking, stretches)
 
 
 def _with_distinct_names(table: Table, log: Log) -> Table:
     """Number the repeated names: the second "note" becomes "note.1", as in pandas."""
-    given = [str(name) for name in table.cells]
-    taken, counts, names = set(given), Counter[str](), []
+    given, names = [str(name) for name in table.cells], dict[str, None]()
     for name in given:
-        distinct = name
-        while counts[name] and distinct in taken:
-            distinct = f"{name}.{counts[name]}"
-            counts[name] += distinct in taken
-        counts[name] += 1
-        taken.add(distinct)
-        names.append(distinct)
+        numbered = (
+            one for n in count(1) if (one := f"{name}.{n}") not in names and one not in given
+        )
+        names[next(numbered) if name in names else name] = None
     if renamed := [new for new, old in zip(names, given, strict=True) if new != old]:
         log.notes.append(f"columns whose names are repeated are told apart as {listed(renamed)}")
-    return replace(table, cells=table.cells.set_axis(names, axis=1))
+    return replace(table, cells=table.cells.set_axis(list(names), axis=1))
 
 
 def _wide(table: Table, options: ReadOptions, log: Log) -> Table:
@@ -92,23 +116,18 @@ def _wide(table: Table, options: ReadOptions, log: Log) -> Table:
     if given and len(given) != 3:
         raise ValueError(f"`long` takes three columns, NAME,TIME,VALUE, and not {listed(given)}")
     keys = _named(options.trial, names, "to take the trials from")
-    columns = given or guessed_long_columns(
-        replace(table, cells=table.cells.drop(columns=keys)), options
-    )
-    if not columns:
+    unkeyed = replace(table, cells=table.cells.drop(columns=keys))
+    if not (columns := given or guessed_long_columns(unkeyed, options)):
         return table
     return _with_distinct_names(widened(table, columns, keys, not given, log), log)
 
 
 def _numbers(table: Table, options: ReadOptions, log: Log) -> tuple[Table, dict[str, Numbers]]:
-    """The table without any last row of totals, and its columns that hold no dates."""
-    wanted = split_names(options.channels, table.cells.columns)
-    columns = {
-        str(name): as_numbers(column, table.decimal, options.missing)
-        for name, column in table.cells.items()
-        if not holds_times(column) and (column.dtype.kind != "c" or not wanted or name in wanted)
-    }
-    if not _ends_in_totals([column for column in columns.values() if is_numeric(column)]):
+    """The table without a last row that sums the others, and its columns that hold no dates."""
+    columns = numbers_in(table, options, split_names(options.channels, table.cells.columns))
+    filled = [c.values for c in columns.values() if is_numeric(c) and np.isfinite(c.values[-1])]
+    sums = (abs(np.nansum(values[:-1]) / values[-1] - 1) < 1e-4 for values in filled)
+    if len(table.cells) <= 10 or len(filled) < 2 or not all(sums):
         return table, columns
     log.notes.append(f"{table.place(-1)} holds the columns' totals, and is left out")
     return _numbers(replace(table, cells=table.cells.iloc[:-1]), options, log)
@@ -118,37 +137,21 @@ def _labels_and_stamps(
     table: Table, clues: dict[str, Array], stacking: Stacking, options: ReadOptions, log: Log
 ) -> tuple[list[str], Stamps | None]:
     """The columns that count, clock or label the rows, and the best stamps among them."""
-    known = [*stacking.keys, *([stacking.prompt] if stacking.prompt else [])]
+    known = [*stacking.keys, *stacking.digits, *([stacking.prompt] if stacking.prompt else [])]
     rest = {name: values for name, values in clues.items() if name not in known}
     timed = replace(table, cells=table.cells.drop(columns=[n for n in known if n != options.time]))
     times, stamps = find_stamps(timed, rest, options, log)
     rest = {name: values for name, values in rest.items() if name not in times}
-    subject = table.cells[stacking.subject] if stacking.subject else None
-    labels = [] if options.keep_labels else label_columns(rest, subject)
-    if told := [name for name in table.cells if name in known + labels]:
+    known += [name for name in (*table.index, *table.stated.labels) if name in rest]
+    if not options.keep_labels:
+        known += label_columns(rest, table.cells[stacking.subject] if stacking.subject else None)
+    if told := [name for name in table.cells if name in known]:
         log.notes.append(
             f"taken for labels of the rows, and not fitted: {listed(told)}; `channels` overrides it"
         )
     if stacking.prompt and not (options.time or options.keep_rows):
-        stamps = Stamps(stacking.prompt, clues[stacking.prompt], counter=True)
-    return times + known + labels, stamps
-
-
-def _as_frames(
-    stretches: list[Stretch], channels: list[str], table: Table, stacking: Stacking
-) -> list[pd.DataFrame]:
-    subjects = table.cells[stacking.subject].ffill().tolist() if stacking.subject else None
-    days = stacking.keys or stacking.prompt or any(one.after_night for one in stretches)
-    firsts = table.cells[stacking.keys].ffill().iloc[[one.first_row for one in stretches]]
-    frames, names = [], trial_names(firsts) if stacking.keys else [None] * len(stretches)
-    for stretch, name in zip(stretches, names, strict=True):
-        label = subjects[stretch.first_row] if subjects else ""
-        label = int(label) if isinstance(label, float) and label.is_integer() else label
-        stated = replace(table.stated, subject=str(label), trial=name) if days else table.stated
-        frames.append(
-            stated.on(pd.DataFrame(stretch.values, columns=pd.Index(channels), copy=False))
-        )
-    return [at_recorded_rate(frame) for frame in frames]
+        stamps = Stamps(stacking.prompt, clues[stacking.prompt], counter=True, restarts=True)
+    return times + known, stamps
 
 
 def _named(given: Sequence[str], names: list[str], purpose: str) -> list[str]:
@@ -162,24 +165,14 @@ def _named(given: Sequence[str], names: list[str], purpose: str) -> list[str]:
     return chosen
 
 
-def _ends_in_totals(columns: list[Numbers]) -> bool:
-    """Whether the last row is the sum of the others, with or without a label."""
-    filled = [c.values for c in columns if len(c.values) > 10 and np.isfinite(c.values[-1])]
-    with np.errstate(all="ignore"):
-        matches = [abs(np.nansum(values[:-1]) / values[-1] - 1) < 1e-4 for values in filled]
-    return len(matches) > 1 and all(matches)
-
-
 def _channels(names: list[str], columns: dict[str, Numbers], log: Log) -> list[str]:
     """The columns of numbers. Empty ones with a name stay, since another file may fill them."""
-    text = [name for name in names if not is_numeric(columns[name])]
-    blank = [n for n in names if is_unnamed(n) and np.isnan(columns[n].values).all()]
-    blank = [name for name in blank if name not in text]
-    if text:
+    if text := [name for name in names if not is_numeric(columns[name])]:
         log.notes.append(f"columns of text are left out: {listed(text)}")
-    if blank:
+    names = [name for name in names if name not in text]
+    if blank := [n for n in names if is_unnamed(n) and np.isnan(columns[n].values).all()]:
         log.notes.append(f"empty columns are left out: {listed(blank)}")
-    return [name for name in names if name not in text and name not in blank]
+    return [name for name in names if name not in blank]
 
 
 def _check_cells(columns: dict[str, Numbers], table: Table, log: Log) -> None:

@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from slgm_cvx.core.messages import Remedy, listed
+from slgm_cvx.reading.cells import clean_name, unnamed
 from slgm_cvx.reading.stated import Stated
+
+#: For each of a file's tables, its size in words and what reads its trials.
+Found = dict[str, tuple[str, Callable[[], list[pd.DataFrame]]]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +54,27 @@ class Table:
     """Named columns of any type. The index has the `unit`s ("line" or "row") that messages cite.
 
     `stated` is what the file says of itself, such as its sampling rate. It goes to the trials.
+    `index` names the columns that were the index of a pandas table.
     """
 
     cells: pd.DataFrame
     unit: str = "row"
     decimal: str = "."
     stated: Stated = field(default_factory=Stated)
+    index: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, transpose: bool | None = None) -> "Table":
+        """From a pandas table, whose index becomes its first columns."""
+        stated, frame = Stated.of(frame), frame.T if transpose else frame
+        flat = [" ".join(map(str, name)) if type(name) is tuple else str(name) for name in frame]
+        # Unless they are years, unnamed integers only tell where rows were before a sort or filter.
+        index = frame.index
+        stale = not index.name and index.dtype.kind in "iu" and not 1500 <= index.min() <= 2200
+        cells = frame.set_axis(flat, axis=1).reset_index(drop=stale, allow_duplicates=True)
+        names = [clean_name(name) or unnamed(column) for column, name in enumerate(cells.columns)]
+        levels = tuple(names[: len(names) - len(flat)])
+        return cls(cells.set_axis(names, axis=1), stated=stated, index=levels)
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.cells.index[position]}"

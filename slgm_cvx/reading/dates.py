@@ -13,7 +13,7 @@ from slgm_cvx.reading.context import Log
 
 DAY = 86400.0
 
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b[T ,]*(.*)")
+_DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)\b[T ,]*(.*)")
 _CLOCK = re.compile(
     r"(?:(\d+) days? )?(\d{1,2})[:.](\d\d)(?:[:.](\d\d))?([.,]\d+)?(?: ?([ap])m)?", re.I
 )

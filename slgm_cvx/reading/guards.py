@@ -15,6 +15,7 @@ import numpy as np
 
 from slgm_cvx.core.limits import TooLarge, check_bytes, in_gigabytes, memory_limit
 from slgm_cvx.core.locks import warnings_ignored
+from slgm_cvx.core.messages import DataError
 
 # The reader's peak memory in bytes, for each unpacked byte, each cell and each line of text.
 _PER_BYTE, _PER_CELL, _PER_LINE = 3.3, 9, 150
@@ -50,6 +51,31 @@ def check_text(text: str) -> None:
     check_unpacked(len(text), density * len(text), max(text.count("\n"), text.count("\r")))
 
 
+def check_sheet(xml: bytes) -> None:
+    """Refuse a sheet whose filled cells span too large a rectangle, since that is read whole."""
+    cells = re.findall(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>', xml)
+    row = max((int(number) for _, number in cells), default=0)
+    column = max({name.decode() for name, _ in cells}, key=lambda one: (len(one), one), default="")
+    span = row * sum(26**power * (ord(one) - 64) for power, one in enumerate(column[::-1]))
+    if span > 100 * len(cells) + 1e6:
+        raise TooLarge(
+            f"a sheet has {len(cells)} filled cells, which reach column {column} and row {row}: "
+            "delete the stray ones that lie far from the table"
+        )
+    check_cells(5 * span)
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Within the block, an error names its source."""
+    try:
+        # Guesses are tried on columns that may hold anything, even numbers that overflow.
+        with np.errstate(all="ignore"):
+            yield
+    except ValueError as error:
+        raise DataError(f"{name}: {error}") from None
+
+
 @contextmanager
 def reading(format_name: str) -> Iterator[None]:
     """Turn the many kinds of error that libraries raise on damaged files into a ValueError."""
@@ -63,11 +89,6 @@ def reading(format_name: str) -> Iterator[None]:
         if "allow_pickle" in reason:
             reason = "it holds Python objects, which are never unpickled: save plain numbers"
         raise ValueError(f"it cannot be read as {format_name}: {reason}") from None
-
-
-def check_loading(size: float) -> None:
-    """Refuse saved arrays of this many bytes, which are copied and checked as they are loaded."""
-    check_bytes(3 * size, f"loading {in_gigabytes(size)} of arrays", "load a smaller file")
 
 
 def npz_bytes(archive: zipfile.ZipFile) -> float:
@@ -87,9 +108,8 @@ def npy_bytes(start: bytes) -> float:
     file = io.BytesIO(start)
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     return float(math.prod(shape)) * max(dtype.itemsize, 8 * len(dtype.names or "."))
 
 

@@ -8,22 +8,24 @@ import pandas as pd
 
 from slgm_cvx.core.messages import counted
 from slgm_cvx.reading.context import Log, ReadOptions, Table
-from slgm_cvx.reading.dates import holds_times
-from slgm_cvx.reading.numbers import as_numbers, is_numeric
+from slgm_cvx.reading.numbers import is_numeric, numbers_in
 from slgm_cvx.reading.stamps import find_stamps
 
 # Files with the same columns hold one variable each only if they have at most so many.
 _MOST_ALIKE = 4
 
 
-def joined(named: list[tuple[str, Table]], options: ReadOptions, log: Log) -> Table | None:
+def joined(
+    names: list[str], contents: list[list[Table]], options: ReadOptions, log: Log
+) -> Table | None:
     """One table, if each has its own times and no channel of another. Otherwise they are trials."""
-    layouts = {frozenset(table.cells) for _, table in named}
-    if len(named) < 2 or options.keep_rows or (len(layouts) == 1 and len(*layouts) > _MOST_ALIKE):
+    layouts = {frozenset(table.cells) for tables in contents for table in tables}
+    alike = len(layouts) == 1 and len(*layouts) > _MOST_ALIKE
+    if len(names) < 2 or options.keep_rows or alike or any(one[1:] for one in contents):
         return None
-    found = [_dated(table, options) for _, table in named]
+    found = [_dated(tables[0], options) for tables in contents]
     frames = [frame for frame in found if frame is not None]
-    if len(frames) < len(named) or len({frame.index.dtype.kind for frame in frames}) > 1:
+    if len(frames) < len(names) or len({frame.index.dtype.kind for frame in frames}) > 1:
         return None
     # A column that all share, and that is constant in each, names a station or a unit.
     shared = [n for n in frames[0] if all(n in one and one[n].nunique() < 2 for one in frames)]
@@ -31,9 +33,9 @@ def joined(named: list[tuple[str, Table]], options: ReadOptions, log: Log) -> Ta
     if max(Counter(name for frame in frames for name in frame).values(), default=0) != 1:
         if any(frame.shape[1] != 1 for frame in frames):
             return None
-        for (name, _), frame in zip(named, frames, strict=True):
+        for name, frame in zip(names, frames, strict=True):
             frame.columns = pd.Index([Path(name).name.partition(".")[0]])
-    return _overlap([name for name, _ in named], frames, log)
+    return _overlap(names, frames, log)
 
 
 def _dated(table: Table, options: ReadOptions) -> pd.DataFrame | None:
@@ -41,11 +43,7 @@ def _dated(table: Table, options: ReadOptions) -> pd.DataFrame | None:
     cells = table.cells
     if not cells.columns.is_unique or (options.time and options.time not in cells):
         return None
-    columns = {
-        str(name): as_numbers(column, table.decimal, options.missing)
-        for name, column in cells.items()
-        if not holds_times(column) and column.dtype.kind != "c"
-    }
+    columns = numbers_in(table, options, options.channels)
     numbers = {name: column.values for name, column in columns.items() if is_numeric(column)}
     times, stamps = find_stamps(table, numbers, options, Log())
     if stamps is None or stamps.counter or np.isnan(stamps.values).any():

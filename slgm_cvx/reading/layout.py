@@ -60,23 +60,23 @@ def are_periods(cells: list[str]) -> bool:
 def find_blocks(lines: Lines, first: int, missing: Collection[str]) -> list[Block]:
     """The tables from line index `first` on; failing any, the longest run of values."""
     runs: list[list[int]] = [[]]
-    written, width = [], 0
+    written, held, last = [], list[int](), list[str]()
     for index in range(first, len(lines.texts)):
-        text = lines.texts[index]
-        if is_blank(text, lines.separator):
+        if is_blank(text := lines.texts[index], lines.separator):
             continue
         written.append(index)
         if is_comment(text):
             continue
-        cells = lines.cells(index)
-        # Under a header of years or dates, any row as wide is a channel, though it has no value.
-        across = bool(runs[-1]) and len(cells) == width
-        if across or _has_values(cells, missing) or _is_empty_row(lines, index, runs[-1]):
-            if not runs[-1]:
-                width = len(cells) * are_periods(cells)
-            runs[-1].append(index)
+        if _has_values(cells := lines.cells(index), missing):
+            runs[-1] += [*held, index]
+            held, last = [], cells
+        elif _has_only_labels(cells, last) and (
+            len(cells) == len(last) or written[-2] == index - 1
+        ):
+            held.append(index)  # it is a row of the table if one with values follows
         elif runs[-1]:
             runs.append([])
+            held, last = [], []
     found = [block for run in runs if run and (block := _trimmed(lines, run)).rows]
     blocks = [block for block in found if block.is_table]
     blocks = blocks or sorted(found, key=lambda block: len(block.rows))[-1:]
@@ -100,21 +100,10 @@ def _has_values(cells: list[str], missing: Collection[str]) -> bool:
     return not has_text
 
 
-def _is_empty_row(lines: Lines, index: int, run: list[int]) -> bool:
-    """Whether it has a label and nothing else, between two rows that have labels and values."""
-    if not run or run[-1] != index - 1 or index + 1 == len(lines.texts):
-        return False
-    later = index + 1
-    while later < min(len(lines.texts) - 1, index + 20) and _is_label_alone(lines.cells(later)):
-        later += 1
-    above, below = lines.cells(run[-1]), lines.cells(later) or [""]
-    labelled = all(kind_of(row[0]) is Kind.TEXT for row in (above, below))
-    return labelled and _is_label_alone(lines.cells(index)) and _has_values(below, ())
-
-
-def _is_label_alone(cells: list[str]) -> bool:
-    kinds = [kind_of(cell) for cell in cells]
-    return kinds[:1] == [Kind.TEXT] and all(kind is Kind.MISSING for kind in kinds[1:])
+def _has_only_labels(cells: list[str], row: list[str]) -> bool:
+    """Whether the cells have text only where a `row` of the table has its labels."""
+    pairs = zip_longest(cells, row, fillvalue="")
+    return all(kind_of(above) is Kind.TEXT for one, above in pairs if kind_of(one) is Kind.TEXT)
 
 
 def _trimmed(lines: Lines, run: list[int]) -> Block:

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from slgm_cvx.reading.cells import Kind, kind_of
+from slgm_cvx.reading.context import Log
 
 Item = TypeVar("Item")
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "cp932"]
 _SEPARATORS = "\t;|, "
 _SAMPLED_CELLS = 20_000
 _LINES_IN_A_CELL = 10
@@ -47,6 +50,24 @@ class Lines:
         return f"{self.unit}s {self.numbers[first]}–{self.numbers[last]}"
 
 
+class NotText(ValueError):
+    def __str__(self) -> str:
+        return "it is not text, nor a kind of file that is known. If it is text, give `encoding`"
+
+
+def decoded(data: bytes, encoding: str | None, log: Log) -> str:
+    if encoding:
+        return data.decode(encoding)
+    # Only the names at the top tell code pages apart, and the numbers would dilute them.
+    matches = from_bytes(data, steps=1, threshold=2, cp_isolation=_ENCODINGS)
+    if not (best := min(matches, key=lambda one: one.encoding != "utf_8", default=None)):
+        raise NotText
+    if not (best.bom or best.encoding == "utf_8"):
+        name = best.encoding.replace("utf_", "UTF-")
+        log.notes.append(f"the text is read as {name}: if names are garbled, give `encoding`")
+    return str(best)
+
+
 def spread(items: Sequence[Item], count: int) -> Sequence[Item]:
     return items[:: max(len(items) // count, 1)]
 
@@ -63,6 +84,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def from_text(text: str, separator: str | None, skip: int = 0) -> Lines:
+    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
     texts = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     texts[:skip] = [""] * len(texts[:skip])
     numbers: Sequence[int] = range(1, len(texts) + 1)

@@ -9,7 +9,7 @@ from slgm_cvx.core.messages import Remedy
 from slgm_cvx.reading.cells import clean_name, is_time_name
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import holds_times
-from slgm_cvx.reading.numbers import as_numbers, is_numeric
+from slgm_cvx.reading.numbers import is_numeric, numbers_in
 
 
 def guessed_long_columns(table: Table, options: ReadOptions) -> list[str]:
@@ -20,13 +20,10 @@ def guessed_long_columns(table: Table, options: ReadOptions) -> list[str]:
     cells = table.cells
     if options.keep_rows or not 3 <= cells.shape[1] <= 8:
         return []
-    times = [
-        n for n, c in cells.items() if holds_times(c) or n == options.time or is_time_name(str(n))
-    ]
+    times = [n for n in cells if n == options.time or is_time_name(str(n)) or holds_times(cells[n])]
     others = [name for name in cells if name not in times and cells[name].dtype.kind != "c"]
-    numeric = [
-        n for n in others if is_numeric(as_numbers(cells[n], table.decimal, options.missing))
-    ]
+    columns = numbers_in(replace(table, cells=cells[others]), options, ())
+    numeric = [name for name, column in columns.items() if is_numeric(column)]
     texts = [name for name in others if name not in numeric and cells[name].nunique() > 1]
     if len(times) != 1 or not texts:
         return []
@@ -53,9 +50,8 @@ def widened(table: Table, columns: list[str], trial: list[str], guessed: bool, l
     codes, names = pd.factorize(cells[name])
     if len(names) * (rows.max() + 1) > 20 * len(cells):
         raise ValueError(f"the channels in {name!r} have next to no {time!r} in common")
-    values = np.full(
-        (rows.max() + 1, len(names)), np.nan, float if cells[value].dtype.kind in "biuf" else object
-    )
+    kind = float if cells[value].dtype.kind in "biuf" else object
+    values = np.full((rows.max() + 1, len(names)), np.nan, kind)
     values[rows, codes] = cells[value]
     first = cells[keys].iloc[np.unique(rows, return_index=True)[1]]
     wide = pd.DataFrame(values, first.index, pd.Index(map(clean_name, names)))

@@ -74,7 +74,12 @@ def hdf5_variables(data: bytes, *, matlab: bool) -> dict[str, Any]:
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             rows = [row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(array)]
             return np.array(rows) if rows[1:] else rows[0]
-        return array.squeeze()
+        from slgm_cvx.reading.gridded import (
+            is_invalid,  # loads pandas, which a problem file needs not
+        )
+
+        invalid = is_invalid(array, item.attrs, {})
+        return (np.where(invalid, np.nan, array) if invalid.any() else array).squeeze()
 
     with h5py.File(io.BytesIO(data)) as file:
         file.visititems(collect)

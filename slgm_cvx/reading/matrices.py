@@ -13,13 +13,14 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.reading.cells import clean_name, unnamed
 from slgm_cvx.reading.context import Log, Part, ReadOptions, Table
-from slgm_cvx.reading.guards import check_cells, npy_bytes, npz_bytes
+from slgm_cvx.reading.guards import check_cells, npy_bytes, npz_bytes, reading
 from slgm_cvx.reading.text import transposed_error
 
 _TIME_NAMES = ("t", "time", "times", "timestamps")
 _VECTORS = "vectors"
 
 
+@reading("a series in NumPy's format")
 def numpy_variables(data: bytes) -> dict[str, Any]:
     packed = data.startswith(b"PK")
     check_cells((npz_bytes(zipfile.ZipFile(io.BytesIO(data))) if packed else npy_bytes(data)) / 8)
@@ -120,11 +121,8 @@ def _tables(
 
 
 def _labels(value: Any) -> list[str]:
-    items = (
-        np.ravel(value).tolist()
-        if isinstance(value, np.ndarray) and value.dtype.kind in "USO"
-        else []
-    )
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind in "USO"
+    items = np.ravel(value).tolist() if is_text else []
     texts = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in items]
     return [clean_name(t) for t in texts] if all(isinstance(t, str) for t in texts) else []
 

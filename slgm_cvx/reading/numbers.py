@@ -9,16 +9,9 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.reading.cells import (
-    MEASURE,
-    MISSING_WORDS,
-    TRUTH,
-    Kind,
-    kind_of,
-    plain,
-    without_footnote,
-)
-from slgm_cvx.reading.context import Log
+from slgm_cvx.reading.cells import MEASURE, MISSING_WORDS, Kind, bare_text, kind_of, plain
+from slgm_cvx.reading.context import Log, ReadOptions, Table
+from slgm_cvx.reading.dates import holds_times
 
 # Numbers of this size are placeholders, such as the 9.97e36 of NetCDF.
 LEAST_FILL_VALUE = 1e30
@@ -54,6 +47,23 @@ def is_numeric(column: Numbers) -> bool:
     return bool(count >= _LEAST_NUMERIC * (count + column.unreadable.sum()))
 
 
+def are_lists(cells: Iterable[str]) -> bool:
+    """Whether the cells are lists of whole numbers, such as a survey's ticked boxes 1,3,4."""
+    filled = [cell for one in set(cells) if (cell := one.strip()).lower() not in MISSING_WORDS]
+    if not all(re.fullmatch(r"\d+([,;|] ?\d+)*", cell) for cell in filled):
+        return False
+    return sum(kind_of(cell) is Kind.TEXT for cell in filled) > 1
+
+
+def numbers_in(table: Table, options: ReadOptions, wanted: Collection[str]) -> dict[str, Numbers]:
+    """The columns that hold no times. Complex ones are an error, unless others are `wanted`."""
+    return {
+        str(name): as_numbers(column, table.decimal, options.missing)
+        for name, column in table.cells.items()
+        if not holds_times(column) and (column.dtype.kind != "c" or not wanted or name in wanted)
+    }
+
+
 def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
     """A point or a comma, or an error if cells such as 1,234 leave it open."""
     proven, doubtful = _evidence(cells)
@@ -80,7 +90,7 @@ def _evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     doubtful: dict[str, str] = {}
     for cell in cells:
         if ("." in cell or "," in cell) and kind_of(cell) in (Kind.NUMBER, Kind.MEASURE):
-            digits = _bare(without_footnote(plain(cell)))[0]
+            digits = _bare(bare_text(cell))[0]
             marks = [mark for mark, pattern in _READABLE.items() if pattern.fullmatch(digits)]
             if len(marks) == 1:
                 proven.setdefault(marks[0], cell.strip())
@@ -108,7 +118,7 @@ def as_numbers(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
 def _from_text(column: "pd.Series[Any]", decimal: str, missing: Collection[str]) -> Numbers:
     codes, distinct = pd.factorize(column.astype(str).where(column.notna(), ""))
     marked = [plain(cell) for cell in distinct]
-    cells = [one if one in missing else without_footnote(one) for one in marked]
+    cells = [one if one in missing else bare_text(one) for one in marked]
     footnoted = [one for one, cell in zip(marked, cells, strict=True) if one != cell]
     if 2 * len(footnoted) > len(cells) and len({one.split()[-1] for one in footnoted}) == 1:
         cells, footnoted = marked, []  # the same letter after most numbers is their unit
@@ -121,7 +131,7 @@ def _from_text(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
     # A unit is dropped only if most cells have the same one; 3 kg among grams is an error.
     usual = pd.Series(units[~np.isnan(values)]).mode()
     unit = str(usual.iloc[0]) if len(usual) else ""
-    values[absent | ((units != unit) & (units != ""))] = np.nan
+    values[absent | are_lists(cells) | ((units != unit) & (units != ""))] = np.nan
     words = {cell for cell, gone in zip(cells, absent, strict=True) if gone} - {"", *missing}
     unreadable = (np.isnan(values) & ~absent)[codes]
     return Numbers(values[codes], unreadable, frozenset(words), unit, next(iter(footnoted), ""))
@@ -143,7 +153,7 @@ def _number(digits: str, mark: str) -> float:
     if digits.lstrip("+-") in ("inf", "infinity"):
         return float(digits)
     if not _READABLE[mark].fullmatch(digits):
-        return TRUTH.get(digits, np.nan)
+        return {"true": 1.0, "false": 0.0}.get(digits, np.nan)
     try:
         return float(re.sub(f"[ '’{_OTHER[mark]}]", "", digits).replace(",", "."))
     except ValueError:  # a sign or a mark with no digit

@@ -2,11 +2,9 @@
 
 import codecs
 import logging
-import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +13,14 @@ import pandas as pd
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.messages import DataError, DataWarning, listed
-from slgm_cvx.reading.cells import clean_name
-from slgm_cvx.reading.columns import trials_of
-from slgm_cvx.reading.context import Log, ReadOptions, Table
+from slgm_cvx.reading.cells import clean_name, split_names
+from slgm_cvx.reading.columns import Layout, layout_of
+from slgm_cvx.reading.context import Log, ReadOptions
+from slgm_cvx.reading.guards import about
 from slgm_cvx.reading.joining import joined
-from slgm_cvx.reading.sources import Source, frame_table, source_name, tables_in
+from slgm_cvx.reading.signals import at_recorded_rate
+from slgm_cvx.reading.sources import Source, source_name, tables_in
+from slgm_cvx.reading.stated import Stated
 
 Names = str | Iterable[str]
 
@@ -136,11 +137,11 @@ def read_series(
     >>> read_series(StringIO(text), quiet=True)
     TimeSeries(trials=2, rows=20, channels=2)
     """
+    lists = {"channels": channels, "exclude": exclude, "table": table, "trial": trial, "long": long}
+    texts: dict[str, Any] = {name: _texts(one) for name, one in (lists | {"keep": keep}).items()}
     options = ReadOptions(
-        channels=_texts(channels),
-        exclude=_texts(exclude),
+        **texts,
         missing=[word.strip() for word in _texts(missing)],
-        table=_texts(table),
         transpose=transpose,
         header=None if header is None else integer(header, "header", 0),
         separator=_SEPARATOR_NAMES.get(separator or "", separator),
@@ -150,9 +151,6 @@ def read_series(
         date_format=date_format,
         keep_rows=keep_rows,
         skip=integer(skip, "skip", 0),
-        trial=_texts(trial),
-        long=_texts(long),
-        keep=_texts(keep),
     )
     _check(options)
     sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
@@ -169,32 +167,40 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
     """The trials of all sources, which must have `least` channels or more."""
     if not sources:
         raise ValueError("there is no file to read")
-    names = ["the table" if isinstance(one, pd.DataFrame) else source_name(one) for one in sources]
-    log, logs, named, recordings = Log(), [Log() for _ in sources], [], []
-    contents = [_tables(*one, options) for one in zip(sources, names, logs, strict=True)]
-    if all(len(tables) == 1 for tables in contents):
-        with _about("the files"):
-            table = joined(
-                [(n, one[0]) for n, one in zip(names, contents, strict=True)], options, log
-            )
-        if table:
-            for name, own in zip(names, logs, strict=True):
-                log.take(own, f"{name}: ")
-            names, contents, logs = ["the joined files"], [[table]], [Log()]
+    names, log, logs, contents = list(map(source_name, sources)), Log(), [], []
+    for source, name in zip(sources, names, strict=True):
+        logs.append(Log())
+        with about(name):
+            contents.append(tables_in(source, options, logs[-1]))
+    with about("the files"):
+        table = joined(names, contents, options, log)
+    if table:
+        for name, own in zip(names, logs, strict=True):
+            log.take(own, f"{name}: ")
+        names, contents, logs = ["the joined files"], [[table]], [Log()]
+
+    layouts: list[tuple[str, Layout]] = []
     for number, (name, own) in enumerate(zip(names, logs, strict=True), start=1):
-        with _about(name):
-            trials = [one for table in contents.pop(0) for one in trials_of(table, options, own)]
-        log.take(own, prefix := f"{name}: " if len(names) > 1 else "")
-        named += [(name, trial) for trial in trials]
         file = f"{name} ({number})" if names.count(name) > 1 else name
-        for trial in trials:
-            parts = [file * bool(prefix), trial.attrs.get("subject", "")]
-            recordings.append(": ".join(filter(None, parts)) or file)
-            if "subject" in trial.attrs:  # subject 1 of one file need not be subject 1 of the next
-                trial.attrs["subject"] = recordings[-1]
-            if prefix and "trial" in trial.attrs:
-                trial.attrs["trial"] += f" in {file}"
-    trials = _with_same_channels(named, least, log)
+        for table in contents.pop(0):
+            own.notes.extend(table.stated.notes)
+            with about(name):
+                layouts.append((file, layout_of(table, options, own)))
+        log.take(own, f"{file}: " if names[1:] else "")
+    channels, trials, recordings = _shared_channels(layouts, options, least, log), [], []
+    for file, layout in layouts:
+        for trial in layout.trials(channels):
+            stated = replace(Stated.of(trial), notes=(), file=file if names[1:] else None)
+            recordings.append(": ".join(filter(None, [stated.file, stated.subject])) or file)
+            if stated.subject is not None:  # subject 1 of one file need not be that of the next
+                title = stated.trial and stated.trial + f" in {file}" * bool(stated.file)
+                stated = replace(stated, subject=recordings[-1], trial=title)
+            with about(file):
+                trials.append(at_recorded_rate(stated.on(trial)))
+    told = replace(
+        Stated.of(trials[0]), warnings=tuple(log.warnings), chosen=bool(options.channels) or None
+    )
+    told.on(trials[0])
     return TimeSeries(trials, log.notes, log.warnings, recordings)
 
 
@@ -217,44 +223,29 @@ def _check(options: ReadOptions) -> None:
         raise ValueError(f"there is no encoding {options.encoding!r}") from None
 
 
-@contextmanager
-def _about(name: str) -> Iterator[None]:
-    """Within the block, an error names its source."""
-    try:
-        # Guesses are tried on columns that may hold anything, even numbers that overflow.
-        with np.errstate(all="ignore"):
-            yield
-    except ValueError as error:
-        raise DataError(f"{name}: {error}") from None
-
-
-def _tables(source: Any, name: str, log: Log, options: ReadOptions) -> list[Table]:
-    if not (isinstance(source, str | os.PathLike | pd.DataFrame) or hasattr(source, "read")):
-        raise TypeError(f"a source must be a path, a file or a table, not {type(source).__name__}")
-    with _about(name):
-        if isinstance(source, pd.DataFrame):
-            return [frame_table(source, options)]
-        return tables_in(source, options, log)
-
-
-def _with_same_channels(
-    named: list[tuple[str, pd.DataFrame]], least: int, log: Log
-) -> list[pd.DataFrame]:
-    (first_name, first), *others = named
-    for name, trial in others:
-        if differing := trial.columns.symmetric_difference(first.columns).tolist():
+def _shared_channels(
+    layouts: list[tuple[str, Layout]], options: ReadOptions, least: int, log: Log
+) -> list[str]:
+    """The columns that are channels in any table, and that vary. Every table must have them."""
+    first, names = layouts[0][0], list(dict.fromkeys(c for _, one in layouts for c in one.channels))
+    for file, layout in layouts:
+        if lacking := [name for name in names if name not in layout.numbers]:
+            other = next(name for name, one in layouts if lacking[0] in one.channels)
             raise DataError(
-                f"trials need the same channels, but only one of {first_name} and {name} has "
-                f"{listed(differing)}: choose the shared ones with `channels`"
+                f"trials need the same channels, but only one of {other} and {file} has "
+                f"{listed(lacking)}: choose the shared ones with `channels`"
             )
-    empty = [c for c in first if all(trial[c].isna().all() for _, trial in named)]
-    if empty:
+    whole = (np.concatenate([one.numbers[name] for _, one in layouts]) for name in names)
+    ranges = pd.Series([np.fmax.reduce(one) - np.fmin.reduce(one) for one in whole], names)
+    if empty := ranges.index[ranges.isna()].tolist():
         log.notes.append(f"columns with no values are left out: {listed(empty)}")
-    kept = first.columns.difference(empty, sort=False)
-    if len(kept) < least:
+    named = split_names([*options.channels, *options.keep], names)
+    # If too few channels would remain, the fit says which are constant.
+    enough = ranges.gt(0).sum() >= least
+    if constant := [name for name in ranges.index[ranges == 0] if enough and name not in named]:
+        log.notes.append(f"columns that are constant are left out: {listed(constant)}")
+    if len(kept := [name for name in names if name not in {*empty, *constant}]) < least:
         hint = "; ".join(log.notes) or "check `separator`, `channels` and `exclude`"
-        raise DataError(
-            f"{first_name}: a graph needs at least two channels, not {len(kept)}: {hint}"
-        )
+        raise DataError(f"{first}: a graph needs at least two channels, not {len(kept)}: {hint}")
     check_channels(len(kept))
-    return [trial if trial.columns.equals(kept) else trial[kept] for _, trial in named]
+    return kept

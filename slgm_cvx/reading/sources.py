@@ -5,7 +5,9 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
+import tempfile
 import zipfile
 from collections.abc import Callable
 from functools import partial
@@ -15,46 +17,59 @@ from typing import IO, Any, TypeAlias, cast
 
 import pandas as pd
 
-from slgm_cvx.core.messages import listed
-from slgm_cvx.reading.cells import clean_name, unnamed
-from slgm_cvx.reading.context import Log, Part, ReadOptions, Table, chosen_tables
-from slgm_cvx.reading.decoding import NotText, decoded
-from slgm_cvx.reading.guards import check_cells, check_text, check_unpacked, reading, required
-from slgm_cvx.reading.lines import from_rows, from_text
+from slgm_cvx.core.messages import listed, printable
+from slgm_cvx.reading.context import Found, Log, Part, ReadOptions, Table, chosen_tables
+from slgm_cvx.reading.gridded import netcdf_tables
+from slgm_cvx.reading.guards import (
+    check_cells,
+    check_sheet,
+    check_text,
+    check_unpacked,
+    reading,
+    required,
+)
+from slgm_cvx.reading.lines import NotText, decoded, from_rows, from_text
 from slgm_cvx.reading.matlab import hdf5_variables, is_matlab, matlab_variables
 from slgm_cvx.reading.matrices import array_parts, numpy_variables
-from slgm_cvx.reading.science import science_tables, signal_path, signals_at
-from slgm_cvx.reading.stated import Stated
-from slgm_cvx.reading.structured import HDF5, Found, is_json, is_netcdf, json_tables, netcdf_tables
+from slgm_cvx.reading.records import is_json, json_tables
+from slgm_cvx.reading.signals import signal_path, signals_at
+from slgm_cvx.reading.surveys import spss_table, stata_table
 from slgm_cvx.reading.text import as_part, blocks_in
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 _CHUNK = 2**24
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    b"\xfd7zXZ": lzma,
-    **{b"BZh%d1AY&SY" % level: bz2 for level in range(1, 10)},
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"\xfd7zXZ": lzma, rb"BZh\d1AY&SY": bz2}
+_SIGNALS = {
+    "edf": rb"0 {7}[ -~\x80-\xff]{160}\d\d\.\d\d\.(\d\d|yy)\d\d\.\d\d\.\d\d",
+    "bdf": rb"\xffBIOSEMI",
+    "fif": rb"\x00\x00\x00\x64\x00\x00\x00\x1f",
 }
 
 
-def source_name(source: Source) -> str:
+def source_name(source: Source | pd.DataFrame) -> str:
     if isinstance(source, str | os.PathLike):
-        return "standard input" if source == "-" else os.fspath(source)
-    return str(getattr(source, "name", "the stream"))
+        return "standard input" if source == "-" else printable(os.fspath(source))
+    is_table = isinstance(source, pd.DataFrame)
+    return "the table" if is_table else printable(str(getattr(source, "name", "the stream")))
 
 
-def tables_in(source: Source, options: ReadOptions, log: Log) -> list[Table]:
+def tables_in(source: Source | pd.DataFrame, options: ReadOptions, log: Log) -> list[Table]:
+    if isinstance(source, pd.DataFrame):
+        return [Table.of(source, options.transpose)]
+    if not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        raise TypeError(f"a source must be a path, a file or a table, not {type(source).__name__}")
     path = Path(source) if isinstance(source, str | os.PathLike) and source != "-" else None
     if header := path and signal_path(path):
-        return chosen_tables(_only(signals_at(header), options), options, log)
+        return chosen_tables(_only(signals_at(header, options.channels), options), options, log)
     try:
         parts = _parts(_content(source), options, log)
     except NotText:
         if path is None or not path.suffix or find_spec("mne") is None:
             raise
         try:  # MNE knows many more formats by their names
-            parts = _only(signals_at(path), options)
+            parts = _only(signals_at(path, options.channels), options)
         except ValueError:
             raise NotText from None
     return chosen_tables(parts, options, log)
@@ -66,7 +81,7 @@ def _only(frames: list[pd.DataFrame], options: ReadOptions) -> list[Part]:
 
 def _named_parts(found: Found, options: ReadOptions) -> list[Part]:
     def tables(read: Callable[[], list[pd.DataFrame]]) -> list[Table]:
-        return [frame_table(frame, options) for frame in read()]
+        return [Table.of(frame, options.transpose) for frame in read()]
 
     return [Part(name, size, partial(tables, read)) for name, (size, read) in found.items()]
 
@@ -93,37 +108,42 @@ def _all_of(stream: Any) -> bytes | str:
 
 def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
     if isinstance(data, str):
-        return _text_parts(data.replace("\ufeff", ""), options, log)
-    data = _uncompressed(data)
+        return _text_parts(data, options, log)
+    for magic, module in _COMPRESSED.items():
+        if re.match(magic, data):
+            with reading("a compressed file"), module.open(io.BytesIO(data)) as file:
+                data = cast(bytes, _all_of(file))
+    for suffix in (name for name, magic in _SIGNALS.items() if re.match(magic, data)):
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, f"recording_raw.{suffix}")).write_bytes(data)
+            return _only(signals_at(path, options.channels), options)
     if data.startswith(b"PK\x03\x04"):
         return _archive_parts(data, options, log)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return _sheet_parts(data, "xlrd", options, log)
     if data.startswith(b"PAR1"):
         return _only([_parquet_frame(data)], options)
+    if re.match(rb"<stata_dta>|[\x69\x6c\x6e\x6f\x71-\x73][\x01\x02]\x01\x00", data):
+        return _only([stata_table(data)], options)
+    if re.match(rb"\$FL[23]@\(#\)", data):
+        return _only([spss_table(data)], options)
     if data.startswith(b"\x93NUMPY"):
-        return _numpy_parts(data, options, log)
+        return array_parts(numpy_variables(data), 0, options, log)
     if is_matlab(data):
         with reading("a MATLAB file"):
             variables = matlab_variables(data)
         return array_parts(variables, -1, options, log)
-    if is_netcdf(data):
+    if re.match(rb"CDF[\x01\x02]", data) or (
+        data.startswith(_HDF5) and (b"_NCProperties" in data or b"_Netcdf4Dimid" in data)
+    ):
         return _named_parts(netcdf_tables(data), options)
-    if data.startswith(HDF5):
+    if data.startswith(_HDF5):
         with reading("an HDF5 file"):
             variables = hdf5_variables(data, matlab=False)
         return array_parts(variables, 0, options, log)
-    if (frames := science_tables(data)) is not None:
-        return _only(frames, options)
+    if re.match(rb"(\xef\xbb\xbf)?Brain ?Vision[ -~]* (Header|Marker) File", data):
+        raise ValueError("it is a BrainVision file with no samples: give the path of the .vhdr")
     return _text_parts(decoded(data, options.encoding, log), options, log)
-
-
-def _uncompressed(data: bytes) -> bytes:
-    for magic, module in _COMPRESSED.items():
-        if data.startswith(magic):
-            with reading("a compressed file"), module.open(io.BytesIO(data)) as file:
-                return cast(bytes, _all_of(file))
-    return data
 
 
 def _text_parts(text: str, options: ReadOptions, log: Log) -> list[Part]:
@@ -138,21 +158,18 @@ def _text_parts(text: str, options: ReadOptions, log: Log) -> list[Part]:
     return [as_part(str(n), lines, block, options, log) for n, block in enumerate(blocks, start=1)]
 
 
-def _numpy_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
-    with reading("a series in NumPy's format"):
-        variables = numpy_variables(data)
-    return array_parts(variables, 0, options, log)
-
-
 def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
     with reading("a zip, Excel or .npz file"):
         archive = zipfile.ZipFile(io.BytesIO(data))
     check_unpacked(sum(member.file_size for member in archive.infolist()))
     names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
     if "xl/workbook.xml" in names:
+        for name in (name for name in names if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name)):
+            with reading("an Excel file"):
+                check_sheet(archive.read(name))
         return _sheet_parts(data, "openpyxl", options, log)
     if all(name.endswith(".npy") for name in names):
-        return _numpy_parts(data, options, log)
+        return array_parts(numpy_variables(data), 0, options, log)
     if len(files := [name for name in names if not name.endswith("/")]) != 1:
         raise ValueError(
             f"it is an archive of {listed(files, most=4)}: unpack it, or if it is a spreadsheet, "
@@ -191,14 +208,3 @@ def _parquet_frame(data: bytes) -> pd.DataFrame:
         check_cells(1.5 * file.metadata.num_rows * file.metadata.num_columns)
         frame: pd.DataFrame = file.read().to_pandas()
     return frame
-
-
-def frame_table(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    """A pandas table as a `Table`. An index other than 0, 1, 2 may hold times, so it is kept."""
-    stated, frame = Stated.of(frame), frame.T if options.transpose else frame
-    flat = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame]
-    frame = frame.set_axis(flat, axis=1)
-    if not frame.index.equals(pd.RangeIndex(len(frame))):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [clean_name(name) or unnamed(column) for column, name in enumerate(frame.columns)]
-    return Table(frame.set_axis(names, axis=1), stated=stated)

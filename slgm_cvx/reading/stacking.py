@@ -1,6 +1,6 @@
-"""How subjects, sessions and days are stacked in one table, and so where its trials end."""
+"""Columns that label the rows: how subjects, sessions and days are stacked, and conditions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,38 +8,46 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
+from slgm_cvx.reading.cells import is_named, is_whole
 from slgm_cvx.reading.context import Log, ReadOptions, Table
-from slgm_cvx.reading.labels import DAYS, PROMPTS, SESSIONS, SUBJECTS, counts_up, is_named, is_whole
-from slgm_cvx.reading.stamps import find_stamps
+from slgm_cvx.reading.stamps import COUNTERS, find_stamps
 
+_SUBJECTS = {"subject", "subj", "sub", "participant", "person", "patient", "user", "id", "pid"}
+_SUBJECTS |= {"ppt", "animal", "respondent", "subjno", "subjid", "subjectid", "userid"}
+_SESSIONS = {"session", "run", "trial", "epoch", "visit", "wave", "sweep"}
+_DAYS = {"day", "dayno", "daynr", "night"}
+_PROMPTS = {"beep", "beepno", "beepnr", "prompt", "ping", "notification", "occasion"}
+_CONDITIONS = {"condition", "cond", "group", "block", "task", "label", "class", "stage"}
 _YEARS = {"year", "yr", "yy"}
 _CALENDAR = _YEARS | {"quarter", "month", "mo", "week", "hour", "hr", "minute"}
 # A column whose values have fewer rows than this, on average, is not guessed to hold subjects.
 _ROWS_PER_SUBJECT = 10
+# Whole numbers that hold still for this many rows, every time, may be labels under any name.
+_LEAST_BLOCK = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Stacking:
-    """How trials are stacked in a table.
+    """A trial ends wherever one of the `keys` changes. Rows are centred by the one for `subject`.
 
-    Attributes
-    ----------
-    keys
-        The columns at whose every change a trial ends.
-    subject
-        The one of them by which rows are centred, if any.
-    prompt
-        The column that counts the rows within each day, if any.
+    `prompt` counts the rows within each day. The `digits` count the rows of one trial together.
     """
 
     keys: list[str]
     subject: str | None
     prompt: str | None
+    digits: list[str] = field(default_factory=list)
 
     def starts(self, table: Table) -> Array:
         """The first row of each trial."""
         changes = [_changes(table.cells[name]) for name in self.keys]
         return np.flatnonzero(np.r_[True, np.any(changes, axis=0)] if changes else [True])
+
+    def ordering(self, table: Table) -> Array | None:
+        """The rows in another order, if the subjects take turns as in a table sorted by date."""
+        if self.subject is None or _changes(column := table.cells[self.subject]).mean() <= 1 / 2:
+            return None
+        return np.argsort(pd.factorize(column)[0], kind="stable")
 
 
 def find_stacking(
@@ -51,89 +59,145 @@ def find_stacking(
     """
     cells = table.cells
     whole = {name: values for name, values in numbers.items() if is_whole(values)}
-    prompt = next((n for n in whole if is_named(n, PROMPTS) and counts_up(whole[n])), None)
+    prompt = next((n for n in whole if is_named(n, _PROMPTS) and counts_up(whole[n])), None)
     texts = [str(n) for n in cells if cells[n].dtype.kind not in "biufcmM" and n not in numbers]
     labels = [str(name) for name in cells if name in whole or name in texts]
     labels = [name for name in labels if 1 < cells[name].nunique() <= len(cells) / 2]
     if options.keep_rows or not (labels or given):
         return Stacking(given, given[0] if given else None, prompt)
 
-    blocks = [name for name in labels if not _changes_mostly(cells[name])]
-    times = _times(table, numbers, given, options)
+    changes = {name: _changes(cells[name]) for name in given or labels}
+    blocks = {name: at for name, at in changes.items() if given or at.mean() <= 1 / 2}
+    timing, times = _times(table, numbers, given, options)
     # Dates nest as days and prompts do, so a table that tells the time needs the usual names.
     any_names = times is None and not any(is_named(str(name), _CALENDAR) for name in cells)
-    counters = {name: whole[name] for name in whole if any_names or is_named(name, PROMPTS)}
-    counter, nested = _nesting(counters, {name: _changes(cells[name]) for name in given or blocks})
-    prompt, nested = prompt or counter, nested if any_names else []
+    counters = {name: whole[name] for name in whole if any_names or is_named(name, _PROMPTS)}
+    steps = {n: np.diff(v) for n, v in counters.items() if len(v) > 2 * _ROWS_PER_SUBJECT}
+    steps = {name: one for name, one in steps.items() if np.mean(one == 1) >= 1 / 3}
+    # Missed rows may hide a few restarts.
+    nestings = ((name, _restarting(one <= 0, blocks, 0.8)) for name, one in steps.items())
+    counter, nested = next((one for one in nestings if one[1]), (None, []))
     if given:
-        return Stacking(given, given[0], prompt)
+        return Stacking(given, given[0], prompt or counter)
+    if any_names and counter and _runs_through(nested, numbers, counter):
+        return Stacking([], None, None, [*nested, counter])
+    if not any_names:
+        signs = np.sign(np.diff(np.zeros(len(cells)) if times is None else times))
+        # People who joined one after another start the clock again only if they overlap.
+        rest = {name: at for name, at in blocks.items() if name not in timing}
+        nested = _restarting(signs * np.nansum(signs) < 0, rest, 0.2)
 
-    subjects = [n for n in labels if is_named(n, SUBJECTS) and _holds_subjects(cells[n], times)]
-    sessions = [
-        name
-        for name in blocks
-        if is_named(name, SESSIONS) and _holds_sessions(cells[name], numbers.get(name), times)
-    ]
+    subjects = [name for name in labels if is_named(name, _SUBJECTS) or name in table.index]
+    subjects = [n for n in subjects if n not in timing and _holds_subjects(cells[n], times)]
+    sessions = [name for name in blocks if is_named(name, _SESSIONS)]
+    sessions = [name for name in sessions if _holds_sessions(cells[name], numbers.get(name), times)]
     # Days follow each other without a break, unless this is a diary.
-    diary = (subjects or prompt) and not any(is_named(str(name), _YEARS) for name in cells)
-    days = [name for name in blocks if diary and is_named(name, DAYS)]
+    diary = (subjects or prompt or counter) and not any(is_named(str(n), _YEARS) for n in cells)
+    days = [name for name in blocks if diary and is_named(name, _DAYS)]
     # Among nested labels, groups are coarser than subjects, and days are short or recur.
     unnamed = [name for name in nested if name not in days and _has_long_blocks(cells[name])]
     subjects = subjects or sorted(unnamed, key=lambda name: -cells[name].nunique())
-    keys = list(dict.fromkeys(subjects[:1] + sessions + days + nested))
-    if keys:
+    if keys := list(dict.fromkeys(subjects[:1] + sessions + days + nested)):
         log.notes.append(
             f"a trial ends wherever {listed(keys)} changes; `trial` names other columns, and "
             "`keep_rows=True` takes the rows as one trial"
         )
-    return Stacking(keys, next(iter(subjects + sessions), None), prompt)
+    return Stacking(keys, next(iter(subjects + sessions), None), prompt or counter)
 
 
-def grouped_by_subject(table: Table, stacking: Stacking) -> Array | None:
-    """The rows in another order, if the subjects take turns as in a table sorted by date."""
-    if stacking.subject is None or not _changes_mostly(column := table.cells[stacking.subject]):
-        return None
-    return np.argsort(pd.factorize(column)[0], kind="stable")
+def label_columns(numbers: dict[str, Array], subject: "pd.Series[Any] | None") -> list[str]:
+    """The numeric columns that label or count the rows, or are fixed for each subject."""
+
+    def is_label(name: str, values: Array) -> bool:
+        if len(known := values[~np.isnan(values)]) < 2 * _LEAST_BLOCK:
+            return False
+        if subject is not None and np.ptp(known) and len(known) >= 3 * subject.nunique():
+            levels = pd.Series(values).groupby(pd.factorize(subject)[0]).nunique()
+            if levels.max() == 1:
+                return True
+        steps = np.diff(known)
+        # A measured level both rises and falls in small steps.
+        moves = steps[steps > 0], -steps[steps < 0]
+        if not is_whole(known) or all(len(m) and np.median(m) <= np.ptp(known) / 6 for m in moves):
+            return False
+        if is_named(name, _SUBJECTS | _SESSIONS | _DAYS | _PROMPTS | _CONDITIONS):
+            return bool(np.mean(steps != 0) <= 1 / 2 or len(set(known)) <= 4 or counts_up(known))
+        return _numbers_blocks(known, np.flatnonzero(steps)) or counts_up(known)
+
+    return [name for name, values in numbers.items() if is_label(name, values)]
+
+
+def counts_up(values: Array) -> bool:
+    """Whether the values mostly rise by one, and otherwise skip ahead or start again."""
+    if len(steps := np.diff(values[~np.isnan(values)])) < 20 or np.mean(steps == 1) < 1 / 2:
+        return False
+    return bool(np.mean(steps == 0) < 0.02 and np.mean(steps == -1) < 0.05)
+
+
+def _numbers_blocks(values: Array, changes: Array) -> bool:
+    """Whether long blocks are counted, or take turns on a schedule. A valve does neither."""
+    runs = np.diff(np.r_[-1, changes, len(values) - 1])
+    inner, steps = runs[1:-1] if len(runs) > 2 else runs, np.diff(values)[changes]
+    if not len(changes) or inner.min() < _LEAST_BLOCK:
+        return False
+    counted = (steps == 1) | (values[changes + 1] == values.min()) & (np.ptp(values) > 1)
+    scheduled = np.ptp(values) == 1 and len(runs) > 4 and not np.ptp(inner)
+    return bool(scheduled or (counted.all() and (steps == 1).any()))
 
 
 def _times(
     table: Table, numbers: dict[str, Array], given: list[str], options: ReadOptions
-) -> Array | None:
-    """The time of each row, if some column tells it. Row numbers do not."""
+) -> tuple[list[str], Array | None]:
+    """The columns that tell the time, and that of each row. Row numbers do not."""
     rest = {name: values for name, values in numbers.items() if name not in given}
     others = replace(table, cells=table.cells.drop(columns=given))
     time = options.time if options.time in others.cells else None
     try:
-        stamps = find_stamps(others, rest, replace(options, time=time), Log())[1]
+        names, stamps = find_stamps(others, rest, replace(options, time=time), Log())
     except ValueError:  # dates that are ambiguous now may not be once the rows are grouped
-        return None
-    return None if stamps is None or stamps.counter else stamps.values
+        return [], None
+    return ([], None) if stamps is None or stamps.counter else (names, stamps.values)
 
 
-def _nesting(counters: dict[str, Array], changes: dict[str, Array]) -> tuple[str | None, list[str]]:
-    """A counter that starts again where some columns change, and rises elsewhere; and those.
+def _restarting(back: Array, changes: dict[str, Array], least: float) -> list[str]:
+    """The columns whose changes explain where a clock goes `back`, as subjects and days do.
 
-    That shows subjects, days and prompts under any names. Missed rows may hide a few restarts.
+    The clock must start again at more than the `least` share of a column's changes.
     """
-    for counter, values in counters.items():
-        steps = np.diff(values)
-        if len(steps) < 2 * _ROWS_PER_SUBJECT or np.mean(steps == 1) < 1 / 3:
-            continue
-        names = [name for name, at in changes.items() if at.any() and np.mean(steps[at] <= 0) > 0.8]
-        elsewhere = ~np.any([changes[name] for name in names], axis=0)
-        if names and (steps[elsewhere] <= 0).sum() <= 0.02 * len(steps):
-            return counter, names
-    return None, []
+    names = [name for name, at in changes.items() if at.any() and back[at].mean() > least]
+    elsewhere = back & ~np.any([changes[name] for name in names], axis=0)
+    return names if elsewhere.sum() <= min(0.02 * len(back), back.sum() / 4) else []
+
+
+def _runs_through(nested: list[str], numbers: dict[str, Array], counter: str) -> bool:
+    """Whether a block and a counter within it only number the rows, as frame and sub-frame do.
+
+    The block's name may say so. Otherwise the channels must change no more between blocks.
+    """
+    if len(nested) > 1 or nested[0] not in numbers:
+        return False
+    steps = np.diff(numbers[nested[0]])
+    values = [
+        one for name, one in numbers.items() if name not in (*nested, counter) and np.ptp(one)
+    ]
+    if is_named(nested[0], COUNTERS - {"id", "idx", "index", "i", "n", "no", "nr", "period", ""}):
+        return True
+    if not (values and np.isin(steps, (0, 1)).all() and steps.sum() >= 20):
+        return False
+    moves = np.nanmean(np.diff(values) ** 2 / np.nanvar(values, axis=1, keepdims=True), axis=0)
+    # Between independent trials, the mean squared step of a standardised channel is 2.
+    within, between = np.nanmean(moves[steps == 0]), np.nanmean(moves[steps == 1])
+    return bool(within < 1.5 and between < within + (2 - within) / 4)
 
 
 def _holds_subjects(column: "pd.Series[Any]", times: Array | None) -> bool:
     """Whether the values come in blocks or take turns, unlike a measurement of the same name."""
-    if _never_recurs(column):
+    if (changes := _changes(column)).sum() + 1 == column.nunique():
         return True
     if _runs_on_evenly(times) or len(column) < _ROWS_PER_SUBJECT * column.nunique():
         return False
-    if not _changes_mostly(column):
-        return bool(_changes(column).mean() <= 1 / _ROWS_PER_SUBJECT)
+    if changes.mean() <= 1 / 2:
+        return bool(changes.mean() <= 1 / _ROWS_PER_SUBJECT)
     if times is not None or column.dtype.kind not in "iuf":
         return True
     # With no times to sort by, numbered subjects can only take turns in a nearly fixed order.
@@ -145,9 +209,7 @@ def _holds_sessions(column: "pd.Series[Any]", numbers: Array | None, times: Arra
     """Whether it changes seldom, and if it has `numbers`, falls only to start again."""
     if _runs_on_evenly(times) and not _has_long_blocks(column):
         return False
-    if numbers is None:
-        return True
-    steps = np.diff(numbers[~np.isnan(numbers)])
+    steps = np.zeros(0) if numbers is None else np.diff(numbers[~np.isnan(numbers)])
     return bool((steps < 0).sum() <= (steps > 0).sum() and 3 * (steps != 0).sum() <= len(steps))
 
 
@@ -165,13 +227,7 @@ def _changes(column: "pd.Series[Any]") -> Array:
     return changes
 
 
-def _changes_mostly(column: "pd.Series[Any]") -> bool:
-    return bool(2 * _changes(column).sum() > len(column) - 1)
-
-
-def _never_recurs(column: "pd.Series[Any]") -> bool:
-    return bool(_changes(column).sum() + 1 == column.nunique())
-
-
 def _has_long_blocks(column: "pd.Series[Any]") -> bool:
-    return _never_recurs(column) and len(column) >= 2 * _ROWS_PER_SUBJECT * column.nunique()
+    """Whether no value recurs after another, and each has many rows."""
+    count = column.nunique()
+    return bool(_changes(column).sum() + 1 == count <= len(column) / (2 * _ROWS_PER_SUBJECT))

@@ -7,7 +7,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
-from slgm_cvx.reading.cells import has_time_word, is_time_name, is_unnamed, words_of
+from slgm_cvx.reading.cells import has_time_word, is_time_name, is_unnamed, is_whole, words_of
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import (
     DAY,
@@ -17,10 +17,9 @@ from slgm_cvx.reading.dates import (
     holds_times,
     is_clock,
 )
-from slgm_cvx.reading.labels import is_whole
 
-_COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
-_COUNTERS |= {"rownames", "period", "scan", "tr", "volume", ""}
+COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
+COUNTERS |= {"rownames", "period", "scan", "tr", "volume", ""}
 # For each part of a date: its range, and abbreviations that could also be a channel's name.
 _CALENDAR = {
     "year": (0, 3000, ("yr", "yy", "yyyy")),
@@ -39,12 +38,16 @@ _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """`values` are seconds if `dated`. Those of a `counter` number the rows, and are no times."""
+    """`values` are seconds if `dated`. Those of a `counter` number the rows, and are no times.
+
+    With `restarts`, they are expected to start again, as the prompts of each day do.
+    """
 
     column: str
     values: Array
     dated: bool = False
     counter: bool = False
+    restarts: bool = False
 
 
 def find_stamps(
@@ -59,9 +62,9 @@ def find_stamps(
     if options.time and options.time not in numbers and options.time not in texts:
         texts.append(options.time)
     texts.sort(key=lambda name: name != options.time)
-    clocks = [
-        name for name in texts if is_clock(cells[name]) and not _formatted(name, texts, options)
-    ]
+    # The user's date format is for the first of them.
+    formatted = bool(re.search("%[dmYy]", options.date_format or ""))
+    clocks = [name for name in texts[formatted:] if is_clock(cells[name])]
     parts: dict[str, str] = {}
     for name, column in numbers.items():
         if fitting := _calendar_parts(name, column):
@@ -102,11 +105,6 @@ def find_stamps(
 def repeated_share(stamps: Stamps) -> float:
     known = stamps.values[~np.isnan(stamps.values)]
     return (len(known) - len(np.unique(known))) / max(len(known), 1)
-
-
-def _formatted(name: str, texts: list[str], options: ReadOptions) -> bool:
-    """Whether this is the column that the user's date format is for."""
-    return name == texts[0] and bool(re.search("%[dmYy]", options.date_format or ""))
 
 
 def _calendar_parts(name: str, values: Array) -> list[str]:
@@ -161,7 +159,7 @@ def _numeric_stamps(
         return _dated_or_plain(name, values)
     if len(known) < 3 or 2 * len(known) < len(values):
         return None
-    if _epoch_unit(known) and (is_time_name(name) or (undated and _follows_a_line(known))):
+    if _epoch_unit(known) and (is_time_name(name) or (undated and _ticks(known))):
         return _dated_or_plain(name, values)
     steps = np.diff(known)
     # A flag seldom changes, and so would seem to run one way.
@@ -175,7 +173,7 @@ def _numeric_stamps(
     if is_time_name(name) and (shuffled or one_way >= (0.9 if timely else 0.99)):
         return _dated_or_plain(name, values)
     labelled = is_unnamed(name) and first and len(known) >= 20
-    counts = whole and (word in _COUNTERS or bool({"index", "id"} & set(words)))
+    counts = whole and (word in COUNTERS or bool({"index", "id"} & set(words)))
     if (labelled or counts) and (shuffled or (one_way >= 0.99 and np.mean(steps != 0) > 0.9)):
         stamps = _dated_or_plain(name, values)
         return stamps if stamps.dated else Stamps(name, _unwound(values), counter=whole)
@@ -188,20 +186,17 @@ def _numeric_stamps(
 
 def _epoch_unit(values: Array) -> float | None:
     """The units in a second, if these could be times since 1970 in s, ms, µs or ns."""
-    known = values[np.isfinite(values)]
-    units = (
-        u
-        for u in (1.0, 1e3, 1e6, 1e9)
-        if len(known) and 9e8 < known.min() / u <= known.max() / u < 4e9
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return next(
+        (unit for unit in (1, 1e3, 1e6, 1e9) if 9e8 * unit < low <= high < 4e9 * unit), None
     )
-    return next(units, None)
 
 
-def _follows_a_line(values: Array) -> bool:
-    """Whether the values lie on a line over a small relative range, as a clock's do."""
-    if len(values) < 20 or not 0 < np.ptp(values) < 0.05 * values.min():
+def _ticks(values: Array) -> bool:
+    """Whether the values run one way over a small relative range, as a clock's do."""
+    if len(values) < 20 or not 0 < np.ptp(values) < 0.1 * values.min():
         return False
-    return bool(abs(np.corrcoef(values - values[0], np.arange(len(values)))[0, 1]) > 0.999)
+    return bool(abs(np.sign(values[3:] - values[:-3]).mean()) > 0.75)
 
 
 def _unwound(counter: Array) -> Array:
@@ -211,12 +206,7 @@ def _unwound(counter: Array) -> Array:
     its first or last round is incomplete.
     """
     falls = np.flatnonzero(np.diff(counter) < 0)
-    if (
-        not len(falls)
-        or np.isnan(counter).any()
-        or (counter % 1).any()
-        or counter.min() not in (0, 1)
-    ):
+    if not len(falls) or (counter % 1).any() or counter.min() not in (0, 1):
         return counter
     size = int(np.ptp(counter)) + 1
     # A few lost rows may hide the very top or bottom.

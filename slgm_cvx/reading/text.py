@@ -15,18 +15,18 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.messages import counted
-from slgm_cvx.reading.cells import Kind, kind_of, unnamed
+from slgm_cvx.reading.cells import Kind, is_time_name, kind_of, unnamed
 from slgm_cvx.reading.context import Log, Part, ReadOptions, Table
 from slgm_cvx.reading.header import Header, find_header, names_on
 from slgm_cvx.reading.layout import Block, are_periods, find_blocks, is_blank, is_comment
 from slgm_cvx.reading.lines import Lines, from_rows, spread
-from slgm_cvx.reading.numbers import decimal_mark
+from slgm_cvx.reading.numbers import are_lists, decimal_mark
 
 # Columns that are no channels: dates, an index and labels.
 _SPARE_COLUMNS = 20
 _SETTING = re.compile(r'\s*(<|"?[^\W\d][^=:,;\t]{0,40}(=|:\s))')
-_DATED_SAMPLE = re.compile(r"\w[\W_\d](d|day|w|wk|week|t|tp|time|visit|month)[\W_]?-?\d+$", re.I)
-_NUMBERED_SAMPLE = re.compile(r"\w[\W_][a-z]*\d+$|\d[a-z]+\d+$", re.I)
+# So many columns beside rows that each have a name could as well be a series of time steps.
+_LONG_HEADER = 20
 # Before 3.1, pandas' default parser loses the digits of numbers with many leading zeros.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -70,14 +70,13 @@ def _tables(lines: Lines, block: Block, options: ReadOptions, log: Log) -> list[
     log.notes.extend(guesses.notes)
     if options.header is None and not options.channels:
         _refuse_prose(lines, rows, header, block)
-    _check_shape(header, block, len(rows), options)
-    if options.transpose is None and _has_samples_across(lines, rows, header, block):
-        raise transposed_error(len(rows), len(header.names) - 1)
+    sample = list(zip_longest(*lines.sample(rows), fillvalue=""))
+    _check_shape(header, block, sample[0], len(rows), options)
     _note_margins(lines, block, header, log)
     widths = np.array([len(lines.cells(index)) for index in rows])
     names = _aligned_names(lines, rows, widths, header, log)
-    sample = [cell for row in lines.sample(rows) for cell in row]
-    decimal = options.decimal or decimal_mark(sample, lines.separator, log)
+    numbers = (cell for column in sample if not are_lists(column) for cell in column)
+    decimal = options.decimal or decimal_mark(numbers, lines.separator, log)
     cells = _parsed(lines, rows, max(int(widths.max()), len(names)), decimal)
     cells = cells.iloc[:, : len(names)].set_axis(names, axis=1)
     return [Table(_with_blank_rows(cells, lines, rows, options, log), lines.unit, decimal)]
@@ -96,29 +95,14 @@ def _header(lines: Lines, block: Block, options: ReadOptions, log: Log) -> Heade
 
 def _has_times_across(header: Header, block: Block, length: int) -> bool:
     """Whether a few rows have names, under a long header of dates or of evenly rising numbers."""
-    names = [
-        name for name, kind in zip(header.names, block.kinds, strict=False) if kind is Kind.NUMBER
-    ]
+    pairs = zip(header.names, block.kinds, strict=False)
+    names = [name for name, kind in pairs if kind is Kind.NUMBER]
     if block.kinds[0] is Kind.TEXT and are_periods(header.names):
         return True
     if block.kinds[0] is not Kind.TEXT or len(names) < max(3 * length, 20):
         return False
-    if all(kind_of(name) is Kind.TIME for name in names):
-        return True
     steps = np.diff(pd.to_numeric(pd.Series(names), errors="coerce").to_numpy(float))
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01))
-
-
-def _has_samples_across(lines: Lines, rows: list[int], header: Header, block: Block) -> bool:
-    """Whether each row has its own name, and the columns are named like "mouse1_day3"."""
-    names, sample = header.names[1:], lines.sample(rows)
-    if block.kinds[0] is not Kind.TEXT or len(names) < 8:
-        return False
-    if len({cells[0] for cells in sample}) < len(sample):
-        return False
-    counts = all(cell.strip().isdigit() for cells in sample for cell in cells[1 : len(names)])
-    pattern = _NUMBERED_SAMPLE if counts else _DATED_SAMPLE
-    return sum(bool(pattern.search(name)) for name in names) > 0.8 * len(names)
 
 
 def _refuse_prose(lines: Lines, rows: list[int], header: Header, block: Block) -> None:
@@ -126,9 +110,8 @@ def _refuse_prose(lines: Lines, rows: list[int], header: Header, block: Block) -
     texts = [lines.texts[index] for index in spread(rows, 50)]
     keyed = 2 * sum(bool(_SETTING.match(text)) for text in texts) > len(texts)
     words = block.kinds.count(Kind.TEXT)
-    wordy = words >= max(block.kinds.count(Kind.NUMBER), 2) or (
-        words > 2 and lines.separator == " "
-    )
+    least = max(block.kinds.count(Kind.NUMBER), 2)
+    wordy = words >= (min(least, 3) if lines.separator == " " else least)
     if keyed or (wordy and not header.names):
         raise ValueError(
             f"it is no table of samples, but seems to hold settings or a log, such as "
@@ -136,10 +119,16 @@ def _refuse_prose(lines: Lines, rows: list[int], header: Header, block: Block) -
         )
 
 
-def _check_shape(header: Header, block: Block, length: int, options: ReadOptions) -> None:
+def _check_shape(
+    header: Header, block: Block, labels: tuple[str, ...], length: int, options: ReadOptions
+) -> None:
+    """Ask which way the table lies if it is wide, or its rows have their own names and no times."""
     width = sum(kind not in (Kind.TEXT, Kind.MISSING) for kind in block.kinds)
-    named = 2 * sum(kind_of(name) is Kind.TEXT for name in header.names) > width
-    if options.transpose is None and 1 < length < width and (Kind.TEXT in block.kinds or not named):
+    headed = 2 * sum(kind_of(name) is Kind.TEXT for name in header.names) > width
+    timed = options.time or Kind.TIME in block.kinds or any(map(is_time_name, header.names[:1]))
+    named = block.kinds[0] is Kind.TEXT and len(set(labels)) == len(labels) and not timed
+    wide = 1 < length < width and (Kind.TEXT in block.kinds or not headed)
+    if options.transpose is None and (wide or (named and width >= _LONG_HEADER)):
         raise transposed_error(length, width)
     if not (options.channels or options.exclude):
         check_channels(width, _SPARE_COLUMNS)
@@ -255,10 +244,8 @@ def _with_blank_rows(
     if comments:
         first = lines.span(comments[0], comments[0])
         log.notes.append(f"{counted(len(comments), 'comment')} left out, first on {first}")
-    after = range(rows[-1] + 1, len(lines.texts))
-    bare = [
-        i for i in after if lines.texts[i].strip() and is_blank(lines.texts[i], lines.separator)
-    ]
+    after = lines.texts[rows[-1] + 1 :]
+    bare = [text for text in after if text.strip() and is_blank(text, lines.separator)]
     if bare:
         log.notes.append(f"{counted(len(bare), f'empty {lines.unit}')} after the table left out")
     if blank and options.keep_rows:

@@ -20,61 +20,48 @@ _AS_THEY_STAND = "`keep_rows=True` takes the rows as they stand"
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """A trial, the table's row at which it starts, and whether a night comes before it."""
+    """A trial's `rows` in the table, with −1 for an absent step, and whether it follows a night."""
 
-    values: Array
-    first_row: int
+    rows: Array
     after_night: bool = False
 
 
 def arranged(
-    values: Array, stamps: Stamps | None, starts: Array, table: Table, log: Log
+    channels: list[Array], stamps: Stamps | None, starts: Array, table: Table, log: Log
 ) -> list[Stretch]:
-    """The trials in `values`, each with one row for each time step.
-
-    A trial starts at each row in `starts`, and wherever the stamps show a break.
-    """
-    if stamps is None or len(values) < 2:
-        return list(map(Stretch, np.split(values, starts[1:]), starts.tolist()))
-    timeline = _Timeline(values, stamps, table, log)
-    return timeline.stacked_trials(starts) if len(starts) > 1 else timeline.trials()
+    """The trials. One starts at each row in `starts`, and wherever the stamps show a break."""
+    runs = np.split(np.arange(len(table.cells)), starts[1:])
+    if stamps is None or len(runs) == len(table.cells):
+        return list(map(Stretch, runs))
+    return _Timeline(channels, stamps, table, log).trials(runs)
 
 
 class _Timeline:
-    """Its methods pass on `rows`, which are positions in the table."""
+    """Its methods pass on `rows`, which are positions in the table, and `runs` of them."""
 
-    def __init__(self, values: Array, stamps: Stamps, table: Table, log: Log) -> None:
-        self._values, self._stamps, self._table, self._log = values, stamps, table, log
-        self._column = f"column {stamps.column!r}"
+    def __init__(self, channels: list[Array], stamps: Stamps, table: Table, log: Log) -> None:
+        self._channels, self._stamps, self._table, self._log = channels, stamps, table, log
+        self._column, self._day = f"column {stamps.column!r}", DAY if stamps.dated else 1
         # Differences of fill values could overflow.
         self._times = np.where(np.abs(stamps.values) < LEAST_FILL_VALUE, stamps.values, np.nan)
 
-    def trials(self) -> list[Stretch]:
-        (rows,) = self._oldest_first([np.arange(len(self._times))])
-        if self._lacks_times() or self._jitters(rows):
-            return self._as_they_stand([rows])
-        back = np.flatnonzero(np.diff(self._times[rows]) < 0) + 1
-        if repeated_share(self._stamps) > 0.1:
-            return self._repeating(rows, back)
-        if len(back) and self._stamps.counter:
-            self._warn("goes out of order", rows[back], "the rows are taken as they stand")
-            return self._as_they_stand([rows])
-        return self._spaced([self._without_copies(self._sorted(rows, back))])
-
-    def stacked_trials(self, starts: Array) -> list[Stretch]:
-        runs = self._oldest_first(np.split(np.arange(len(self._times)), starts[1:]))
-        steps = np.concatenate([np.diff(self._times[run]) for run in runs])
-        if self._lacks_times() or not len(steps) or np.mean(steps == 0) > 0.1:
-            return self._as_they_stand(runs)
-        ordered = []
-        for run in runs:
-            back = np.flatnonzero(np.diff(self._times[run]) < 0) + 1
-            restarts = self._stamps.counter or len(np.unique(self._times[run])) < 0.9 * len(run)
-            ordered += np.split(run, back) if restarts else [self._sorted(run, back)]
-        return self._spaced([self._without_copies(run) for run in ordered])
-
-    def _as_they_stand(self, runs: list[Array]) -> list[Stretch]:
-        return [Stretch(self._values[run], int(run[0])) for run in runs]
+    def trials(self, runs: list[Array]) -> list[Stretch]:
+        runs, alone = self._oldest_first(runs), len(runs) == 1
+        again = np.concatenate([run[1:][np.diff(self._times[run]) == 0] for run in runs])
+        if len(unknown := np.flatnonzero(np.isnan(self._times))):
+            self._log.warnings.append(
+                f"{self._column} has no valid time on {counted(len(unknown), self._table.unit)}, "
+                f"first on {self._table.place(unknown[0])}, so gaps are not looked for"
+            )
+        elif alone and self._jitters(runs[0]):
+            self._log.notes.append(f"{self._column} jitters: the rows are taken as evenly spaced")
+        elif len(again) < 0.1 * (len(self._times) - len(runs)):
+            parts = [part for run in runs for part in self._in_order(run, alone)]
+            return self._spaced([self._without_copies(part) for part in parts])
+        elif alone:
+            outcome = "the rows are taken as they stand, which is wrong if they mix several series"
+            self._warn("repeats a stamp (a duplicate)", again, outcome)
+        return list(map(Stretch, runs))
 
     def _oldest_first(self, runs: list[Array]) -> list[Array]:
         known = [times[np.isfinite(times)] for times in map(self._times.take, runs)]
@@ -84,14 +71,6 @@ class _Timeline:
         self._log.notes.append(f"by {self._column} the newest row is first: they are reversed")
         return [run[::-1] for run in runs]
 
-    def _lacks_times(self) -> bool:
-        if (unknown := ~np.isfinite(self._times)).any():
-            self._log.warnings.append(
-                f"{self._column} has no valid time on {counted(unknown.sum(), self._table.unit)}, "
-                f"first on {self._table.place(int(unknown.argmax()))}, so gaps are not looked for"
-            )
-        return bool(unknown.any())
-
     def _jitters(self, rows: Array) -> bool:
         """Whether a fast clock is often off by part of a step, but never far from a steady rate."""
         times = self._times[rows]
@@ -99,11 +78,7 @@ class _Timeline:
         if not (self._stamps.dated and 0 < step < 60) or np.abs(times - line).max() > 12 * step:
             return False
         ratios = np.diff(np.sort(times)) / step
-        if jitters := bool(np.mean(np.abs(ratios - np.maximum(ratios.round(), 1)) > 0.35) > 0.05):
-            self._log.notes.append(
-                f"{self._column} jitters, so the rows are taken as evenly spaced"
-            )
-        return jitters
+        return bool(np.mean(np.abs(ratios - np.maximum(ratios.round(), 1)) > 0.35) > 0.05)
 
     def _warn(self, finding: str, rows: Array, outcome: str) -> None:
         self._log.warnings.append(
@@ -111,43 +86,39 @@ class _Timeline:
             f"{self._table.place(rows[0])}: {outcome}"
         )
 
-    def _repeating(self, rows: Array, back: Array) -> list[Stretch]:
-        """The trials when stamps repeat, because they are coarse or start again for each trial."""
-        if not len(back):
-            again = rows[1:][np.diff(self._times[rows]) == 0]
-            outcome = "the rows are taken as they stand, which is wrong if they mix several series"
-            self._warn("repeats a stamp (a duplicate)", again, outcome)
-            return self._as_they_stand([rows])
-        place = self._table.place(rows[back[0]])
-        if len(rows) < 10 * (len(back) + 1):
-            raise ValueError(
-                f"the times in {self._column} repeat, and go out of order on {place}: give each "
-                f"series its own column or file; {_AS_THEY_STAND}"
-            )
-        self._log.notes.append(
-            f"{self._column} starts again on {place}, so the table is read as {len(back) + 1} "
-            f"trials; {_AS_THEY_STAND}"
-        )
-        return self._spaced([self._without_copies(part) for part in np.split(rows, back)])
-
-    def _sorted(self, rows: Array, back: Array) -> Array:
-        if not len(back):
-            return rows
+    def _in_order(self, rows: Array, alone: bool) -> list[Array]:
+        """Several runs if the stamps start again, or else one that is sorted."""
         times = self._times[rows]
+        if not len(back := np.flatnonzero(np.diff(times) < 0) + 1):
+            return [rows]
+        if self._stamps.counter or len(np.unique(times)) < 0.9 * len(rows):
+            if alone and not self._stamps.restarts:
+                self._tell_restarts(rows[back], len(rows))
+            return np.split(rows, back)
         retreat = times[back - 1] - times[back]
         # When summer time ends, an hour is told twice, but the rows are in order.
         seldom = len(back) <= 1 + len(rows) / 1e3
         by_an_hour = self._stamps.dated and ((retreat >= 1800) & (retreat < 3600)).all()
         if seldom and by_an_hour and repeated_share(self._stamps):
             self._warn("goes back", rows[back], "this is taken for the end of summer time")
-            return rows
+            return [rows]
         self._warn("goes out of order", rows[back], f"the rows are sorted; {_AS_THEY_STAND}")
-        return rows[np.argsort(times, kind="stable")]
+        return [rows[np.argsort(times, kind="stable")]]
+
+    def _tell_restarts(self, firsts: Array, length: int) -> None:
+        place = self._table.place(firsts[0])
+        if length < 10 * (len(firsts) + 1):
+            raise ValueError(
+                f"the times in {self._column} repeat, or go out of order, on {place}: sort the "
+                f"rows, or give each series its own column or file; {_AS_THEY_STAND}"
+            )
+        self._log.notes.append(f"{self._column} starts again on {place}; {_AS_THEY_STAND}")
 
     def _without_copies(self, rows: Array) -> Array:
         again = np.flatnonzero(np.diff(self._times[rows]) == 0) + 1
-        first, second = self._values[rows[again - 1]], self._values[rows[again]]
-        same = ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=1)
+        same = np.ones(len(again), bool)
+        for values in self._channels if len(again) else ():
+            same &= np.isclose(values[rows[again - 1]], values[rows[again]], 0, 0, equal_nan=True)
         if same.any():
             self._warn("has a duplicate row", rows[again[same]], "copies are left out")
         if not same.all():
@@ -171,11 +142,11 @@ class _Timeline:
             outcome = f"the stretches between are separate trials; {_AS_THEY_STAND}"
             self._warn("has a long gap", rows[1:][broken], outcome)
         positions = np.r_[0, np.cumsum(1 + lost * filled)]
-        series = np.full((positions[-1] + 1, self._values.shape[1]), np.nan)
-        series[positions] = self._values[rows]
+        steps = np.full(positions[-1] + 1, -1)
+        steps[positions] = rows
         firsts = np.flatnonzero(np.r_[True, broken | restarts])
-        parts, after_night = np.split(series, positions[firsts[1:]]), np.r_[False, nights][firsts]
-        return list(map(Stretch, parts, rows[firsts].tolist(), after_night.tolist()))
+        parts, after_night = np.split(steps, positions[firsts[1:]]), np.r_[False, nights][firsts]
+        return list(map(Stretch, parts, after_night.tolist()))
 
     def _nights(self, rows: Array, restarts: Array) -> Array:
         """Where a pause of hours comes before a row, if that happens on most days."""
@@ -210,16 +181,14 @@ class _Timeline:
             outcome = "the rows are taken as evenly spaced, so consider resampling them"
             self._warn("is unevenly spaced", rows[1:][uneven], outcome)
             return np.where(steps > 20 * np.median(forward), counts - 1, 0)
-        if abs(usual / (DAY if self._stamps.dated else 1) - 1) < 0.01 and not self._stamps.counter:
+        if abs(usual / self._day - 1) < 0.01 and not self._stamps.counter:
             counts = self._working_days(counts, rows)
         skipped: Array = np.maximum(counts - 1, 0)
         return skipped
 
     def _working_days(self, counts: Array, rows: Array) -> Array:
         """Steps in days as steps in working days, if one or two weekdays never have a row."""
-        days = np.round(
-            (self._times[rows] - self._times[rows[0]]) / (DAY if self._stamps.dated else 1)
-        ).astype(int)
+        days = np.round((self._times[rows] - self._times[rows[0]]) / self._day).astype(int)
         weekdays = np.bincount(days % 7, minlength=7) > 0
         if weekdays.sum() not in (5, 6) or np.ptp(days) < 14:
             return counts

@@ -16,7 +16,7 @@ from slgm_cvx.recording.reference import Reference, lost_directions
 from slgm_cvx.recording.residuals import Residuals
 from slgm_cvx.recording.robust import reweighted, shock_inflation
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.recording.settings import PreparationSettings
+from slgm_cvx.recording.settings import LEAST_ROWS, PreparationSettings
 from slgm_cvx.recording.short_trials import Centred, unbiased
 from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.subjects import Subjects
@@ -176,6 +176,11 @@ def _chosen_band(
     stated = confirmed_band(recording.band, standard.trials, settings)
     if stated.share < 1 - 2 * settings.least_stop_band:
         band &= stated
+    if (left := sum(len(band.of(trial[:, :1])) for trial in white.trials)) < 2 * LEAST_ROWS:
+        raise ValueError(
+            f"too few samples: the channels are so smooth that their {recording.length} rows hold "
+            f"only about {max(left, 1)} independent values each. Record more or longer trials"
+        )
     if band.share < 1:
         text = band.text(recording.sampling_rate)
         log.add(

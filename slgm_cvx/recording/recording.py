@@ -1,7 +1,7 @@
 """A recording: trials of the same channels, and how messages name those channels."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -12,6 +12,30 @@ from slgm_cvx.core.messages import Remedy, listed
 from slgm_cvx.recording.band import FULL_BAND, Band
 
 Label: TypeAlias = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What is known of the tables or files that a recording came from.
+
+    Attributes
+    ----------
+    notes, warnings
+        What the fit must tell of how they were read, and what `read_series` has told already.
+    files
+        The names with which those warnings may start.
+    labels, chosen
+        The columns that time or label the rows, and whether the user has named the channels.
+    rows
+        The position of each row among those that the user gave, or −1 for an absent step.
+    """
+
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+    labels: tuple[Label, ...] = ()
+    chosen: bool = False
+    rows: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +55,6 @@ class Recording:
         For each trial, the user's trial and row at which it starts, if any was split or dropped.
     trial_names
         What messages call each of the user's trials, such as "person 'Ada', day 3".
-    notes
-        What was left out of the user's container.
     """
 
     trials: list[Array]
@@ -43,7 +65,7 @@ class Recording:
     covariates: "Recording | None" = None
     origins: list[tuple[int, int]] | None = None
     trial_names: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    source: Source = field(default_factory=Source)
 
     def with_covariates(self, chosen: Array) -> "Recording":
         """With the channels where `chosen` is true set apart as covariates."""

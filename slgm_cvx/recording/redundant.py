@@ -1,32 +1,50 @@
-"""Columns that add nothing to a graph: counters of the rows, and copies of other channels."""
+"""Columns that add nothing to a graph: counters of the rows, constants, and copies."""
 
 import numpy as np
 from scipy.stats import rankdata
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
-from slgm_cvx.reading.labels import counts_up
+from slgm_cvx.reading.stacking import counts_up
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.statistics import standard_scores
 from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.subjects import Subjects
 
 # In fewer rows, a channel can be a ramp or a copy by chance.
 _LEAST_ROWS = 20
 
 
 def counters(recording: Recording, needed: Array, log: StepLog) -> Array:
-    """The channels that only count the rows, apart from those that are `needed`."""
-    values = np.concatenate(recording.trials)
-    if not log.allows("counters") or len(values) < _LEAST_ROWS:
-        return np.zeros_like(needed)
-    steps = np.concatenate([np.diff(trial, axis=0) for trial in recording.trials])
-    low, high = np.fmin.reduce(steps, initial=np.inf), np.fmax.reduce(steps, initial=-np.inf)
-    ramps = (len(steps) >= _LEAST_ROWS) & (low <= high) & (high - low < 1e-6 * np.abs(high))
-    found: Array = ~needed & (ramps | [counts_up(column) for column in values.T])
-    if not found.any() or (~found).sum() < 2:
+    """The channels that only count, time or label the rows, apart from those that are `needed`."""
+    values, found = np.concatenate(recording.trials), recording.among(list(recording.source.labels))
+    if len(values) >= _LEAST_ROWS:
+        steps = np.concatenate([np.diff(trial, axis=0) for trial in recording.trials])
+        low, high = np.fmin.reduce(steps, initial=np.inf), np.fmax.reduce(steps, initial=-np.inf)
+        found |= (len(steps) >= _LEAST_ROWS) & (low <= high) & (high - low < 1e-6 * np.abs(high))
+        found |= np.array([counts_up(column) for column in values.T])
+    words = "counts or labels the rows, and is", "count or label the rows, and are"
+    return _left_out("counters", found & ~needed, words, recording, log)
+
+
+def constants(recording: Recording, needed: Array, log: StepLog) -> Array:
+    """The channels that have no value, or never change within a subject or a trial without one."""
+    subjects = Subjects.of(recording.subjects, len(recording.trials)).joined(recording.trials)
+    varies = [
+        np.fmax.reduce(y, initial=-np.inf) > np.fmin.reduce(y, initial=np.inf) for y in subjects
+    ]
+    words = "is constant or empty, and is", "are constant or empty, and are"
+    return _left_out("constants", ~np.any(varies, axis=0) & ~needed, words, recording, log)
+
+
+def _left_out(
+    step: str, found: Array, words: tuple[str, str], recording: Recording, log: StepLog
+) -> Array:
+    """The channels that were `found`, unless fewer than two would remain or the user chose them."""
+    if recording.source.chosen or not (log.allows(step) and found.any()) or (~found).sum() < 2:
         return np.zeros_like(found)
-    verb = "counts the rows, and is" if found.sum() == 1 else "count the rows, and are"
-    log.add("counters", recording.labels(found), f"{recording.listed(found)} only {verb} left out")
+    finding = f"{recording.listed(found)} {words[int(found.sum() > 1)]} left out"
+    log.add(step, recording.labels(found), finding)
     return found
 
 

@@ -16,7 +16,7 @@ from slgm_cvx.recording.covariates import Covariates, fitted_covariates
 from slgm_cvx.recording.jumps import split_at_jumps
 from slgm_cvx.recording.mean_choice import chosen_terms
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.redundant import copies, counters
+from slgm_cvx.recording.redundant import constants, copies, counters
 from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.scaling_choice import (
     dependence,
@@ -87,6 +87,9 @@ def residuals_of(given: Recording, request: Request, settings: PreparationSettin
         table.refuse(index, np.isinf(trial), "an infinite value")
     recording, request = _without(given, request, counters(table, request.needed, log))
     recording, codes = without_codes(recording, np.zeros((0, len(request.needed))), log)
+    flat = constants(recording, request.needed[: len(recording.channels)], log)
+    flat = np.pad(flat, (0, len(request.needed) - len(flat)))
+    (recording, request), codes = _without(recording, request, flat), codes[:, ~flat]
     recording = without_filled(recording, settings.damage, log)
 
     scaling = with_log_ratios(recording, request.scaling, log)

@@ -75,7 +75,7 @@ def unbiased(
     change = whole - pooled_lags(sample.trials, reach)
     change[: order + 1] = lags - sample.lags(order)
     change *= _affordable_share(sample, change, order)
-    inflation = sample.inflation / shares[1].item()
+    inflation = sample.inflation / shares[order].item()
     return replace(sample, unbiasing=change, inflation=inflation), Centred(
         trials, owners, magnifier
     )

@@ -6,9 +6,9 @@ from slgm_cvx.core.messages import Remedy
 
 #: In the order in which they are considered. docs/preparation.md describes each.
 STEPS = (
-    *("counters", "codes", "outages", "held", "interpolated", "shares", "growth", "copies"),
-    *("scales", "ends", "jumps", "outliers", "skew", "trend", "drift", "cycles", "response"),
-    *("reference", "band", "shocks"),
+    *("counters", "codes", "constants", "outages", "held", "interpolated", "shares", "growth"),
+    *("copies", "scales", "ends", "jumps", "outliers", "skew", "trend", "drift", "cycles"),
+    *("response", "reference", "band", "shocks"),
 )
 
 

@@ -44,7 +44,7 @@ def rendered(
     return environment.get_template(template).render(
         model=model,
         channels=len(model.channels_),
-        warnings=[*warnings, *model.warnings_],
+        warnings=list(dict.fromkeys([*warnings, *model.warnings_])),
         version=__version__,
         **values,
     )

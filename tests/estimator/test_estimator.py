@@ -51,7 +51,7 @@ def test_it_works_in_a_grid_search():
 def test_an_unfitted_or_failed_estimator_has_no_result():
     estimator = LatentGraphicalModel(order=0).fit(FRAME[:100])
     with pytest.raises(ValueError, match="constant"):
-        estimator.fit(FRAME.assign(a=1))
+        estimator.fit(FRAME[["a", "b"]].assign(a=1))
     with pytest.raises(NotFittedError):
         estimator.forecast(1)
     assert not hasattr(estimator, "adjacency_")

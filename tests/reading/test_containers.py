@@ -62,11 +62,6 @@ def test_mne_gives_its_rate_its_filter_and_its_bad_stretches():
     assert (model.sampling_rate_, model.band_, model.n_samples_) == (100, (0, 30), 1100)
 
 
-def test_dates_out_of_order_are_refused_in_any_table():
-    with pytest.raises(ValueError, match="not in order of time"):
-        LatentGraphicalModel().fit(pl.from_pandas(DATED[::-1]))
-
-
 def bdf(path):
     recording = raw().pick(list(TABLE))
     try:

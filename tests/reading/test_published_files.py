@@ -235,7 +235,7 @@ def test_the_dimensions_of_an_xarray_go_by_their_names():
     array = xr.DataArray(values, {"channel": NAMES}, ["channel", "time", "visit"])
     assert quick_fit(array).channels_ == NAMES
     assert quick_fit(array.rename(channel="x", visit="participant")).channels_ == NAMES
-    for unclear in (array.rename(channel="x"), array[0].rename(visit="participant")):
+    for unclear in (array.rename(channel="x", visit="y"), array[0].rename(visit="participant")):
         with pytest.raises(ValueError, match="rename them"):
             quick_fit(unclear)
 

@@ -243,7 +243,7 @@ def test_tiny_numbers_keep_their_digits():
         (CSV, {"table": 2}, "no table '2'"),
         (CSV, {"header": 99}, "no line 99"),
         (CSV, {"encoding": "hex"}, "no encoding"),
-        (CSV, {"encoding": "ascii"}, "line 1 is not ascii"),
+        (CSV, {"encoding": "ascii"}, "'ascii' codec can't decode"),
         (CSV, {"separator": "::"}, "one character"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",

@@ -99,11 +99,11 @@ def test_new_data_are_cleaned_as_the_fitted_data_were():
 
 
 def test_a_counter_and_a_copy_are_left_out_and_new_data_may_keep_them():
-    table = TABLE.assign(prompt=np.arange(900) % 6, cents=-100 * TABLE["b"] + 3)
+    table = TABLE.assign(row=np.arange(900), cents=-100 * TABLE["b"] + 3)
     model = LatentGraphicalModel().fit(table)
     assert_right(model)
     assert model.steps_[["step", "channels"]].to_numpy().tolist() == [
-        ["counters", ["prompt"]],
+        ["counters", ["row"]],
         ["copies", ["cents"]],
     ]
     assert model.score(table) == pytest.approx(LatentGraphicalModel().fit(TABLE).score(TABLE))

@@ -49,6 +49,11 @@ def test_a_link_that_varies_wildly_neither_hides_a_driver_nor_passes_for_one():
     assert (edge_names(model), model.n_latent_) == ({"cd", "ef"}, 1)
 
 
+def test_the_short_days_of_one_person_give_no_false_edge():
+    model = LatentGraphicalModel().fit(linked_table(900).assign(prompt=np.arange(900) % 6))
+    assert edge_names(model) == LINKED
+
+
 def test_a_few_subjects_are_pooled_with_a_warning():
     with pytest.warns(DataWarning, match="3 subjects or trials are too few"):
         assert edge_names(LatentGraphicalModel().fit(SUBJECTS[:3])) == LINKED

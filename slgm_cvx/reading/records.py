@@ -1,29 +1,24 @@
-"""JSON and NetCDF, as pandas tables by name."""
+"""JSON, as pandas tables by name."""
 
-import io
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from slgm_cvx.reading.containers import array_tables
-from slgm_cvx.reading.guards import check_cells, check_unpacked, reading, required
-
-# For each table, its size in words and what reads its trials.
-Found = dict[str, tuple[str, Callable[[], list[pd.DataFrame]]]]
-HDF5 = b"\x89HDF\r\n\x1a\n"
+from slgm_cvx.reading.context import Found
+from slgm_cvx.reading.guards import check_unpacked, reading
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r'\s*(\{\s*"|\[\s*[\[{])', text))
+    return bool(re.match(r'\ufeff?\s*(\{\s*"|\[\s*[\[{])', text))
 
 
 def json_tables(text: str) -> Found:
     """Records, one to a line or in a list; or columns; or pandas' layouts. Each may be nested."""
-    check_unpacked(4 * len(text))
+    check_unpacked(4 * len(text := text.lstrip("\ufeff")))
     with reading("JSON"):
         try:
             document = json.loads(text)
@@ -51,6 +46,11 @@ def _frames(value: Any, name: str) -> dict[str, pd.DataFrame]:
 def _frame(value: Any) -> pd.DataFrame | None:
     items = list(value.values()) if isinstance(value, dict) else value
     kinds = {type(item) for item in items} if isinstance(items, list) else set()
+    keys = [key for item in items for key in _keys(item)] if kinds in ({dict}, {list}) else []
+    if keys and len(items) * len(set(keys)) > 100 * len(keys) + 1e6:
+        raise ValueError(
+            f"its {len(items)} records share next to none of their {len(set(keys))} keys"
+        )
     if isinstance(value, list) and kinds in ({dict}, {list}):
         return pd.json_normalize(value) if kinds == {dict} else pd.DataFrame(value)
     if not isinstance(value, dict):
@@ -75,38 +75,7 @@ def _is_nested(value: Any) -> bool:
     return isinstance(value, list | dict)
 
 
-def is_netcdf(data: bytes) -> bool:
-    marked = b"_NCProperties" in data or b"_Netcdf4Dimid" in data
-    return data.startswith((b"CDF\x01", b"CDF\x02")) or (data.startswith(HDF5) and marked)
-
-
-def netcdf_tables(data: bytes) -> Found:
-    """Each variable over time and further dimensions is a table, and so are all over time alone."""
-    xarray = required("xarray", "NetCDF", "netcdf")
-    engine = (
-        "scipy" if data.startswith(b"CDF") else required("h5netcdf", "NetCDF", "netcdf").__name__
-    )
-    with reading("a NetCDF file"):
-        dataset = xarray.open_dataset(io.BytesIO(data), engine=engine).squeeze(drop=True)
-    dated = [name for name in dataset.dims if dataset[name].dtype.kind in "mM"]
-    if "time" not in dataset.dims and len(dated) == 1:
-        dataset = dataset.rename({dated[0]: "time"})
-    timed = {
-        str(name): variable
-        for name, variable in dataset.data_vars.items()
-        if "time" in variable.dims and variable.dtype.kind in "biuf"
-    }
-    arrays = {name: variable for name, variable in timed.items() if variable.ndim > 1}
-    if len(single := [name for name in timed if name not in arrays]) > 1:
-        arrays["variables"] = dataset[single]
-    if not arrays:
-        raise ValueError("it has no table over a dimension of dates, or over one named 'time'")
-
-    def read(array: Any) -> list[pd.DataFrame]:
-        check_cells(array.nbytes)
-        with reading("a NetCDF file"):
-            array = array.load()
-        return array_tables(array)
-
-    sizes = {name: " × ".join(map(str, array.sizes.values())) for name, array in arrays.items()}
-    return {name: (sizes[name], partial(read, array)) for name, array in arrays.items()}
+def _keys(item: Any) -> Iterator[Any]:
+    """The path to each value in a record, or the positions in a list."""
+    for key, value in item.items() if isinstance(item, dict) else enumerate(item):
+        yield from ((key, inner) for inner in _keys(value)) if isinstance(value, dict) else [key]

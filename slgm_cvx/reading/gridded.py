@@ -1,0 +1,120 @@
+"""NetCDF files and xarray's arrays as tables, by the CF conventions."""
+
+import io
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import listed
+from slgm_cvx.reading.context import Found
+from slgm_cvx.reading.guards import check_cells, reading, required
+
+_TRIALS = re.compile(
+    "trial|epoch|subj|run|session|visit|participant|patient|person|animal|member|realization|repeat"
+)
+_CHANNELS = re.compile(
+    "chan|ch$|ch_|variable|feature|sensor|electrode|roi|region|station|site|node|gauge"
+)
+# What NetCDF writes where nothing was stored. The CF conventions exempt single bytes.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), int(9.969209968386869e36))
+
+
+def is_invalid(values: Array, attrs: Mapping[str, Any], stored: Mapping[str, Any]) -> Array:
+    """The fill values, and those out of the valid range. `stored` is as xarray's `encoding`."""
+    raw = (values - stored.get("add_offset", 0)) / stored.get("scale_factor", 1)
+    kind = np.dtype(stored.get("dtype", values.dtype))
+    raw = raw if kind.kind == "f" else raw.round()
+    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    low, high = np.ravel(attrs.get("valid_range", limits))
+    # Limits are for the stored numbers, unless they are decimals and those are packed.
+    typed = np.ravel(attrs.get("valid_range", [one for one in limits if np.isfinite(one)][:1]))
+    ranged = values if typed.dtype.kind == "f" else raw
+    fills = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
+    if stored and not fills and np.isnan(stored.get("_FillValue", np.nan)):
+        fills = [np.ravel(float(_DEFAULT_FILLS.get(kind.str[1:], np.nan)))]
+    return np.asarray(np.isin(raw, np.concatenate([[], *fills])) | (ranged < low) | (ranged > high))
+
+
+def array_tables(data: Any) -> list[pd.DataFrame]:
+    """An xarray's table, or one for each trial. Its dimensions are told apart by their names."""
+    # A Dataset has a channel in each variable.
+    data = _valid(data) if hasattr(data, "dtype") else data.map(_valid).to_dataarray("channel")
+    channels, trials, others = _dimensions(data)
+    if "time" not in data.dims or len(channels) != 1 or trials[1:]:
+        raise ValueError(
+            "an array needs the dimension 'time', one for the channels, and at most one for "
+            f"trials, but it has {listed(data.dims)}: rename them 'time', 'channel' and 'trial', "
+            "after you have reduced any other with xarray's sel or stack"
+        )
+    if others:
+        raise ValueError(
+            f"the levels of {others[0]!r} need not be independent trials: choose one, as with "
+            f"isel({others[0]}=0), or else rename that dimension 'trial'"
+        )
+    if hasattr(times := data.get_index("time"), "calendar"):  # its days are not those of pandas
+        data = data.assign_coords(time=pd.to_timedelta(times.asi8 - times.asi8[0], "us"))
+    data = data.transpose(..., "time", *channels)
+    return [part.to_pandas() for part in (data if trials else [data])]
+
+
+def _valid(array: Any) -> Any:
+    is_real = array.dtype.kind in "iuf"
+    return array.where(~is_invalid(array.values, array.attrs, array.encoding)) if is_real else array
+
+
+def _dimensions(array: Any) -> tuple[list[str], list[str], list[str]]:
+    """Those of the channels, those of trials, and any others but for time."""
+    names = [name for name in array.dims if name != "time"]
+    trials = [name for name in names if _TRIALS.match(str(name).lower())]
+    rest = [name for name in names if name not in trials]
+    channels = [name for name in rest if _CHANNELS.match(str(name).lower())] or rest
+    return channels, trials, [name for name in rest if name not in channels]
+
+
+def netcdf_tables(data: bytes) -> Found:
+    """Each variable over time and further dimensions is a table, and so are all over time alone."""
+    xarray, classic = required("xarray", "NetCDF", "netcdf"), data.startswith(b"CDF")
+    engine = "scipy" if classic else required("h5netcdf", "NetCDF", "netcdf").__name__
+    with reading("a NetCDF file"):
+        whole = xarray.open_dataset(io.BytesIO(data), engine=engine, decode_times=False)
+        whole = whole.squeeze(drop=True)
+        dated = [name for name in whole.dims if " since " in str(whole[name].attrs.get("units"))]
+        whole = whole if "time" in whole.dims or not dated else whole.rename({dated[0]: "time"})
+        if dated and "time" in whole.coords:
+            # Months, and dates of other calendars, stay the evenly spaced numbers that are stored.
+            times = whole["time"] - whole["time"].values[0]
+            with suppress(ValueError, OverflowError):
+                dates = xarray.decode_cf(whole[["time"]])["time"]
+                times = dates if dates.dtype.kind == "M" else times
+            whole = whole.assign_coords(time=times.values)
+    bounds = {variable.attrs.get("bounds") for variable in whole.variables.values()}
+    timed = [n for n, v in whole.items() if "time" in v.dims and v.dtype.kind in "biuf"]
+    timed = [name for name in timed if name not in bounds and not re.search("_b(ou)?nds$", name)]
+    arrays = {name: whole[name] for name in timed if whole[name].ndim > 1}
+    if len(single := [name for name in timed if name not in arrays]) > 1:
+        arrays["variables"] = whole[single]
+    if not arrays:
+        raise ValueError("it has no table over a dimension of dates, or over one named 'time'")
+
+    def read(array: Any, level: dict[str, int]) -> list[pd.DataFrame]:
+        check_cells((array := array.isel(level)).nbytes)
+        with reading("a NetCDF file"):
+            array = array.load()
+        return array_tables(array)
+
+    found: Found = {}
+    for name, array in arrays.items():
+        size, others = " × ".join(map(str, array.sizes.values())), _dimensions(array)[2]
+        levels = {name: dict[str, int]()}
+        for other in others[:1]:  # such as depth, each of whose levels is a table
+            check_cells(100 * array.sizes[other])
+            levels = {f"{name}:{other}={v}": {other: n} for n, v in enumerate(array[other].values)}
+        found |= {label: (size, partial(read, array, level)) for label, level in levels.items()}
+    return found
