@@ -23,6 +23,7 @@ def instances(
     families: Sequence[str] | None = None,
     *,
     order: int | None = None,
+    channels: int | None = None,
 ) -> list[tuple[str, Problem]]:
     """Small random problems that have an optimum, for `pytest.mark.parametrize`.
 
@@ -37,6 +38,8 @@ def instances(
         but "weighted-rank-penalty", "l2-norm" and "l1-norm", which are variants of the problem.
     order
         Only instances of this order, from the families that have them. By default it is 0 to 2.
+    channels
+        Only instances with this many channels, at least 4. By default they have 4 to 10.
 
     Returns
     -------
@@ -52,7 +55,7 @@ def instances(
 
     seed = integer(seed, "seed", 0)
     indices = range(integer(count, "count", 0))
-    drawn = [draw_solvable(seed, index, families, order) for index in indices]
+    drawn = [draw_solvable(seed, index, families, order, channels) for index in indices]
     return [(f"{index:03}-{slug(name)}", problem) for index, (name, problem) in enumerate(drawn)]
 
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from slgm_cvx import Problem, sample_lags
 from slgm_cvx.core.messages import table
 from slgm_cvx.core.norms import NORMS
-from slgm_cvx.models import PrimalModel
+from slgm_cvx.models import JointModel, PrimalModel
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.conic.atoms import value_of
 from validation.seeded import add_seeded_options, seeded_results
@@ -134,6 +134,7 @@ class Trial:
     affine: str
     result: str
     detail: str = ""
+    joint: bool = False
 
 
 def add_parser(campaigns: Any) -> None:
@@ -148,7 +149,9 @@ def run(options: argparse.Namespace) -> int:
         if one.result in _RESULTS[2:]:
             print(f"instance {index} ({one.atom} of {one.affine}): {one.result}: {one.detail}")
     counts = Counter((name, one.result) for one in trials for name in (one.atom, "all"))
-    rows = [[name, *(counts[name, result] for result in _RESULTS)] for name in [*CONVEX, "all"]]
+    counts.update(("joint", one.result) for one in trials if one.joint)
+    names = [*CONVEX, "joint", "all"]
+    rows = [[name, *(counts[name, result] for result in _RESULTS)] for name in names]
     print(table(["atom", *_RESULTS], rows))
     return int(counts["all", "false bound"] > 0 or counts["all", "certified"] < len(trials) / 2)
 
@@ -164,25 +167,33 @@ def trial(seed: int, index: int) -> Trial:
 
 def _attempt(rng: Generator, atom: str) -> Trial:
     affine = str(rng.choice(list(AFFINE)))
-    model, weight = PrimalModel(_problem(rng)), cp.Parameter(nonneg=True, value=0.2)
-    blocks = model.sparse + (model.low_rank if model.problem.rank_penalty < np.inf else [])
-    part = blocks[rng.integers(len(blocks))][rng.integers(2) :, : rng.integers(2, 4)]
+    weight, order = cp.Parameter(nonneg=True, value=0.2), int(rng.integers(2))
+    problems = [_problem(rng, order) for _ in range(rng.choice([1, 1, 2]))]
+    model = JointModel(problems) if problems[1:] else PrimalModel(problems[0])
+    members = model.models if isinstance(model, JointModel) else [model]
+    sides = ["sparse"] + ["low_rank"] * all(one.rank_penalty < np.inf for one in problems)
+    side, lag = rng.choice(sides), rng.integers(order + 1)
+    # In a joint model, the term is a function of both problems' blocks.
+    block = sum(
+        getattr(one, side)[lag] * size for one, size in zip(members, (1, -0.5), strict=False)
+    )
+    part = block[rng.integers(2) :, : rng.integers(2, 4)]
     with warnings.catch_warnings(action="ignore"):
         term = CONVEX[atom](_as_matrix(AFFINE[affine](part, rng)), rng)
         if rng.random() < 0.7:
             program = model.extended(penalty=weight * cp.sum(term))
         else:
             # The bound is a little above the term's value at a feasible point.
-            for block in model.program.variables():
-                block.value = np.zeros(block.shape)
-            for variable in model.sparse[0].variables():
-                variable.value = np.eye(3)
+            for member in members:
+                for variable in member.program.variables():
+                    variable.value = np.zeros(variable.shape)
+                for variable in member.sparse[0].variables():
+                    variable.value = np.eye(3)
             program = model.extended([term <= np.nan_to_num(value_of(term)) + weight / 4])
-        return Trial(atom, affine, *_judged(model, program, weight))
+        return Trial(atom, affine, *_judged(model, program, weight), joint=len(problems) > 1)
 
 
-def _problem(rng: Generator) -> Problem:
-    order = int(rng.integers(2))
+def _problem(rng: Generator, order: int) -> Problem:
     series = random_model(3, order, n_edges=2, n_latent=1, seed=rng).sample(200, rng)
     return Problem(
         sample_lags(series / series.std(axis=0) * rng.uniform(0.7, 1.4, 3), order),
@@ -193,7 +204,9 @@ def _problem(rng: Generator) -> Problem:
     )
 
 
-def _judged(model: PrimalModel, program: cp.Problem, weight: cp.Parameter) -> tuple[str, str]:
+def _judged(
+    model: PrimalModel | JointModel, program: cp.Problem, weight: cp.Parameter
+) -> tuple[str, str]:
     """Certify at the optimum, at an early iterate, and at the optimum for another weight."""
     results: list[tuple[str, str]] = []
     wanted = weight.value

@@ -30,7 +30,7 @@ class Answer:
         self.problem, self.norm = problem, PairNorm(problem)
         self.channels, self.period = problem.n_channels, problem.period
         variances = np.diag(problem.lags[0])
-        units = np.outer(np.sqrt(variances), np.sqrt(variances))
+        self.units = units = np.outer(np.sqrt(variances), np.sqrt(variances))
         self._offset = float(np.log(variances).sum())
         self.lags = problem.lags / units
         self.pair_penalties = problem.sparse_penalty / units
@@ -111,9 +111,9 @@ class Answer:
         """The matrices that must be semidefinite for V, once it is divided by `units`."""
         return self.multiplier / units
 
-    def overlap(self) -> float:
-        """The mean of |tr(VL)|."""
-        return float(self.mean(np.abs(traces(self.multiplier, self.low_rank_symbol))))
+    def overlap(self, low_rank: Array) -> float:
+        """The mean of |tr(VL)|, for these blocks of L."""
+        return float(self.mean(np.abs(traces(self.multiplier, self.symbol(low_rank)))))
 
     @cached_property
     def rounding(self) -> float:

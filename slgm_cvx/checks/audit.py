@@ -15,8 +15,6 @@ from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution, Status
 
 FEASIBILITY_TOL = 1e-9
-# A ray this cheap leaves no Σ whose least eigenvalue is above it, on unit variances.
-RAY_TOL = 1.1e-11
 
 
 @dataclass(frozen=True)
@@ -239,13 +237,11 @@ def audit_answer(
 
 
 def _audit_ray(answer: Answer, feasibility_tol: float) -> Audit:
+    # A direction that is slightly infeasible could be cheap for that reason alone.
+    limit = min(feasibility_tol, residuals.RAY_ROUNDING)
     checks = {
         name: Residual(
-            name,
-            value,
-            # A direction that is slightly infeasible could be cheap for that reason alone.
-            min(feasibility_tol, RAY_TOL),
-            residuals.CONDITIONS[name],
+            name, value, limit * (1 if name == "ray_cost" else 20), residuals.CONDITIONS[name]
         )
         for name, value in residuals.ray(answer).items()
     }

@@ -23,7 +23,8 @@ class Comparison(Report):
     edges, non_edges, undecided, conflicts
         Each pair (p, q) is in one of these.
     ranks
-        For each solution, the least and the most that the rank of L can be at this accuracy.
+        For each solution, the least and the greatest estimated rank of L over the frequencies.
+        They are no bounds, and no verdict rests on them.
     """
 
     edges: tuple[tuple[int, int], ...]
@@ -33,9 +34,11 @@ class Comparison(Report):
     ranks: tuple[tuple[int, int], ...]
 
     def __str__(self) -> str:
-        ranks = "; ".join(f"at least {least}, at most {most}" for least, most in self.ranks)
+        ranks = " and ".join(
+            f"{low}" if low == high else f"{low} to {high}" for low, high in self.ranks
+        )
         pairs = pair_summary(self.edges, self.non_edges, self.undecided)
-        return f"{super().__str__()}\n{pairs}\nrank of L: {ranks}"
+        return f"{super().__str__()}\n{pairs}\nestimated rank of L: {ranks}"
 
 
 def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparison:
@@ -76,9 +79,15 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
 
     absent = np.logical_or(*map(support.proven_absent, answers, dual_gaps))
     present, absent, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
-    rank_gap = min(max(*primal_gaps, *dual_gaps), allowed)
-    ranges = [support.rank_range(answer, rank_gap) for answer in answers]
-    rank_excess = max((one[0] - other[1]).max() for one, other in (ranges, ranges[::-1]))
+    ranks = [
+        support.estimated_ranks(one, min(g, allowed))
+        for one, g in zip(answers, primal_gaps, strict=True)
+    ]
+    # The overlap of one's L with the other's V is a term of the gap between those two points.
+    overlaps = [
+        dual.overlap(primal.low_rank) / channels if lower > -np.inf else 0
+        for primal, dual, lower in zip(answers[::-1], answers, lowers, strict=True)
+    ]
 
     finite = np.isfinite([first.objective, second.objective]).all()
     checks = [
@@ -102,7 +111,9 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
             0,
             "no decided pair is in conflict" + pair_list(support.listed(conflicts)),
         ),
-        Residual("rank", int(max(rank_excess, 0)), 0, "each L fits in the other's null space of V"),
+        Residual(
+            "rank", max(overlaps), 2 * tol, "each L lies in the null space of the other's V", noise
+        ),
     ]
     return Comparison(
         residuals={check.name: check for check in checks},
@@ -110,7 +121,7 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
         non_edges=support.listed(absent & ~conflicts),
         undecided=support.listed(~(present | absent | conflicts)),
         conflicts=support.listed(conflicts),
-        ranks=tuple((int(least.max()), int(most.max())) for least, most in ranges),
+        ranks=tuple((int(one.min()), int(one.max())) for one in ranks),
     )
 
 

@@ -51,8 +51,8 @@ class ExactAnswer(Answer):
     def multiplier_cones(self, units: Array) -> Array:
         return _toeplitz(self._multiplier_band / units)[None]
 
-    def overlap(self) -> float:
-        return abs(inner(self._multiplier_band, self.low_rank))
+    def overlap(self, low_rank: Array) -> float:
+        return abs(inner(self._multiplier_band, low_rank)) if self.has_low_rank else 0
 
 
 def answer_of(

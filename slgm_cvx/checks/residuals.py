@@ -5,9 +5,11 @@ Residuals are in standardised units, and relative to the size of their matrix wh
 
 import numpy as np
 
-from slgm_cvx.checks.answer import Answer, asymmetry, traces
+from slgm_cvx.checks.answer import Answer, asymmetry, inner, traces
 from slgm_cvx.core.arrays import Array, diagonals
 
+#: The slope along a ray may be this share of its terms, by rounding in the lags and here.
+RAY_ROUNDING = 6e-15
 CONDITIONS = {
     "primal_symmetry": "S_0 and L_0 are symmetric",
     "precision_definite": "S−L is positive definite at every frequency",
@@ -49,13 +51,16 @@ def ray(answer: Answer) -> dict[str, float]:
         return {"ray_semidefinite": np.inf, "ray_cost": np.inf}
     # A direction has no scale of its own.
     unit = answer.channels / size
-    values = primal_feasibility(answer)
+    values, spread = primal_feasibility(answer), inner(np.abs(answer.lags), np.abs(direction))
     del values["precision_definite"]
     return values | {
         "low_rank_semidefinite": _negativity(answer.lowest_points(unit * answer.low_rank)),
         "forbidden_entries": unit * values["forbidden_entries"],
         "ray_semidefinite": _negativity(answer.lowest_points(unit * direction)),
-        "ray_cost": max(answer.linear_cost / size, 0),
+        # A penalty that is lost in the rounding of the lags would still end the ray.
+        "ray_cost": max(
+            answer.linear_cost / spread + 1.5 * RAY_ROUNDING * (answer.penalties > 0), 0
+        ),
     }
 
 
@@ -97,7 +102,7 @@ def optimality(answer: Answer) -> dict[str, float]:
     subgradient += np.abs(diagonals(products)).sum()
     overlap = 0.0
     if answer.has_low_rank:
-        overlap = answer.overlap()
+        overlap = answer.overlap(answer.low_rank)
         overlap += np.abs(lag_weights * answer.band_error * answer.low_rank).sum()
     return {
         "stationarity": float(np.sqrt(abs(answer.mean(traces(mismatch, mismatch))) / channels)),

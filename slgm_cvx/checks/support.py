@@ -40,22 +40,26 @@ def proven_absent(answer: Answer, gap: float) -> Array:
 
 
 def size_error(answer: Answer, gap: float) -> Array:
-    """How far each pair's size in S−L can be from optimal, for a primal point within `gap`."""
+    """How far each pair's size can be from optimal, for a primal point within `gap`.
+
+    That is a bound for S−L. What L could take over from S is only estimated.
+    """
     distance = distance_bound(answer, gap)
     if np.isinf(distance):
         return np.full_like(answer.sizes, np.inf)
-    factor = answer.norm.largest_size
-    return factor * distance * np.sqrt(answer.mean(_pair_power(answer.precision)) / 2)
+    errors = distance * np.sqrt(answer.mean(_pair_power(answer.precision)) / 2)
+    if answer.has_low_rank:
+        weights, paid = np.diag(answer.rank_weight[0]), answer.pair_penalties
+        prices = np.minimum(np.sqrt(np.outer(weights, weights)), np.where(paid, paid, np.inf))
+        errors += np.sqrt((abs(gap) + _ROUNDING * answer.channels) / prices)
+    return np.asarray(answer.norm.largest_size * errors)
 
 
-def rank_range(answer: Answer, gap: float) -> tuple[Array, Array]:
-    """For each frequency, the eigenvalues of L that are clearly not zero, and of V that may be."""
-    noise = _worst_change(answer, gap)
-    least = (np.linalg.eigvalsh(answer.low_rank_symbol) > noise).sum(axis=1)
-    most = (np.linalg.eigvalsh(answer.multiplier) <= noise).sum(axis=1) * answer.has_low_rank
-    if answer.problem.exact:  # only the band of V is known, which says nothing of its null space
-        most = np.full_like(least, answer.channels * answer.has_low_rank)
-    return least, most
+def estimated_ranks(answer: Answer, gap: float) -> Array:
+    """For each frequency, the eigenvalues of L that are too large to be the solver's error."""
+    price = min(np.diag(answer.rank_weight[0]).min(), 1)
+    noise = np.sqrt((abs(gap) / answer.channels + _ROUNDING) / price)
+    return np.asarray((np.linalg.eigvalsh(answer.low_rank_symbol) > noise).sum(axis=1))
 
 
 def listed(pairs: Array) -> tuple[tuple[int, int], ...]:

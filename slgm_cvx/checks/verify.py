@@ -40,7 +40,9 @@ class Verification(Report):
     reference
         The solution that gave the lower bound.
     notes
-        Likely causes of a failure.
+        Likely causes of a failure, and whether S is dense.
+    spurious
+        The proven non-edges at which S is not exactly zero. They fail only if they cost over `tol`.
     """
 
     feasible: bool
@@ -54,6 +56,7 @@ class Verification(Report):
     conflicts: tuple[tuple[int, int], ...]
     reference: Solution
     notes: tuple[str, ...]
+    spurious: tuple[tuple[int, int], ...] = ()
 
     def __str__(self) -> str:
         return "\n".join(
@@ -153,7 +156,12 @@ def verify(
     distance = detour
     if given.distance_to(answer.precision) < 1e-12:  # the gap speaks of the repaired S−L
         distance = min(support.distance_bound(answer, suboptimality), detour)
-    notes = []
+    notes, spurious = [], support.proven_absent(best, trusted.gap) & (given.sizes > 0)
+    if spurious.any():
+        notes.append(
+            f"S is dense: it is up to {given.sizes[spurious].max():.2g}, and not 0, at "
+            f"{spurious.sum() // 2} proven non-edges, so its graph needs a threshold"
+        )
     if not checks["gap"].passed:
         transposed = with_dual(sparse.mT, low_rank.mT)
         if transposed.distance_to(best.precision) < apart / 10:
@@ -178,6 +186,7 @@ def verify(
         conflicts=comparison.conflicts,
         reference=reference,
         notes=tuple(notes),
+        spurious=support.listed(spurious),
     )
 
 

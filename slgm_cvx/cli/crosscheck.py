@@ -40,6 +40,12 @@ def add_parser(commands: Any, program: str = "slgm", out: Path | None = None) ->
     )
     add_draw_options(parser, 100)
     add("--tol", type=float, help="excess per channel (default: 1e-5, or 1e-6 without --solver)")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="for each instance (default: 30, or 900 without --solver)",
+    )
     add("--jobs", type=int, default=-1, metavar="COUNT", help="processes (default: one per core)")
     add("--json", action="store_true", help="print one JSON object")
     add(
@@ -95,7 +101,8 @@ def _checked(
             saved = {f"{stem.name}-{index}.npz": archived(problem)}
             path = options.replay or write_all(stem.parent, saved, overwrite=True)[0]
             replay = records[-1]["replay"] = _replay_command(options, campaign.solver, path)
-            lines = [f"instance {index} ({family}): {problem}", *finding, f"replay: {replay}"]
+            who = f"{campaign.solver} on " if campaign.solver else ""
+            lines = [f"{who}instance {index} ({family}): {problem}", *finding, f"replay: {replay}"]
             tqdm.write("\n  ".join(lines), file=sys.stderr if options.json else sys.stdout)
     return records
 
@@ -110,20 +117,24 @@ def _together(summaries: dict[str | None, dict[str, Any]]) -> dict[str, Any]:
 
 
 def _campaigns(options: argparse.Namespace) -> list["PathsCampaign | SolverCampaign"]:
-    from slgm_cvx.crosscheck.campaign import PathsCampaign, SolverCampaign
+    from slgm_cvx.crosscheck.campaign import PathsCampaign, References, SolverCampaign
     from slgm_cvx.crosscheck.foreign import load_solver
 
     tol = None if options.tol is None else positive(options.tol, "--tol")
     if tol is not None and tol < LEAST_GAP:
         raise ValueError(f"--tol {tol:g} is below what rounding allows, which is {LEAST_GAP:g}")
+    if (limit := options.time_limit) is not None:
+        limit = positive(limit, "--time-limit", allow_infinite=True)
     if options.solver is None:
-        return [PathsCampaign(tol, options.families is None and options.order is None)]
+        narrowed = options.families, options.order, options.channels
+        return [PathsCampaign(tol, narrowed == (None, None, None), limit)]
     if str(Path.cwd()) not in sys.path:
         sys.path.insert(0, str(Path.cwd()))
     with redirect_stdout(sys.stderr):
         for solver in options.solver:
             load_solver(solver)  # a wrong name is misuse, not a finding
-    return [SolverCampaign(solver, tol) for solver in dict.fromkeys(options.solver)]
+    references = References(tol)
+    return [SolverCampaign(solver, references, limit) for solver in dict.fromkeys(options.solver)]
 
 
 def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
@@ -135,10 +146,12 @@ def _instances(options: argparse.Namespace) -> list[tuple[str, Problem]]:
     families = chosen_families(options)
     if families is None and options.solver is None:
         families = list(FAMILIES)
-    return [draw(seed, index, families, order=options.order) for index in range(count)]
+    sizes = {"order": options.order, "channels": options.channels}
+    return [draw(seed, index, families, **sizes) for index in range(count)]
 
 
 def _replay_command(options: argparse.Namespace, solver: str | None, path: Path) -> str:
     words = ["--solver", solver] if solver else []
     words += ["--tol", repr(options.tol)] if options.tol else []
+    words += ["--time-limit", f"{options.time_limit:g}"] if options.time_limit else []
     return f"{options.program} crosscheck {shlex.join([*words, '--replay', str(path)])}"

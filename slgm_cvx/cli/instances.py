@@ -31,6 +31,7 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
     add("--instances", type=int, default=count, metavar="COUNT", help=f"default: {count}")
     add("--seed", type=int, default=0, help="default: 0")
     add("--order", type=int, metavar="N", help="only this order, from the families that suit it")
+    add("--channels", type=int, metavar="M", help="only this many channels (default: 4 to 10)")
     add(
         "--families",
         nargs="+",
@@ -50,9 +51,10 @@ def run(options: argparse.Namespace) -> int:
     from slgm_cvx.testing import instances
 
     count, seed = integer(options.instances, "--instances", 1), integer(options.seed, "--seed", 0)
+    sizes = {"order": options.order, "channels": options.channels}
     files = {
         f"{name}.{options.format}": file_contents(problem, f".{options.format}")
-        for name, problem in instances(count, seed, chosen_families(options), order=options.order)
+        for name, problem in instances(count, seed, chosen_families(options), **sizes)
     }
     first, *_ = write_all(options.out, files, options.overwrite)
     print(f"wrote {count} problems, from {first} on")

@@ -12,7 +12,7 @@ from slgm_cvx.solvers.dispatch import METHODS, solve_quietly
 
 _KEYS = (
     *("method", "status", "message", "objective", "dual_objective", "gap", "tol", "iterations"),
-    *("time", "edges"),
+    *("time", "edges", "undecided"),
 )
 
 
@@ -26,6 +26,7 @@ def add_parser(commands: Any) -> None:
     add("--tol", type=float, default=1e-5, help="gap per channel to certify (default: 1e-5)")
     add("--max-iter", type=int, metavar="COUNT", help="most iterations")
     add("--time-limit", type=float, metavar="SECONDS", help="most time")
+    add("--decide", action="store_true", help="go on until no pair is undecided")
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -33,12 +34,19 @@ def run(options: argparse.Namespace) -> int:
     problem, out = load_problem(options.problem), options.out
     if out:
         check_writable(out.parent, [out.name], options.overwrite)
-    limits = {"max_iter": options.max_iter, "time_limit": options.time_limit}
+    limits = {
+        "max_iter": options.max_iter,
+        "time_limit": options.time_limit,
+        "decide": options.decide,
+    }
     solution = solve_quietly(problem, options.method, options.tol, **limits)
     if out:
         write_all(out.parent, {out.name: file_contents(solution, out.suffix)}, options.overwrite)
     if options.json:
-        print(json_text({name: getattr(solution, name) for name in _KEYS}))
+        absent = (
+            dict.fromkeys(("edges", "undecided")) if solution.status is Status.UNBOUNDED else {}
+        )
+        print(json_text({name: getattr(solution, name) for name in _KEYS} | absent))
     else:
         print(f"{problem}\n{solution}\n{solution.message}")
     return CERTIFIED if solution.status is Status.OPTIMAL else NOT_CERTIFIED

@@ -15,17 +15,23 @@ from slgm_cvx.core.workers import across
 # A covariance whose least eigenvalue is below this, on unit variances, is singular to working
 # precision: its log det cannot be certified.
 SINGULAR = 1e-11
+# The relative error of lags that are sums over many rows.
+_RAY_ROUNDING = 4e-15
 
 
 @dataclass(frozen=True)
 class PrimalPoint:
-    """Feasible blocks S and L, and the upper bound that they give. L may have a known `factor`."""
+    """Feasible blocks S and L, and the upper bound that they give. L may have a known `factor`.
+
+    It `proves_singular` if it shows that no feasible Σ is definite to working precision.
+    """
 
     sparse: Array
     low_rank: Array
     objective: float
     proves_unbounded: bool
     factor: Array | None = None
+    proves_singular: bool = False
 
     def rank(self) -> tuple[bool, float]:
         """A sort key that puts the more telling point first."""
@@ -134,10 +140,25 @@ def _measured(form: StandardForm, sparse: Array, low_rank: Array) -> PrimalPoint
     cost = form.linear_cost(sparse, low_rank)
     # Every feasible Σ has ⟨Σ, S−L⟩ ≤ cost, which bounds its least eigenvalue.
     if cost <= SINGULAR * np.diag(form.lags[0]) @ np.diag(sparse[0] - low_rank[0]):
-        return PrimalPoint(sparse, low_rank, cost - logdet, proves_unbounded=True)
+        least = np.linalg.eigvalsh(form.grid.symbol(sparse - low_rank)).min()
+        # What made it definite is taken off again, since a ray need only be semidefinite.
+        if is_ray(form, bare := lifted(sparse, -least), low_rank):
+            return PrimalPoint(bare, low_rank, -np.inf, proves_unbounded=True)
+        return PrimalPoint(sparse, low_rank, cost - logdet, False, proves_singular=True)
     factor = form.channels / cost
     objective = form.channels * (1 - float(np.log(factor))) - logdet
     return PrimalPoint(factor * sparse, factor * low_rank, objective, proves_unbounded=False)
+
+
+def is_ray(form: StandardForm, sparse: Array, low_rank: Array) -> bool:
+    """For semidefinite S−L and L, whether the objective falls without end along them.
+
+    Its slope must be negative beyond rounding. Or it is zero up to rounding and has no penalty in
+    it, as where a channel is the sum of others. Any penalty, however small, would end that ray.
+    """
+    size = inner(np.abs(form.lags), np.abs(sparse - low_rank))
+    noise = _RAY_ROUNDING * size * (-1 if form.penalties(sparse, low_rank) else 1)
+    return form.linear_cost(sparse, low_rank) <= noise
 
 
 def feasible_dual(

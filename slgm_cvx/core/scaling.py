@@ -61,6 +61,12 @@ class StandardForm:
         own = np.eye(self.channels, dtype=bool)
         return np.isfinite(self.problem.sparse_penalty) | own
 
+    @property
+    def typical_penalty(self) -> float:
+        """The lower of a pair's and a channel's typical penalty, on unit variances. It may be inf."""
+        paid = self.radii[(self.radii > 0) & (self.radii < np.inf)]
+        return float(min(np.median(paid) if len(paid) else np.inf, np.median(self.trace_weights)))
+
     def linear_cost(self, sparse: Array, low_rank: Array) -> float:
         """⟨R, S−L⟩ + a·h(S) + ⟨W, L⟩: the primal objective without its log det."""
         return inner(self.lags, sparse - low_rank) + self.penalties(sparse, low_rank)

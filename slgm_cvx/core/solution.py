@@ -1,8 +1,8 @@
 """What every method returns."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,6 +53,9 @@ class Checkpoint:
         The upper and the lower bound on the optimum.
     gap
         Their difference.
+    primal_residual, dual_residual
+        Those of the ADMM, per √m and in its own metric: how far its copies are from the banded
+        variables, and how far they moved in the last iteration. They are None for other methods.
     """
 
     iteration: int
@@ -60,6 +63,8 @@ class Checkpoint:
     objective: float
     dual_objective: float
     gap: float
+    primal_residual: float | None = None
+    dual_residual: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +81,7 @@ class Solution(HasGraph):
         Σ and V, of shape (N//2+1, m, m). V is zero when `rank_penalty` is inf. If no dual point
         was found both are NaN, `dual_objective` is −inf and `gap` is inf.
     objective, dual_objective
-        The upper and the lower bound on the optimum.
+        The upper and the lower bound on the optimum. Both are −inf if the problem is unbounded.
     gap
         `objective` − `dual_objective`, which bounds the distance of each from the optimum.
     status
@@ -116,6 +121,27 @@ class Solution(HasGraph):
         lags = self.problem.lags
         band = np.fft.irfft(self.covariance_symbol, self.problem.period, axis=0)[: len(lags)]
         return band - lags
+
+    @cached_property
+    def undecided(self) -> list[tuple[int, int]]:
+        """The pairs (p, q) that may be edges of the optimum or not, as far as this gap can tell.
+
+        `solve(..., decide=True)` goes on until there is none.
+        """
+        from slgm_cvx.core.resolution import undecided_pairs  # as in `spectrum`
+
+        points = self.sparse, self.low_rank, self.covariance_symbol, self.deviation
+        return undecided_pairs(self.problem, *points, self.gap)
+
+    @property
+    def estimated_ranks(self) -> Array:
+        """An estimate of the optimal L's rank at each of the N//2+1 frequencies.
+
+        It is no bound, since any gap can hide small eigenvalues, and it is not the number of drivers.
+        """
+        from slgm_cvx.core.resolution import estimated_ranks  # as in `spectrum`
+
+        return estimated_ranks(self.problem, self.low_rank, self.gap)
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
         """The spectral density of the model, which is the inverse of (S−L)(θ).
@@ -163,21 +189,18 @@ class Solution(HasGraph):
         return self.sparse - self.low_rank
 
     def __repr__(self) -> str:
+        found = (
+            f"objective={self.objective:.8g}, gap={self.gap:.2g}, edges={len(self.edges)}, "
+            f"undecided={len(self.undecided)}, "
+        )
         return (
-            f"{type(self).__name__}(status='{self.status}', objective={self.objective:.8g}, "
-            f"gap={self.gap:.2g}, edges={len(self.edges)}, iterations={self.iterations}, "
-            f"time={self.time:.3g})"
+            f"{type(self).__name__}(status='{self.status}', "
+            f"{found * (self.status is not Status.UNBOUNDED)}"
+            f"iterations={self.iterations}, time={self.time:.3g})"
         )
 
 
-# The first release's `ExactSolution` took these, and had neither a problem nor symbols.
-_FIRST_ARGUMENTS = (
-    *("method", "tol", "sparse", "low_rank", "fitted_lags", "objective", "dual_objective", "gap"),
-    *("status", "message", "iterations", "time", "history"),
-)
-
-
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ExactSolution(Solution):
     """A `Solution` of the exact AR problem, in which S−L ≻ 0 and L ⪰ 0 at every frequency.
 
@@ -190,18 +213,6 @@ class ExactSolution(Solution):
     """
 
     fitted_lags: Array = field(kw_only=True)
-
-    def __init__(self, *values: Any, **named: Any) -> None:
-        names = [one.name for one in fields(Solution) if not one.kw_only]
-        if "problem" not in named and not (values and isinstance(values[0], Problem)):
-            named |= dict.fromkeys(("problem", "covariance_symbol", "multiplier_symbol"))
-            names = list(_FIRST_ARGUMENTS)
-        given = dict(zip(names, values, strict=False))
-        if len(values) > len(names) or given.keys() & named or "fitted_lags" not in given | named:
-            raise TypeError("ExactSolution takes each of its fields once, with fitted_lags")
-        given |= named
-        object.__setattr__(self, "fitted_lags", given.pop("fitted_lags"))
-        super().__init__(**given)
 
     @property
     def deviation(self) -> Array:

@@ -11,24 +11,50 @@ from typing import Any
 from slgm_cvx.core.messages import table
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.crosscheck.causes import NO_USUAL_CAUSE
-from slgm_cvx.crosscheck.foreign import VERDICTS, Judgement, judge_solver
-from slgm_cvx.crosscheck.processes import in_processes
+from slgm_cvx.crosscheck.foreign import VERDICTS, Judgement, Reference, judge_solver, reference_for
+from slgm_cvx.crosscheck.processes import Death, in_processes, time_limited
 
 Record = dict[str, Any]
+# The seconds for one instance, unless they are given.
+_SOLVER_TIME, _PATHS_TIME = 30, 900
+
+
+class References:
+    """The problems' references, which are solved once for all solvers."""
+
+    def __init__(self, tol: float | None) -> None:
+        self.tol, self._found = tol or 1e-5, list[Reference]()
+
+    def of(self, problems: Sequence[Problem], jobs: int) -> list[Reference]:
+        if not self._found:
+            for one in in_processes(partial(reference_for, tol=self.tol), problems, jobs):
+                if isinstance(one, Death):
+                    raise MemoryError("the process that solves the references was ended")
+                self._found.append(one)
+        return self._found
+
+
+def _death_text(death: Death, time_limit: float) -> str:
+    if death.seconds < time_limit:
+        return "ended its process"
+    return f"did not return within the time limit of {time_limit:g} s"
 
 
 class SolverCampaign:
     """The function that `solver` names, as "module:function", against certified bounds."""
 
-    def __init__(self, solver: str, tol: float | None) -> None:
-        self.solver = solver
-        self._check = partial(judge_solver, name=solver, tol=tol or 1e-5)
+    def __init__(self, solver: str, references: References, time_limit: float | None) -> None:
+        self.solver, self._references, self._limit = solver, references, time_limit or _SOLVER_TIME
+        self._check = partial(judge_solver, name=solver, tol=references.tol, time_limit=self._limit)
         self._judgements: list[Judgement] = []
 
     def records(self, problems: Sequence[Problem], jobs: int) -> Iterator[tuple[Record, list[str]]]:
         """For each problem, its record and the lines that describe any finding."""
-        for result in in_processes(self._check, problems, jobs):
-            judgement = result or Judgement("failed", ["the solver ended its process"])
+        for judgement in in_processes(self._check, self._references.of(problems, jobs), jobs):
+            if isinstance(judgement, Death):
+                judgement = Judgement(
+                    "failed", [f"the solver {_death_text(judgement, self._limit)}"]
+                )
             self._judgements.append(judgement)
             cause = [f"likely cause: {judgement.cause}"] if judgement.cause else []
             record = asdict(judgement) | {"solver": self.solver, "cause": judgement.cause}
@@ -54,6 +80,8 @@ class SolverCampaign:
             objections.append("no instance could be decided")
         cause = _common_cause([one for one in self._judgements if one.verdict == "failed"])
         lines = [table(["family", *totals, "median ms", "ADMM ms"], rows), *filter(None, [cause])]
+        if dense := sum(one.spurious_pairs > 0 for one in self._judgements):
+            lines.append(f"S is dense in {dense} answers: it is not exactly 0 at proven non-edges")
         record = {"objections": objections, "totals": totals, "times": times, "cause": cause}
         return record, "\n".join(lines)
 
@@ -92,18 +120,23 @@ def _common_cause(failures: list[Judgement]) -> str | None:
 class PathsCampaign:
     """The ADMM against the CVXPY models."""
 
-    def __init__(self, tol: float | None, all_families: bool) -> None:
+    def __init__(self, tol: float | None, all_families: bool, time_limit: float | None) -> None:
         self.solver: str | None = None
         self._all_families = all_families
-        self._check = partial(_checked_paths, tol=tol)
+        self._check, self._limit = partial(_checked_paths, tol=tol), time_limit
         self._outcomes: list[Any] = []
 
     def records(self, problems: Sequence[Problem], jobs: int) -> Iterator[tuple[Record, list[str]]]:
         from slgm_cvx.crosscheck.paths import Outcome  # loads CVXPY
 
-        check = self._check
-        for result in map(check, problems) if jobs == 1 else in_processes(check, problems, jobs):
-            outcome = result or Outcome(disagreements=["crashed: the process ended"])
+        # Only another process can be ended at a time limit.
+        limit, here = self._limit or _PATHS_TIME, jobs == 1 and self._limit is None
+        check = partial(self._check, time_limit=float("inf") if here else limit)
+        for outcome in map(check, problems) if here else in_processes(check, problems, jobs):
+            if isinstance(outcome, Death):
+                outcome = Outcome(
+                    disagreements=[f"crashed: a solver {_death_text(outcome, limit)}"]
+                )
             self._outcomes.append(outcome)
             lines = [f"DISAGREEMENT {text}" for text in outcome.disagreements]
             lines += [f"solver failure {name}: {text}" for name, text in outcome.failures.items()]
@@ -122,11 +155,12 @@ class PathsCampaign:
         return record | {"totals": totals(outcomes)}, text
 
 
-def _checked_paths(problem: Problem, tol: float | None) -> Any:
+def _checked_paths(problem: Problem, tol: float | None, time_limit: float) -> Any:
     """A crash is a finding like any other, and must not lose the rest of the campaign."""
     from slgm_cvx.crosscheck.paths import OBJECTIVE_TOL, Outcome, check_instance
 
     try:
-        return check_instance(problem, tol or OBJECTIVE_TOL)
+        with time_limited(time_limit):
+            return check_instance(problem, tol or OBJECTIVE_TOL)
     except Exception:
         return Outcome(disagreements=[f"crashed: {traceback.format_exc()}"])

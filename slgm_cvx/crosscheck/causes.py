@@ -36,9 +36,10 @@ def likely_causes(
 ) -> list[str]:
     """The usual mistakes that explain why S and L failed `report`, and explain it about as well."""
     answer = answer_of(replace(report.reference, sparse=sparse, low_rank=low_rank), problem)
-    if answer.precision_levels.min() <= 0:
-        return []
-    error = answer.distance_to(answer_of(report.reference, problem, answer.period).precision)
+    best = answer_of(report.reference, problem, answer.period)
+    if (mixed_up := _mixed_up_outputs(answer, best)) or answer.precision_levels.min() <= 0:
+        return mixed_up
+    error = answer.distance_to(best.precision)
     if report.residuals["gap"].passed and not report.feasible and error < 1e-3:
         return []
     distances: dict[str, float] = {}
@@ -56,12 +57,24 @@ def likely_causes(
     return causes
 
 
+def _mixed_up_outputs(answer: Answer, best: Answer) -> list[str]:
+    """The mistakes in which the solve is right, and what it returns is not."""
+    errors = {
+        "S−L is returned as S: add L to it": answer.sparse - best.sparse + best.low_rank,
+        "L has the wrong sign: it is semidefinite, and the inverse spectrum is S−L": (
+            answer.low_rank + best.low_rank
+        ),
+    }
+    size = np.linalg.norm(best.low_rank)
+    return [cause for cause, error in errors.items() if np.linalg.norm(error) < size / _NEARER]
+
+
 def _other_optima(problem: Problem, answer: Answer) -> Iterator[tuple[str, Array]]:
     """For each mistake, the symbol of the S−L that it leads to."""
     for cause, variant in _variants(problem, answer):
         solution = solve(variant, tol=_TOL, max_iter=500)
         if solution.status is not Status.UNBOUNDED:
-            yield cause, answer_of(solution, problem, answer.period).precision
+            yield cause, answer.symbol((solution.sparse - solution.low_rank) * answer.units)
 
 
 def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]:
@@ -77,6 +90,13 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
             "transposed lags: here R_j is the mean of y(t) y(t−j)ᵀ, and S_j and L_j follow it",
             replace(problem, lags=problem.lags.mT),
         )
+        least, period = 2 * problem.order + 1, problem.period
+        for other in {least, period // 2 + 1, period - 1, period + 1, 2 * period, 64} - {period}:
+            if other >= least and not problem.exact:
+                cause = (
+                    "the wrong period: the mean is over all N frequencies 2πk/N, with N = period"
+                )
+                yield cause, replace(problem, period=other)
         for norm in NORMS:
             if norm != problem.sparse_norm:
                 yield f"h takes the {norm} norm of each pair", replace(problem, sparse_norm=norm)
@@ -96,9 +116,9 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
             replace(problem, rank_penalty=np.inf),
         )
     sparse, rank = _implied_factors(answer)
-    multiple = f"the answer is optimal for {sparse:.2g} times the sparse penalty"
-    yield _MULTIPLES.get(f"{sparse:.2g}", multiple), scaled(sparse, 1)
-    yield f"the answer is optimal for {rank:.2g} times the rank penalty", scaled(1, rank)
+    multiple = f"the answer is optimal for {sparse:.3g} times the sparse penalty"
+    yield _MULTIPLES.get(f"{round(sparse, 2):g}", multiple), scaled(sparse, 1)
+    yield f"the answer is optimal for {rank:.3g} times the rank penalty", scaled(1, rank)
 
 
 def _with_diagonal_penalty(problem: Problem) -> Problem:

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from slgm_cvx.core.arrays import Array, adjoint, integer
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import sample_lags
+from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.crosscheck.limit import LONG_PERIOD
 from slgm_cvx.datasets import load_example
@@ -21,9 +22,9 @@ _MOST_ATTEMPTS = 100
 
 
 def _series(
-    rng: Generator, order: int, latent: int = 1, density: float = 0.3, length: int = 400
+    source: "_Source", order: int, latent: int = 1, density: float = 0.3, length: int = 400
 ) -> Array:
-    channels = int(rng.integers(4, 7)) + (0 if order else 3) + (latent > 1)
+    rng, channels = source.rng, source.channels(extra=(0 if order else 3) + (latent > 1))
     n_edges = round(density * channels * (channels - 1) / 2)
     return random_model(channels, order, n_edges=n_edges, n_latent=latent, seed=rng).sample(
         length, rng
@@ -44,10 +45,14 @@ def _problem(rng: Generator, series: Array, order: int, period: int | None = Non
 
 @dataclass(frozen=True)
 class _Source:
-    """The random numbers of one instance, and its order if that is not to be drawn."""
+    """The random numbers of one instance, and its order and channels unless they are drawn."""
 
     rng: Generator
     fixed_order: int | None
+    fixed_channels: int | None
+
+    def channels(self, extra: int = 0) -> int:
+        return self.fixed_channels or int(self.rng.integers(4, 7)) + extra
 
     def order(self, least: int = 1) -> int:
         return int(self.rng.integers(least, 3)) if self.fixed_order is None else self.fixed_order
@@ -55,12 +60,12 @@ class _Source:
 
 def _plain(source: _Source, latent: int = 1, density: float = 0.3, length: int = 400) -> Problem:
     order = source.order()
-    return _problem(source.rng, _series(source.rng, order, latent, density, length), order)
+    return _problem(source.rng, _series(source, order, latent, density, length), order)
 
 
 def _with_period(source: _Source, extra: int) -> Problem:
     order = source.order()
-    return _problem(source.rng, _series(source.rng, order), order, 2 * order + extra)
+    return _problem(source.rng, _series(source, order), order, 2 * order + extra)
 
 
 def _scaled_penalties(problem: Problem, sparse: float | Array = 1, rank: float = 1) -> Problem:
@@ -95,7 +100,7 @@ def _weighted_rank(source: _Source) -> Problem:
 
 
 def _filtered(source: _Source, pole: float, period: int) -> Problem:
-    return _problem(source.rng, lfilter([1], [1, -pole], _series(source.rng, 1), axis=0), 1, period)
+    return _problem(source.rng, lfilter([1], [1, -pole], _series(source, 1), axis=0), 1, period)
 
 
 def _indefinite(source: _Source) -> Problem:
@@ -113,8 +118,16 @@ def _few_samples(source: _Source) -> Problem:
 
 def _badly_scaled(source: _Source) -> Problem:
     """Variances up to 10⁴ apart under one penalty, in units from 1e-8 to 1e8."""
-    problem, unit = _plain(source), 10 ** source.rng.uniform(-8, 8)
-    scales = unit * 10 ** source.rng.uniform(-1, 1, problem.n_channels)
+    return _in_units(_plain(source), source.rng, 8, 1)
+
+
+def _in_units(problem: Problem, rng: Generator, shared: float, own: float) -> Problem:
+    """With a unit for all channels, which the penalties follow, and a factor for each channel.
+
+    They lie within so many powers of ten of 1.
+    """
+    unit = 10 ** rng.uniform(-shared, shared)
+    scales = unit * 10 ** rng.uniform(-own, own, problem.n_channels)
     scaled = replace(problem, lags=problem.lags * np.outer(scales, scales))
     return _scaled_penalties(scaled, unit**2, unit**2)
 
@@ -125,10 +138,10 @@ def _nearly_singular(source: _Source) -> Problem:
     A penalty on those three pairs would hide that, so they pay little or nothing.
     """
     order, noise = source.order(least=0), 10 ** source.rng.uniform(-4, -2)
-    series = source.rng.standard_normal((300, 5))
+    series = source.rng.standard_normal((300, channels := source.fixed_channels or 5))
     series[:, 3] = series[:, 0] + series[:, 1] + noise * series[:, 3]
     problem = _problem(source.rng, series, order)
-    weights = np.full((5, 5), float(source.rng.integers(2)))
+    weights = np.full((channels, channels), float(source.rng.integers(2)))
     weights[np.ix_([0, 1, 3], [0, 1, 3])] = source.rng.choice([0, noise**2, noise])
     return _scaled_penalties(problem, weights, source.rng.choice([1, np.inf]))
 
@@ -136,7 +149,7 @@ def _nearly_singular(source: _Source) -> Problem:
 def _real_slice(source: _Source, name: str) -> Problem:
     values = load_example(name).to_numpy()
     first, order = int(source.rng.integers(0, 60)), source.order()
-    columns = source.rng.choice(values.shape[1], int(source.rng.integers(4, 7)), replace=False)
+    columns = source.rng.choice(values.shape[1], source.channels(), replace=False)
     period = max(int(source.rng.integers(9, 13)), 2 * order + 1)
     return _problem(source.rng, values[first : first + 140, columns], order, period)
 
@@ -149,7 +162,9 @@ def _long_period(source: _Source) -> Problem:
 def _with_norm(source: _Source, norm: str, exponent: float) -> Problem:
     """An instance of any other family. A pair's dual norm is smaller, and so is its penalty."""
     others = [name for name in FAMILIES if name not in _NORM_FAMILIES]
-    problem = FAMILIES[source.rng.choice(_of_order(others, source.fixed_order))](source)
+    problem = FAMILIES[
+        source.rng.choice(_suited(others, source.fixed_order, source.fixed_channels))
+    ](source)
     return _scaled_penalties(replace(problem, sparse_norm=norm), (problem.order + 1) ** -exponent)
 
 
@@ -158,7 +173,7 @@ FAMILIES: dict[str, Callable[[_Source], Problem]] = {
     "odd period": lambda source: _with_period(source, 2 * int(source.rng.integers(1, 4)) + 1),
     "least period": lambda source: _with_period(source, 1),
     "order 0": lambda source: _problem(
-        source.rng, _series(source.rng, 0, 2), 0, int(source.rng.integers(1, 4))
+        source.rng, _series(source, 0, 2), 0, int(source.rng.integers(1, 4))
     ),
     "no latent": lambda source: _plain(source, latent=0),
     "several latents": lambda source: _plain(source, latent=int(source.rng.integers(2, 4))),
@@ -180,7 +195,7 @@ FAMILIES: dict[str, Callable[[_Source], Problem]] = {
     "exact AR limit": _long_period,
     "nearly singular": _nearly_singular,
     "graphical lasso": lambda source: _scaled_penalties(
-        _problem(source.rng, _series(source.rng, 0, 0), 0, 1), rank=np.inf
+        _problem(source.rng, _series(source, 0, 0), 0, 1), rank=np.inf
     ),
     "weighted rank penalty": _weighted_rank,
     "l2 norm": lambda source: _with_norm(source, "l2", 0.7),
@@ -190,6 +205,7 @@ _NORM_FAMILIES = ("l2 norm", "l1 norm")
 # Another solver need not know these variants of the problem, so it gets them only by name.
 _BY_DEFAULT = [name for name in FAMILIES if name not in ("weighted rank penalty", *_NORM_FAMILIES)]
 _ONLY_AT_ORDER = {"order 0": 0, "graphical lasso": 0, "indefinite symbol": 1, "near-unit root": 1}
+_MOST_CHANNELS = {"fMRI slice": 31, "macrodata slice": 10}
 # At order 0, neither the period nor the norm makes a difference.
 _NEED_LAGS = ("even period", "odd period", "least period", "exact AR limit", *_NORM_FAMILIES)
 
@@ -200,38 +216,40 @@ def draw(
     families: Sequence[str] | None = None,
     attempt: int = 0,
     order: int | None = None,
+    channels: int | None = None,
 ) -> tuple[str, Problem]:
     """Instance `index` of a campaign, which does not depend on the campaign's size."""
-    chosen = _of_order(_BY_DEFAULT if families is None else _named(families), order)
-    family = chosen[index % len(chosen)]
-    return family, FAMILIES[family](_Source(np.random.default_rng([seed, index, attempt]), order))
+    chosen = _suited(_BY_DEFAULT if families is None else _named(families), order, channels)
+    family, rng = chosen[index % len(chosen)], np.random.default_rng([seed, index, attempt])
+    # On unit variances, a solver could forget to undo its own standardisation.
+    return family, _in_units(FAMILIES[family](_Source(rng, order, channels)), rng, 0.3, 0.1)
 
 
 def draw_solvable(
-    seed: int, index: int, families: Sequence[str] | None, order: int | None = None
+    seed: int, index: int, families: Sequence[str] | None, order: int | None, channels: int | None
 ) -> tuple[str, Problem]:
     """The first attempt that has an optimum."""
     for attempt in range(_MOST_ATTEMPTS):
-        family, problem = draw(seed, index, families, attempt, order)
+        family, problem = draw(seed, index, families, attempt, order, channels)
         if solve_quietly(problem, tol=1).gap < np.inf:
             return family, problem
     raise ValueError(f"no instance of {slug(family)} at order {problem.order} has an optimum")
 
 
-def _of_order(families: Sequence[str], order: int | None) -> list[str]:
-    """Those of the families that have instances of this order."""
-    if order is None:
-        return list(families)
-    order = integer(order, "order", 0)
-    suited = [
-        name
-        for name in families
-        if _ONLY_AT_ORDER.get(name, order) == order and (order or name not in _NEED_LAGS)
-    ]
+def _suited(families: Sequence[str], order: int | None, channels: int | None) -> list[str]:
+    """Those of the families that have instances of this order and with so many channels."""
+    suited, wanted = list(families), []
+    if order is not None:
+        wanted.append(f"of order {integer(order, 'order', 0)}")
+        suited = [name for name in suited if _ONLY_AT_ORDER.get(name, order) == order]
+        suited = [name for name in suited if order or name not in _NEED_LAGS]
+    if channels is not None:
+        wanted.append(f"with {integer(channels, 'channels', 4)} channels")
+        check_channels(channels)
+        suited = [name for name in suited if channels <= _MOST_CHANNELS.get(name, channels)]
     if not suited:
-        raise ValueError(
-            f"there are no instances of order {order} in {', '.join(map(slug, families))}"
-        )
+        names = ", ".join(map(slug, families))
+        raise ValueError(f"there are no instances {' '.join(wanted)} in {names}")
     return suited
 
 

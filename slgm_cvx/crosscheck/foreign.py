@@ -15,6 +15,7 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.crosscheck.causes import likely_causes
+from slgm_cvx.crosscheck.processes import time_limited
 from slgm_cvx.solvers.dispatch import solve_quietly
 
 VERDICTS = ("passed", "failed", "undecided", "no optimum", "skipped")
@@ -25,6 +26,7 @@ class Judgement:
     """`verdict` is one of `VERDICTS`, of which only "failed" is a finding.
 
     `causes` are the usual mistakes that fit a failure. The ADMM is timed at the same tolerance.
+    `spurious_pairs` counts the proven non-edges at which S is not exactly zero.
     """
 
     verdict: str
@@ -33,6 +35,7 @@ class Judgement:
     gap: float | None = None
     seconds: float | None = None
     admm_seconds: float | None = None
+    spurious_pairs: int = 0
 
     @property
     def cause(self) -> str | None:
@@ -55,14 +58,27 @@ def load_solver(name: str) -> Callable[[Problem], Any]:
     return solver
 
 
-def judge_solver(problem: Problem, name: str, tol: float) -> Judgement:
-    """Run the solver `name` on `problem`, unless that has no optimum, and verify its answer."""
-    reference = reference_solution(problem, tol)
+@dataclass(frozen=True)
+class Reference:
+    """An accurate `solution`, and the `seconds` that the ADMM takes at the solvers' tolerance."""
+
+    solution: Solution
+    seconds: float
+
+
+def reference_for(problem: Problem, tol: float) -> Reference:
+    return Reference(reference_solution(problem, tol), solve_quietly(problem, tol=tol).time)
+
+
+def judge_solver(known: Reference, name: str, tol: float, time_limit: float) -> Judgement:
+    """Run the solver `name` on the problem, unless that has no optimum, and verify its answer."""
+    reference, problem = known.solution, known.solution.problem
     if reference.gap == float("inf"):
         return Judgement("no optimum")
     try:
         solver, started = load_solver(name), time.perf_counter()
-        result = solver(problem)
+        with time_limited(time_limit):
+            result = solver(problem)
         seconds = time.perf_counter() - started
     except NotImplementedError:
         return Judgement("skipped")
@@ -84,7 +100,8 @@ def judge_solver(problem: Problem, name: str, tol: float) -> Judgement:
             likely_causes(problem, sparse, low_rank, report) if failed else [],
             report.suboptimality / problem.n_channels,
             seconds,
-            solve_quietly(problem, tol=tol).time,
+            known.seconds,
+            len(report.spurious),
         )
 
 

@@ -1,30 +1,53 @@
 """Checks in other processes, so that a solver that prints or crashes cannot spoil a campaign."""
 
+import faulthandler
 import multiprocessing
 import os
 import signal
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from slgm_cvx.core.problem import Problem
-
+Task = TypeVar("Task")
 Result = TypeVar("Result")
+_NO_LIMIT = 1e9
+
+
+@dataclass(frozen=True)
+class Death:
+    """What a check gives if its process ended, after so many seconds."""
+
+    seconds: float
+
+
+@contextmanager
+def time_limited(seconds: float) -> Iterator[None]:
+    """End this process if the block takes longer, even inside compiled code. It prints where."""
+    if seconds < _NO_LIMIT:
+        faulthandler.dump_traceback_later(seconds, exit=True, file=2)
+    try:
+        yield
+    finally:
+        if seconds < _NO_LIMIT:
+            faulthandler.cancel_dump_traceback_later()
 
 
 def in_processes(
-    check: Callable[[Problem], Result], problems: Sequence[Problem], jobs: int
-) -> Iterator[Result | None]:
-    """Each problem's result, in order, or None where the process died.
+    check: Callable[[Task], Result], problems: Sequence[Task], jobs: int
+) -> Iterator[Result | Death]:
+    """Each problem's result, in order.
 
     Each process has a pool of its own, since a death would end every task of a shared pool.
     """
     idle = [_pool() for _ in range(min(jobs, len(problems)))]
-    running: dict[Future[Result], tuple[int, ProcessPoolExecutor]] = {}
-    results: dict[int, Result | None] = {}
+    running: dict[Future[Result], tuple[int, ProcessPoolExecutor, float]] = {}
+    results: dict[int, Result | Death] = {}
     waiting = list(enumerate(problems))[::-1]
     others = set(multiprocessing.active_children())
     try:
@@ -32,20 +55,20 @@ def in_processes(
             while wanted not in results:
                 while idle and waiting:
                     (index, problem), pool = waiting.pop(), idle.pop()
-                    running[pool.submit(check, problem)] = index, pool
+                    running[pool.submit(check, problem)] = index, pool, time.monotonic()
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    index, pool = running.pop(future)
+                    index, pool, started = running.pop(future)
                     idle.append(pool)
                     try:
                         results[index] = future.result()
                     except BrokenProcessPool:
-                        results[index], idle[-1] = None, _pool()
+                        results[index], idle[-1] = Death(time.monotonic() - started), _pool()
             yield results.pop(wanted)
     finally:
         if running:  # after an interrupt, a solver that never returns must not be waited for
             for process in set(multiprocessing.active_children()) - others:
                 process.kill()
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        for pool in [*idle, *(pool for _, pool, _ in running.values())]:
             pool.shutdown()
 
 

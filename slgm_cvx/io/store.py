@@ -129,7 +129,8 @@ def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         header |= {"message": item.message, "iterations": item.iterations}
         arrays = _contents(item.problem)[1]
         arrays |= {name: getattr(item, name) for name in (*_BLOCKS, *_SYMBOLS, *_NUMBERS)}
-        arrays["history"] = np.reshape([astuple(point) for point in item.history], (-1, 5))
+        history = np.array([astuple(point) for point in item.history], float).reshape(-1, 7)
+        arrays["history"], arrays["residuals"] = history[:, :5], history[:, 5:]
         if item.printed_objective is not None:
             arrays["printed_objective"] = item.printed_objective
         if isinstance(item, ExactSolution):
@@ -274,6 +275,10 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
     history = real_array(arrays["history"], "history")
     if history.shape[1:] != (5,) or np.isnan(history).any():
         raise ValueError("history must have five numbers in each row")
+    residuals = real_array(arrays.get("residuals", np.nan * history[:, :2]), "residuals")
+    if residuals.shape != (len(history), 2):
+        raise ValueError("residuals must have two numbers for each row of history")
+    rows = np.hstack([history, np.where(np.isnan(residuals), None, residuals)]).tolist()  # type: ignore[call-overload]
     printed = arrays.get("printed_objective")
     return (ExactSolution if problem.exact else Solution)(
         problem=problem,
@@ -281,7 +286,7 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
         status=Status(header["status"]),
         message=header["message"],
         iterations=integer(header["iterations"], "iterations", 0),
-        history=tuple(Checkpoint(int(iteration), *rest) for iteration, *rest in history.tolist()),
+        history=tuple(Checkpoint(int(iteration), *rest) for iteration, *rest in rows),
         printed_objective=None if printed is None else float(printed),
         **fields,
     )

@@ -10,9 +10,11 @@ from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.method import Stages
 from slgm_cvx.solvers.descent.method import descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.shared.threads import workers
 
+# On unit variances, smaller penalties than this need a gap that is smaller in proportion.
+_USUAL_PENALTY = 0.1
 _DUAL_SEARCH = 300
 # The ADMM gets this many iterations before Newton's method is considered.
 _PATIENCE = 100
@@ -38,6 +40,23 @@ def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solu
             run.keep(first_bound(run, run.grace))
             run.record()
         return run.finish()
+
+
+def solve_for_edges(
+    run: Run, start: Solution | None, threads: int | None, decide: bool
+) -> Solution:
+    """A solve whose gap is also small against the penalties, which alone choose between S and L.
+
+    With `decide`, it goes on until no pair is undecided, or until rounding or a limit ends it.
+    """
+    target = run.tol * run.form.typical_penalty / _USUAL_PENALTY
+    while True:
+        target = run.aim_at(target)
+        start = solve_default(run, start, threads)
+        reached = run.gap / run.form.channels
+        if not (decide and LEAST_TARGET < reached <= target and start.undecided):
+            return start
+        target = reached / 100
 
 
 def first_bound(run: Run, seconds: float) -> DualPoint | None:
@@ -79,7 +98,7 @@ def _solve_whitened(run: Run, threads: int) -> None:
     lags[0] = (lags[0] + lags[0].T) / 2
     # With S free, L is of no use.
     problem = replace(form.problem, lags=lags, sparse_penalty=0, rank_penalty=np.inf)
-    white = solve_default(run.nested(problem, run.tol / 2), None, threads)
+    white = solve_default(run.nested(problem, run.target / 2), None, threads)
     run.iterations += white.iterations
     zeros = np.zeros_like(lags)
     covariance = root @ white.covariance_symbol[: len(form.grid.weights)] @ root.T

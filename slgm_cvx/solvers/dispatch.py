@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem, check_problem
 from slgm_cvx.core.solution import ExactSolution, Solution
-from slgm_cvx.solvers.default import first_bound, solve_default
+from slgm_cvx.solvers.default import first_bound, solve_default, solve_for_edges
 from slgm_cvx.solvers.paper.method import solve_paper
 from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.shared.run import Callback, Run, warn_unless_optimal
 
 _OPTIONS = {
-    "admm": {"warm_start", "callback", "threads"},
+    "admm": {"warm_start", "callback", "threads", "decide"},
     "cvxpy-primal": {"solver"},
     "cvxpy-dual": {"solver"},
     "paper": {"callback", "settings"},
@@ -37,6 +37,7 @@ def solve(
     warm_start: Solution | None = None,
     callback: Callback | None = None,
     threads: int | None = None,
+    decide: bool = False,
     solver: str | None = None,
     settings: PaperSettings | None = None,
 ) -> Solution:
@@ -49,7 +50,8 @@ def solve(
     method
         "admm", "cvxpy-primal", "cvxpy-dual", or "paper" for the paper's algorithm as printed.
     tol
-        The duality gap per channel to certify.
+        The duality gap per channel to certify. If the penalties are small against the variances,
+        the ADMM goes on to a gap that is smaller in proportion, or its edges would be arbitrary.
     max_iter, time_limit
         Limits on iterations (10 000 for "admm" and "paper") and on seconds.
     warm_start
@@ -58,6 +60,8 @@ def solve(
         ADMM and paper: called with each `Checkpoint`. A true result ends the run.
     threads
         ADMM: threads over frequencies. The default is as many as BLAS may use.
+    decide
+        ADMM: whether to go on until `undecided` is empty, or until rounding or a limit ends it.
     solver
         CVXPY: "SCS" (the default), "CLARABEL", or any other installed solver that has the
         semidefinite and the exponential cone, such as "MOSEK".
@@ -84,7 +88,7 @@ def solve(
     optimal [(0, 1)]
     """
     options: dict[str, Any] = {"warm_start": warm_start, "callback": callback, "threads": threads}
-    options |= {"solver": solver, "settings": settings}
+    options |= {"decide": decide, "solver": solver, "settings": settings}
     return warn_unless_optimal(solve_quietly(problem, method, tol, max_iter, time_limit, **options))
 
 
@@ -143,11 +147,16 @@ def solve_quietly(
     time_limit: float | None = None,
     **options: Any,
 ) -> Solution:
-    """`solve` without its warning, for callers that heed the status themselves."""
+    """`solve` without its warning, for callers that heed the status themselves.
+
+    Unless `decide` is among the options, the ADMM stops at `tol` whatever the penalties are.
+    """
     check_problem(problem)
-    if problem.exact and (method != "admm" or options.get("warm_start") or options.get("threads")):
+    if problem.exact and (
+        method != "admm" or any(map(options.get, ("warm_start", "threads", "decide")))
+    ):
         raise ValueError(
-            "solve takes no method, warm_start or threads for the exact problem: "
+            "solve takes no method, warm_start or threads, and no decide, for the exact problem: "
             "solve_exact_ar has its other methods"
         )
     return _solved(problem, method, _OPTIONS, tol, max_iter, time_limit, **options)
@@ -165,7 +174,7 @@ def _solved(
     if method not in methods:
         raise ValueError(f"method must be one of {', '.join(methods)}, not {method!r}")
     given = {name: value for name, value in options.items() if value is not None}
-    if unknown := [name for name in given if name not in methods[method]]:
+    if unknown := [n for n in given if n not in methods[method] and given[n] is not False]:
         raise ValueError(f"method {method!r} takes no {unknown[0]}")
     _check_options(problem, given)
     if max_iter is None and "solver" not in methods[method]:
@@ -175,6 +184,8 @@ def _solved(
         from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
 
         return solve_exact(run, given.get("solver"), given.get("settings"))
+    if method == "admm" and "decide" in given:
+        return solve_for_edges(run, given.get("warm_start"), given.get("threads"), given["decide"])
     if method == "admm":
         return solve_default(run, given.get("warm_start"), given.get("threads"))
     if method == "paper":

@@ -68,6 +68,7 @@ def solve_path(
         for rank in ranks
     ]
     solutions: list[Solution] = []
+    options.setdefault("decide", False)
     for index, one in enumerate(problems):
         if index and takes(options.get("method", "admm"), "warm_start") and not problem.exact:
             # A row's first point is next to the first of the row before.

@@ -82,6 +82,38 @@ def indefinite(problem):
     return sparse, low_rank
 
 
+def slightly_off(problem):
+    return blocks(replace(problem, sparse_penalty=1.05 * problem.sparse_penalty))
+
+
+def wrong_period(problem):
+    return blocks(replace(problem, period=problem.period + 1))
+
+
+def precision(problem):
+    sparse, low_rank = blocks(problem)
+    return sparse - low_rank, low_rank
+
+
+def flipped(problem):
+    sparse, low_rank = blocks(problem)
+    return sparse, -low_rank
+
+
+def standardised(problem):
+    deviations = np.sqrt(np.diag(problem.lags[0]))
+    return blocks(replace(problem, lags=problem.lags / np.outer(deviations, deviations)))
+
+
+def dense(problem):
+    sparse, low_rank = blocks(problem)
+    return sparse + 1e-7, low_rank
+
+
+def hangs(problem):
+    sum(range(10**15))
+
+
 def raises(problem):
     return 1 / 0
 
@@ -126,6 +158,11 @@ def test_a_right_solver_passes_and_leaves_nothing(capfd, tmp_path):
     [
         ("transposed", "likely cause: transposed lags"),
         ("off", "likely cause: the answer is optimal for 1.1 times the sparse penalty"),
+        ("slightly_off", "optimal for 1.05 times the sparse penalty"),
+        ("wrong_period", "likely cause: the wrong period"),
+        ("precision", "likely cause: S−L is returned as S"),
+        ("flipped", "likely cause: L has the wrong sign"),
+        ("standardised", "FAIL gap"),
         ("scaled", "likely cause: the paper's scaling"),
         ("printed", "likely cause: the paper's printed dual"),
         ("without_drivers", "likely cause: L is left out"),
@@ -175,6 +212,17 @@ def test_several_solvers_are_timed_at_one_order_and_their_skips_are_counted(capf
     )
     assert min(static["times"]["sparse only"].values()) > 0
     assert static["times"]["no latent"]["seconds"] is None
+
+
+@pytest.mark.slow
+def test_a_solver_that_hangs_is_named_and_a_dense_one_is_reported(capfd):
+    flags = ["--solver=mine:hangs", "--solver=mine:dense", "--instances=1", "--time-limit=3"]
+    assert main(["crosscheck", *flags]) == 1
+    printed = capfd.readouterr().out
+    assert "mine:hangs on instance 0" in printed
+    assert "did not return within the time limit of 3 s" in printed
+    assert "mine:dense on" not in printed
+    assert "S is dense in 1 answers" in printed
 
 
 def test_a_run_that_checked_nothing_fails(capfd):

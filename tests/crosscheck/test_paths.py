@@ -58,7 +58,9 @@ TRAITS = {
     "zero penalties": lambda problem: problem.sparse_penalty[0, 1] == 0,
     "infinite penalties": lambda problem: np.isinf(problem.sparse_penalty).any(),
     "indefinite symbol": lambda problem: sample_levels(problem).min() < 0,
-    "near-unit root": lambda problem: np.abs(np.diag(problem.lags[1])).max() > 0.94,
+    "near-unit root": lambda problem: (
+        np.abs(np.diag(problem.lags[1]) / np.diag(problem.lags[0])).max() > 0.94
+    ),
 }
 
 

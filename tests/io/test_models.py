@@ -82,7 +82,7 @@ def test_a_saved_model_holds_neither_the_rows_nor_the_subjects(tmp_path):
         save(model.fit(trials, groups=["Ada", "Ben", "Ben"]), tmp_path / "model.npz")
         arrays = dict(np.load(tmp_path / "model.npz"))
         assert not [name for name, a in arrays.items() if re.search("Ada|Ben", str(a.tolist()))]
-        of_the_search = ("header", "history", "model/tie_", "model/candidates")
+        of_the_search = ("header", "history", "residuals", "model/tie_", "model/candidates")
         sizes.append(
             {name: a.size for name, a in arrays.items() if not name.startswith(of_the_search)}
         )

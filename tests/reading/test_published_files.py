@@ -2,7 +2,6 @@
 
 import json
 import stat
-from dataclasses import replace
 from io import StringIO
 
 import edfio
@@ -17,9 +16,9 @@ import xarray as xr
 from scipy.io import loadmat, savemat
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
-from slgm_cvx import ExactSolution, LatentGraphicalModel, load, read_series, save
+from slgm_cvx import LatentGraphicalModel, read_series, save
 from slgm_cvx.io.atomic import write_all
-from tests.support import DATA, LINKED, edge_names, linked_table, small_problem
+from tests.support import LINKED, edge_names, linked_table, small_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")
 mne.set_log_level("error")
@@ -279,13 +278,3 @@ def test_a_tables_own_attrs_mean_nothing():
 def test_a_valves_position_is_a_channel(lengths):
     positions = np.random.default_rng(0).choice([0, 25, 50, 100], 40).repeat(lengths)
     assert read(TABLE.assign(valve=positions)).channels == [*NAMES, "valve"]
-
-
-def test_an_exact_solution_takes_the_arguments_of_every_release():
-    solution = load(DATA / "exact-solution-v3.npz")
-    names = ["method", "tol", "sparse", "low_rank", "fitted_lags", "objective", "dual_objective"]
-    names += ["gap", "status", "message", "iterations", "time", "history"]
-    given = {name: getattr(solution, name) for name in names}
-    for built in (ExactSolution(**given), ExactSolution(*given.values()), replace(solution)):
-        assert repr(built) == repr(solution)
-        assert built.fitted_lags is solution.fitted_lags

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from slgm_cvx import ConvergenceWarning, Problem, sample_lags, solve
 from slgm_cvx.solvers.admm.bounds import Bounds
+from slgm_cvx.solvers.dispatch import solve_quietly
 from slgm_cvx.solvers.shared.threads import workers
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
 
@@ -247,7 +248,7 @@ def test_dominant_drivers_do_not_hold_back_a_fit_on_a_graph():
     series += 0.1 * rng.standard_normal(series.shape)
     near = np.abs(np.subtract.outer(range(16), range(16))) <= 3
     lags, penalty = sample_lags(series / series.std(axis=0), 1), np.where(near, 1e-3, np.inf)
-    solution = solve(Problem(lags, sparse_penalty=penalty, rank_penalty=0.05), tol=1e-3)
+    solution = solve_quietly(Problem(lags, sparse_penalty=penalty, rank_penalty=0.05), tol=1e-3)
     assert_certificate_holds(solution)
     assert solution.iterations < 65
 

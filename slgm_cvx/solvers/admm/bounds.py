@@ -38,7 +38,7 @@ class Bounds:
         run, form = self._run, self._form
         run.keep(feasible_primal(form, start.sparse * form.units, start.low_rank * form.units))
         run.keep(_dual_point(form, iterate))
-        if not run.status and run.gap < _NEARLY_THERE * run.tol * form.channels:
+        if not run.status and run.gap < _NEARLY_THERE * run.target * form.channels:
             # A point that is feasible already loses least in the plain repair.
             run.keep(_dual_point(form, iterate, thorough=False))
         run.record()
@@ -46,7 +46,7 @@ class Bounds:
     def may_succeed(self, residual: float) -> bool:
         """Whether a certificate is worth trying at this residual, per √m."""
         run = self._run
-        return residual**2 <= _PROMISING * run.tol and run.iterations >= self._next_check
+        return residual**2 <= _PROMISING * run.target and run.iterations >= self._next_check
 
     def end_stage(
         self, iterate: Iterate, dense: Array, low_rank: Array, residual: float, needed: bool
@@ -61,7 +61,7 @@ class Bounds:
             run.record()
         if due or run.status:
             self.certify(iterate, dense, low_rank)
-        if residual**2 > _PROMISING * run.tol:
+        if residual**2 > _PROMISING * run.target:
             self._next_check = 0  # so early a failure says nothing of when to try again
 
     def certify(self, iterate: Iterate, dense: Array, low_rank: Array) -> None:
@@ -88,7 +88,7 @@ class Bounds:
         for point in self._team.run(repairs):
             run.keep(point)
         run.record()
-        halvings = min(np.log2(run.gap / form.channels / run.tol), _MOST_HALVINGS)
+        halvings = min(np.log2(run.gap / form.channels / run.target), _MOST_HALVINGS)
         self._next_check = run.iterations + _LEAST_WAIT + _STEPS_PER_HALVING * halvings
 
     def imbalance(self, iterate: Iterate, dense: Array, low_rank: Array, barrier: float) -> float:
@@ -107,7 +107,7 @@ class Bounds:
             return 1
         above = (run.primal.objective - lagrangian) / form.channels - barrier
         below = (lagrangian - run.dual.objective) / form.channels
-        return max(above, _SLIGHT_LOSS * run.tol) / max(below, _SLIGHT_LOSS * run.tol)
+        return max(above, _SLIGHT_LOSS * run.target) / max(below, _SLIGHT_LOSS * run.target)
 
 
 def _dual_point(form: StandardForm, iterate: Iterate, thorough: bool = True) -> DualPoint | None:

@@ -27,7 +27,7 @@ _SINGLE_TOL = 1e-5
 class Stages:
     def __init__(self, run: Run, team: Workers) -> None:
         self._run, self._form, self._team = run, run.form, team
-        self._dtype = np.float32 if run.tol <= _SINGLE_TOL else np.float64
+        self._dtype = np.float32 if run.target <= _SINGLE_TOL else np.float64
         self._bounds, self._first_iteration = Bounds(run, team), run.iterations
 
     def iterations(self, start: Solution | None) -> Iterator[None]:
@@ -43,7 +43,7 @@ class Stages:
             if np.array_equal(start.problem.rank_penalty, form.problem.rank_penalty):
                 self._bounds.certify_start(start, iterate)
             gap = run.gap / form.channels
-            schedule = Schedule.resumed(gap, run.tol, iterate.sparse, iterate.deviation)
+            schedule = Schedule.resumed(gap, run.target, iterate.sparse, iterate.deviation)
         while not run.status:
             yield
             if run.status:
@@ -55,7 +55,7 @@ class Stages:
             iterate, schedule = self._stage(splitting, *encoded, schedule, length)
             del splitting, encoded  # or they would stay while the next are built
             # Stages lengthen so that the metric changes ever more rarely.
-            usual = _FINAL_STAGE if schedule.is_final(run.tol) and form.has_low_rank else _STAGE
+            usual = _FINAL_STAGE if schedule.is_final(run.target) and form.has_low_rank else _STAGE
             length = max(usual, run.iterations // 50)
 
     def _stage(
@@ -67,30 +67,33 @@ class Stages:
         length: int,
     ) -> tuple[Iterate, Schedule]:
         """The iterate up to `length` iterations on, and the schedule of the next stage."""
-        run, bounds, final = self._run, self._bounds, schedule.is_final(self._run.tol)
+        run, bounds, final = self._run, self._bounds, schedule.is_final(self._run.target)
         state, under_way = copies + multipliers, run.iterations > self._first_iteration
         anderson = Anderson(len(state), _MEMORY, self._team, self._dtype)
+        latest = copies
         for count in range(1, length + 1):
             # A stage's last copies give the next metric, so they must be exactly definite.
             trial = splitting.step(state, anderson.last_residual if count < length else 0)
             run.iterations += 1
             state, accepted = anderson.advance(state, trial.residual)
             if accepted:
-                step = trial
+                step, previous, latest = trial, latest, trial.copies
             residual = anderson.last_residual / self._form.channels**0.5
             if count == length or run.status:
                 break
             if bounds.may_succeed(residual):
+                run.residuals = splitting.residuals(step, previous)
                 bounds.certify(iterate := splitting.decode(step), *splitting.banded(step))
                 if run.status:
                     return iterate, schedule
                 del iterate
-            if count >= _LEAST_STAGE and accepted and schedule.is_settled(residual, run.tol):
+            if count >= _LEAST_STAGE and accepted and schedule.is_settled(residual, run.target):
                 length = count + 1
-        del anderson
+        run.residuals = splitting.residuals(step, previous)
+        del anderson, previous
         iterate, blocks = splitting.decode(step), splitting.banded(step)
         # A problem that settles at once most likely has no L, which the barrier does not disturb.
-        is_easy = not under_way and schedule.is_settled(residual, run.tol)
+        is_easy = not under_way and schedule.is_settled(residual, run.target)
         bounds.end_stage(iterate, *blocks, residual, final or is_easy)
         if run.status:
             return iterate, schedule
@@ -99,7 +102,7 @@ class Stages:
         low_rank_ratio, sparse_ratio = _movement_ratios(splitting, step, copies, multipliers)
         # The first stage's movement of L only reflects the start.
         schedule = schedule.rebalanced(low_rank_ratio if under_way else 1, sparse_ratio)
-        return iterate, schedule.tightened(residual, run.tol)
+        return iterate, schedule.tightened(residual, run.target)
 
 
 def _movement_ratios(

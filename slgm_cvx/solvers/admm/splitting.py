@@ -126,6 +126,12 @@ class Splitting:
         np.multiply(rows - old_rows, _RELAXATION, out=row_moves)
         return Step(state, copies, modes, residual)
 
+    def residuals(self, step: Step, previous: Array) -> tuple[float, float]:
+        """The primal and the dual residual per √m, given the copies of the step before."""
+        primal, dual = np.linalg.norm(step.residual), np.linalg.norm(step.copies - previous)
+        root = self._form.channels**0.5
+        return float(primal) / _RELAXATION / root, float(dual) / root
+
     def _prox(self, state: Array, allowance: float) -> tuple[Array, Array]:
         """prox(z), and its reflection 2·prox(z) − z."""
         copies, reflected = np.empty_like(state), np.empty_like(state)

@@ -7,6 +7,7 @@ its values, and any other atom is asked alone, with arguments of full size.
 
 import re
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
@@ -59,9 +60,9 @@ class Jacobians:
         self._known: dict[int, tuple[Expression, Any]] = {}
         self._slopes: dict[int, tuple[Expression, list[Any]]] = {}
         blocks = list(blocks)
-        size, self._columns = blocks[0].size, len(blocks) * blocks[0].size
-        for index, block in enumerate(blocks):
-            own = sparse.eye_array(size, self._columns, k=index * size, format="csr")
+        *firsts, self._columns = accumulate((block.size for block in blocks), initial=0)
+        for first, block in zip(firsts, blocks, strict=True):
+            own = sparse.eye_array(block.size, self._columns, k=first, format="csr")
             self._known[id(block)] = block, own
 
     def of(self, expression: Expression) -> Any:

@@ -13,7 +13,7 @@ from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.certificate import with_band
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.atoms import value_of
-from slgm_cvx.solvers.conic.custom_terms import CustomTerms, RefusalError, symmetric
+from slgm_cvx.solvers.conic.custom_terms import CustomTerms, RefusalError
 
 # A point meets a constraint if it is within this distance of doing so.
 _FEASIBLE = 1e-10
@@ -24,64 +24,71 @@ _MOST_TANGENTS = 80
 _PROBE = 1e-4
 
 
-def upper_bound(
-    form: StandardForm, extension: CustomTerms, point: Array, negligible: float
-) -> tuple[float, Array]:
+def upper_bound(extension: CustomTerms, point: Array, negligible: float) -> tuple[float, Array]:
     """The objective at a feasible point near `point`, and that point. It is inf if none is found.
 
     A conic solver leaves no exact zeros. So the most small pairs of S are zeroed for which that
     raises the objective by no more than is `negligible`.
     """
-    value, feasible = _restored(form, extension, point, form.allowed)
-    sizes = np.maximum(np.abs(point[0]), np.abs(point[0].mT)).max(axis=0)
-    np.fill_diagonal(sizes, np.inf)
-    tried = form.allowed & False
+    allowed, sizes = [], []
+    for form, part in zip(extension.forms, extension.parts(point), strict=True):
+        pairs = np.maximum(np.abs(part[0]), np.abs(part[0].mT)).max(axis=0)
+        np.fill_diagonal(pairs, np.inf)
+        everywhere = np.ones(form.lags.shape, bool)
+        allowed += [everywhere & form.allowed, everywhere & form.has_low_rank]
+        sizes += [everywhere * pairs, everywhere * np.inf]
+    free, size = np.concatenate(allowed, axis=None), np.concatenate(sizes, axis=None)
+    (value, feasible), tried = _restored(extension, point, free), free & False
     for least in _NOISE_LEVELS:
-        kept = form.allowed & (sizes > least)
-        if not np.array_equal(kept, tried):
-            tried, sparser = kept, _restored(form, extension, point, kept)
+        if not np.array_equal(kept := free & (size > least), tried):
+            tried, sparser = kept, _restored(extension, point, kept)
             if sparser[0] < value + negligible:
                 return sparser
     return value, feasible
 
 
-def _restored(
-    form: StandardForm, extension: CustomTerms, point: Array, kept: Array
-) -> tuple[float, Array]:
-    """As `upper_bound`, with S zero but for the entries that are `kept`.
-
-    The first Gauss–Newton step may move L freely. Later ones turn it to (I+E) L (I+E)ᵀ, which
-    stays semidefinite.
-    """
-    point, count = np.stack([point[0] * kept, point[1]]), form.lags.size
+def _restored(extension: CustomTerms, point: Array, kept: Array) -> tuple[float, Array]:
+    """As `upper_bound`, with the point zero but for the entries that are `kept`."""
+    point = point * kept
     for step in range(_RESTORING_STEPS):
-        point = _semidefinite(form, point) if step else point
+        for form, part in zip(extension.forms, extension.parts(point), strict=True) if step else ():
+            part[:] = _semidefinite(form, part)
         try:
             errors, slopes = _violations(extension, point)
         except RefusalError:  # a step has left the domain of a constraint
             break
         if step and np.abs(errors).max(initial=0) <= _FEASIBLE:
-            sparse, low_rank = point
-            with extension.at(point):
-                added = sum(float(value_of(term).sum()) for term in extension.penalties)
-            logdet = form.grid.mean_logdet(form.grid.symbol(sparse - low_rank))
-            value = form.linear_cost(sparse, low_rank) - logdet + added
-            defined = np.isfinite(value) and extension.is_defined_at(point)
-            return (value if defined else np.inf), point
-        in_sparse, in_low_rank = slopes[:, 0] * kept, slopes[:, 1] * form.has_low_rank
-        if step:
-            in_low_rank = (in_low_rank @ point[1].mT + in_low_rank.mT @ point[1]).sum(axis=1)
-        parts = [
-            part.reshape(len(errors), np.prod(part.shape[1:])) for part in (in_sparse, in_low_rank)
-        ]
-        move = np.linalg.lstsq(np.hstack(parts), -errors, rcond=1e-9)[0]
-        if step:
-            turn = np.eye(form.channels) + move[count:].reshape(form.channels, -1)
-            low_rank = turn @ point[1] @ turn.T
-        else:
-            low_rank = point[1] + move[count:].reshape(form.lags.shape)
-        point = symmetric(np.stack([point[0] + move[:count].reshape(form.lags.shape), low_rank]))
+            return _objective(extension, point), point
+        point = _corrected(extension, point, errors, slopes * kept, turns=step > 0)
     return np.inf, point
+
+
+def _objective(extension: CustomTerms, point: Array) -> float:
+    with extension.at(point):
+        value = sum(float(value_of(term).sum()) for term in extension.penalties)
+    for form, (sparse, low_rank) in zip(extension.forms, extension.parts(point), strict=True):
+        value += form.linear_cost(sparse, low_rank)
+        value -= form.grid.mean_logdet(form.grid.symbol(sparse - low_rank))
+    return value if np.isfinite(value) and extension.is_defined_at(point) else np.inf
+
+
+def _corrected(
+    extension: CustomTerms, point: Array, errors: Array, slopes: Array, turns: bool
+) -> Array:
+    """The point after a Gauss–Newton step on these `errors`.
+
+    If it `turns` L to (I+E) L (I+E)ᵀ, that stays semidefinite, and E takes the place of L_0.
+    """
+    pairs = zip(extension.parts(slopes), extension.parts(point), strict=True)
+    for slope, (_, low_rank) in pairs if turns else ():
+        in_turn = (slope[:, 1] @ low_rank.mT + slope[:, 1].mT @ low_rank).sum(axis=1)
+        slope[:, 1], slope[:, 1, 0] = 0, in_turn
+    move = np.linalg.lstsq(slopes, -errors, rcond=1e-9)[0]
+    for step, (_, low_rank) in zip(extension.parts(move), extension.parts(point), strict=True):
+        if turns:
+            turn = np.eye(low_rank.shape[1]) + step[1, 0]
+            step[1] = turn @ low_rank @ turn.T - low_rank
+    return extension.symmetric(point + move)
 
 
 def _semidefinite(form: StandardForm, point: Array) -> Array:
@@ -100,7 +107,7 @@ def _violations(extension: CustomTerms, point: Array) -> tuple[Array, Array]:
         for group in (extension.equalities, extension.inequalities):
             for expression, _ in group:
                 tangent = extension.tangent(expression)
-                norms = np.sqrt((tangent.slopes**2).sum(axis=(1, 2, 3, 4))).clip(min=1e-300)
+                norms = np.linalg.norm(tangent.slopes, axis=1).clip(min=1e-300)
                 distances = tangent.values / norms
                 binding = (distances > -_FEASIBLE) | (group is extension.equalities)
                 errors.append(distances[binding].clip(-1e10, 1e10))
@@ -114,7 +121,7 @@ class _Minorant:
     wherever its constraints hold.
 
     The second stays so when it is scaled toward zero: it is from the constraints, and from the
-    terms that are never negative. `slopes` has the shape (2, 2, n+1, m, m).
+    terms that are never negative. `slopes` has a row for each, laid out as a point.
     """
 
     constants: Array
@@ -122,31 +129,25 @@ class _Minorant:
 
 
 def lower_bound(
-    form: StandardForm, extension: CustomTerms, point: Array, dual: tuple[Array, ...], enough: float
+    extension: CustomTerms, point: Array, duals: list[tuple[Array, ...]], enough: float
 ) -> float:
-    """The best bound found from the solver's Σ, V and Z, stopping once it is `enough`.
+    """The best bound found from each model's Σ, V and Z, stopping once it is `enough`.
 
     Where the extension has a kink, one tangent is not the subgradient that the optimum needs. Each
     further one is taken a little way along what is missing, and their best mixture is used.
     """
     if not extension.is_defined_at(point):
         return -np.inf
-    _, multiplier, deviation = dual
     minorants, probes, behind_best = [_minorant(extension, point)], [point], [point]
-    mixture, best = minorants[0], _bound(form, minorants[0], *dual)
-    in_low_rank = np.zeros_like(deviation)
-    if form.has_low_rank:
-        in_low_rank = form.grid.band(multiplier) - form.multiplier_band(deviation)
+    mixture, best = minorants[0], _bound(extension, minorants[0], duals)
 
     def wanted(slopes: Array) -> Array:
-        """The nearest slopes with which the solver's point is stationary."""
-        rows = form.pairs.gather(deviation - slopes[0] + point[0])
-        own = form.pairs.scatter(form.pairs.project(rows, form.radii))
-        return np.stack([deviation - own, in_low_rank if form.has_low_rank else slopes[1]])
+        parts = extension.parts(slopes), extension.parts(point)
+        return np.concatenate(list(map(_stationary, extension.forms, *parts, duals)), axis=None)
 
     while best < enough and len(minorants) < _MOST_TANGENTS:
         missing = wanted(slopes := mixture.slopes.sum(axis=0)) - slopes
-        probe = point + _PROBE * symmetric(missing) / max(np.abs(missing).max(), 1e-300)
+        probe = point + _PROBE * extension.symmetric(missing) / max(np.abs(missing).max(), 1e-300)
         if not extension.is_defined_at(probe):
             break
         minorants.append(_minorant(extension, probe))
@@ -159,7 +160,7 @@ def lower_bound(
             weights @ [one.constants for one in minorants],
             np.tensordot(weights, [one.slopes for one in minorants], 1),
         )
-        if (bound := _bound(form, mixture, *dual)) > best:
+        if (bound := _bound(extension, mixture, duals)) > best:
             best, behind_best = bound, list(compress(probes, weights))
         if (
             np.abs(wanted(slopes) - slopes).max() > (1 - 1e-3) * np.abs(missing).max()
@@ -169,6 +170,16 @@ def lower_bound(
     for probe in behind_best:
         extension.check_tangents(probe)
     return best if np.isfinite(best) else -np.inf
+
+
+def _stationary(form: StandardForm, slopes: Array, point: Array, dual: tuple[Array, ...]) -> Array:
+    """The nearest slopes with which the solver's point of one model is stationary."""
+    (_, multiplier, deviation), in_low_rank = dual, slopes[1]
+    if form.has_low_rank:
+        in_low_rank = form.grid.band(multiplier) - form.multiplier_band(deviation)
+    rows = form.pairs.gather(deviation - slopes[0] + point[0])
+    own = form.pairs.scatter(form.pairs.project(rows, form.radii))
+    return np.stack([deviation - own, in_low_rank])
 
 
 def _convex_weights(columns: Array, target: Array) -> Array:
@@ -188,36 +199,46 @@ def _minorant(extension: CustomTerms, point: Array) -> _Minorant:
             slope = np.tensordot(weights, tangent.slopes, 1)
             constants[scalable] += weights @ tangent.values - np.vdot(slope, point)
             slopes[scalable] += slope
-    slopes[:, :, 1:] /= 2  # ⟨·, ·⟩ counts the lags j ≥ 1 twice
+    for part in extension.parts(slopes):
+        part[:, :, 1:] /= 2  # ⟨·, ·⟩ counts the lags j ≥ 1 twice
     return _Minorant(constants, slopes)
 
 
-def _bound(
-    form: StandardForm, minorant: _Minorant, covariance: Array, multiplier: Array, deviation: Array
-) -> float:
-    """The dual value of the plain problem with the minorant added, at a point made feasible."""
-    grid, pairs = form.grid, form.pairs
-    fixed, scalable = minorant.slopes
-    own = pairs.scatter(pairs.project(pairs.gather(deviation - fixed[0] - scalable[0]), form.radii))
-    kept = 1.0
-    if form.has_low_rank:
-        anchor = form.multiplier_band(fixed.sum(axis=0))
-        multiplier = grid.hermitian(multiplier)
-        multiplier += grid.symbol(anchor + own + scalable.sum(axis=0) - grid.band(multiplier))
-        kept = _share_kept(multiplier, form.rank_symbol + grid.symbol(fixed.sum(axis=0)))
-    if np.isnan(kept):
+def _bound(extension: CustomTerms, minorant: _Minorant, duals: list[tuple[Array, ...]]) -> float:
+    """The dual value of the plain problems with the minorant added, at points made feasible.
+
+    The minorant couples the problems, so all of them scale it by the same share.
+    """
+    parts = extension.parts(minorant.slopes)
+    changes, shares = zip(*map(_scalable_change, extension.forms, parts, duals), strict=True)
+    if (kept := min(most for _, most in shares)) < max(least for least, _ in shares):
         return -np.inf
-    band = form.lags + fixed[0] + kept * (own + scalable[0])
-    logdet = grid.mean_logdet(with_band(grid, grid.hermitian(covariance), band))
-    return float(logdet + form.channels + minorant.constants @ [1, kept])
+    value = minorant.constants @ [1, kept]
+    for form, (fixed, _), change, dual in zip(extension.forms, parts, changes, duals, strict=True):
+        band, grid = form.lags + fixed[0] + kept * change, form.grid
+        value += grid.mean_logdet(with_band(grid, grid.hermitian(dual[0]), band)) + form.channels
+    return float(value)
 
 
-def _share_kept(multiplier: Array, anchor: Array) -> float:
-    """The largest κ ≤ 1 for which κV + (1 − κ)·`anchor` is semidefinite. NaN if none is known."""
-    if np.linalg.eigvalsh(multiplier).min() >= 0:
-        return 1.0
+def _scalable_change(
+    form: StandardForm, slopes: Array, dual: tuple[Array, ...]
+) -> tuple[Array, tuple[float, float]]:
+    """What Z and the scalable slopes add to one model's lags, and the shares that V allows."""
+    grid, pairs, (fixed, scalable), (_, multiplier, deviation) = form.grid, form.pairs, slopes, dual
+    own = pairs.scatter(pairs.project(pairs.gather(deviation - fixed[0] - scalable[0]), form.radii))
+    if not form.has_low_rank:
+        return own + scalable[0], (0, 1)
+    anchor, multiplier = form.multiplier_band(fixed.sum(axis=0)), grid.hermitian(multiplier)
+    multiplier += grid.symbol(anchor + own + scalable.sum(axis=0) - grid.band(multiplier))
+    kept = _shares_kept(multiplier, form.rank_symbol + grid.symbol(fixed.sum(axis=0)))
+    return own + scalable[0], kept
+
+
+def _shares_kept(multiplier: Array, anchor: Array) -> tuple[float, float]:
+    """The least and the largest κ ≤ 1 at which κV + (1 − κ)·`anchor` is surely semidefinite."""
     try:
         whitener = np.linalg.inv(np.linalg.cholesky(anchor))
     except np.linalg.LinAlgError:
-        return np.nan
-    return float(1 / (1 - np.linalg.eigvalsh(whitener @ multiplier @ whitener.conj().mT).min()))
+        return (1, 1) if np.linalg.eigvalsh(multiplier).min() >= 0 else (1, 0)
+    least = np.linalg.eigvalsh(whitener @ multiplier @ whitener.conj().mT).min()
+    return 0, float(1 / (1 - min(least, 0)))

@@ -1,9 +1,8 @@
-"""What a CVXPY program adds to a primal model, as a function of the blocks of S and L."""
+"""What a CVXPY program adds to one or more primal models, as a function of the blocks of S and L."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.conic.atoms import AtomError, Jacobians, atom_name, value_of
 from slgm_cvx.solvers.conic.symbols import Expression
 
@@ -32,29 +32,49 @@ class Tangent:
     slopes: Array
 
 
-class CustomTerms:
-    """The penalties and constraints that `program` has beyond `objective` and `constraints`.
-
-    A point is one array with the blocks of S and then of L, of shape (2, n+1, m, m). `variables`
-    has CVXPY's variables in that order, or constants where the model has no L.
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A primal model at its parameters' present values.
 
     Attributes
     ----------
+    variables
+        The blocks of S and then of L in CVXPY, or constants where the model has no L.
+    terms, sparse_term, constraints
+        The parts of its own program. An extension may leave out the `sparse_term`.
+    values
+        The solver's S, L, Σ, V and Z in the standard form's units, if there are any.
+    """
+
+    form: StandardForm
+    variables: list[Expression]
+    terms: list[Expression]
+    sparse_term: Expression
+    constraints: Sequence[Any]
+    values: tuple[Array, ...] | None
+
+
+class CustomTerms:
+    """The penalties and constraints that `program` has beyond those of the `statements`.
+
+    A point is one vector. Its `parts` have each model's blocks of S and of L, of shape
+    (2, n+1, m, m).
+
+    Attributes
+    ----------
+    forms
+        Each model's problem, with no sparse penalty if the program has replaced that term.
     penalties
         The convex terms of the objective.
     equalities, inequalities
         Each is an expression that must be zero, or at most zero, with the solver's multiplier.
     """
 
-    def __init__(
-        self,
-        program: cp.Problem,
-        objective: Expression,
-        constraints: Sequence[Any],
-        variables: Sequence[Expression],
-    ) -> None:
-        self._variables, self._jacobians = list(variables), Jacobians(variables)
-        self.penalties = _added_terms(program, objective)
+    def __init__(self, program: cp.Problem, statements: Sequence[Statement]) -> None:
+        variables = [variable for one in statements for variable in one.variables]
+        constraints = [constraint for one in statements for constraint in one.constraints]
+        self._variables, self._jacobians = variables, Jacobians(variables)
+        self.penalties, self.forms = _added_terms(program, statements)
         own, present = ({one.id for one in group} for group in (constraints, program.constraints))
         if not own <= present:
             raise _refusal("it lacks some of the model's own constraints")
@@ -103,10 +123,26 @@ class CustomTerms:
         else:
             self.inequalities.append((constraint.expr, np.maximum(multiplier, 0)))
 
+    def parts(self, points: Array) -> list[Array]:
+        """Views of the last axis, one for each model."""
+        ends = np.cumsum([2 * form.lags.size for form in self.forms])
+        pieces = zip(np.split(points, ends[:-1], axis=-1), self.forms, strict=True)
+        return [one.reshape(*points.shape[:-1], 2, *form.lags.shape) for one, form in pieces]
+
+    def symmetric(self, points: Array) -> Array:
+        """With each S_0 and L_0 made symmetric, in place."""
+        for part in self.parts(points):
+            part[..., 0, :, :] = (part[..., 0, :, :] + part[..., 0, :, :].mT) / 2
+        return points
+
+    def _blocks(self, point: Array) -> Iterator[tuple[Expression, Array]]:
+        blocks = (block for part in self.parts(point) for side in part for block in side)
+        return zip(self._variables, blocks, strict=True)
+
     @contextmanager
     def at(self, point: Array) -> Iterator[None]:
         """Within the block, CVXPY's expressions have their values at `point`."""
-        pairs = zip(self._variables, point.reshape(-1, *point.shape[2:]), strict=True)
+        pairs = self._blocks(point)
         blocks = [(one, block, one.value) for one, block in pairs if isinstance(one, cp.Variable)]
         try:
             for variable, block, _ in blocks:
@@ -136,33 +172,27 @@ class CustomTerms:
             with self.at(point):
                 tangent, domain = self.tangent(expression), self._domain_of(expression)
                 used = {id(variable) for variable in expression.variables()}
-                sizes = np.tensordot(np.abs(tangent.slopes), np.abs(point) + _MOVE, 4)
+                sizes = np.abs(tangent.slopes) @ (np.abs(point) + _MOVE)
                 # The last term is for what cancels inside it, and is rounding in the objective.
                 rounding = 1e-13 * (np.abs(tangent.values) + sizes + 0.1 / np.abs(weights))
-                for move in self._moves(used, point.shape, rng):
+                for move in self._moves(used, rng):
                     for side in (move, -move):
                         self._assign(point + side, used)
-                        line = tangent.values + np.tensordot(tangent.slopes, side, 4)
+                        line = tangent.values + tangent.slopes @ side
                         if _violation(domain) <= 0 and _falls_below(expression, line - rounding):
                             names = _atom_names(expression)
                             raise _refusal(f"CVXPY's gradient of {names} is wrong")
 
-    def _moves(
-        self, used: set[int], shape: tuple[int, ...], rng: np.random.Generator
-    ) -> Iterator[Array]:
+    def _moves(self, used: set[int], rng: np.random.Generator) -> Iterator[Array]:
         """Small changes of a point: each entry of the `used` variables alone, and then all."""
-        for index, (variable, *_) in enumerate(product(self._variables, *map(range, shape[2:]))):
-            if id(variable) in used:
-                move = np.zeros(shape)
-                move.flat[index] = _MOVE
-                yield symmetric(move)
+        is_used = np.concatenate([np.full(one.size, id(one) in used) for one in self._variables])
+        for index in np.flatnonzero(is_used):
+            yield self.symmetric(_MOVE * (np.arange(len(is_used)) == index))
         for _ in range(_RANDOM_MOVES):
-            yield symmetric(_MOVE * rng.standard_normal(shape))
+            yield self.symmetric(_MOVE * rng.standard_normal(len(is_used)))
 
     def _assign(self, point: Array, used: set[int]) -> None:
-        for variable, block in zip(
-            self._variables, point.reshape(-1, *point.shape[2:]), strict=True
-        ):
+        for variable, block in self._blocks(point):
             if id(variable) in used:
                 variable.save_value(block)
 
@@ -176,27 +206,32 @@ class CustomTerms:
             raise _refusal(f"{error}{where if edge else ''}") from None
 
     def _slopes(self, expression: Expression) -> Array:
-        shape = (expression.size, 2, len(self._variables) // 2, *self._variables[0].shape)
-        # CVXPY flattens matrices column by column.
-        slopes: Array = self._jacobians.of(expression).toarray().reshape(shape).mT
-        slopes[:, :, 0] = (slopes[:, :, 0] + slopes[:, :, 0].mT) / 2
-        return slopes
+        slopes = self._jacobians.of(expression).toarray(order="C")
+        for part in self.parts(slopes):  # CVXPY flattens matrices column by column
+            part[:] = part.mT.copy()
+        return self.symmetric(slopes)
 
 
-def symmetric(point: Array) -> Array:
-    """The point with S_0 and L_0 made symmetric, in place."""
-    point[:, 0] = (point[:, 0] + point[:, 0].mT) / 2
-    return point
+def _added_terms(
+    program: cp.Problem, statements: Sequence[Statement]
+) -> tuple[list[Expression], list[StandardForm]]:
+    terms, forms = _summands(program.objective.expr), []
 
-
-def _added_terms(program: cp.Problem, objective: Expression) -> list[Expression]:
-    terms, own = _summands(program.objective.expr), _summands(objective)
-    for term in own:
+    def is_taken(term: Expression) -> bool:
         place = next((index for index, one in enumerate(terms) if one is term), None)
-        if place is None or not isinstance(program.objective, cp.Minimize):
-            raise _refusal("it does not minimise the model's objective plus a penalty")
-        del terms[place]
-    return terms
+        return place is not None and terms.pop(place) is term
+
+    for one in statements:
+        needed = [summand for term in one.terms for summand in _summands(term)]
+        if not (isinstance(program.objective, cp.Minimize) and all(map(is_taken, needed))):
+            raise _refusal(
+                "it does not minimise the model's objective plus a penalty; of the objective's "
+                "terms, only sparse_term can be left out or scaled"
+            )
+        problem = one.form.problem
+        free = replace(problem, sparse_penalty=np.where(one.form.allowed, 0, np.inf))
+        forms.append(one.form if is_taken(one.sparse_term) else StandardForm(free))
+    return terms, forms
 
 
 def _summands(expression: Expression) -> list[Expression]:

@@ -12,14 +12,14 @@ from typing import Any, overload
 import cvxpy as cp
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, positive
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal, sparsified
 from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.conic.custom_certificate import ExtendedCertificate, certify_extension
-from slgm_cvx.solvers.conic.custom_terms import CustomTerms
+from slgm_cvx.solvers.conic.custom_terms import Statement
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
 from slgm_cvx.solvers.conic.program import Program, holds_own_values, leftover_notice
 from slgm_cvx.solvers.conic.symbols import Expression, frequencies
@@ -67,7 +67,7 @@ class Model(ABC):
         self._rank_weight = _weight_blocks(self.rank_penalty, units, problem.order)
         self._state()
         # Whatever a user adds to the two public attributes is then an extension.
-        self._own_objective, self._own_constraints = self.objective, tuple(self.constraints)
+        self._own_constraints = tuple(self.constraints)
 
     @abstractmethod
     def _state(self) -> None:
@@ -166,16 +166,9 @@ class Model(ABC):
             in CVXPY, or it extends a dual model.
         """
         if program is not None:
-            if not isinstance(program, cp.Problem):
-                raise TypeError(f"program must be a cvxpy.Problem, not {type(program).__name__}")
-            if program.status in cp.settings.INF_OR_UNB:
-                raise ValueError(f"there is nothing to certify: the program is {program.status}")
-            extension = self._extension(program)
-            if not self._has_values():
-                raise ValueError("the model has no values: solve the program first")
-            form = StandardForm(self._present_problem())
-            points, notice = self._points(), leftover_notice(program)
-            return certify_extension(form, extension, points, positive(tol, "tol"), notice)
+            joint = certify_extension([self._statement()], program, tol)
+            blocks = {"sparse": joint.sparse[0], "low_rank": joint.low_rank[0]}
+            return ExtendedCertificate(**vars(joint) | blocks)
         run = Run(self._present_problem(), self._method, tol)
         if not self._measure(run):
             raise ValueError("the model has no values: solve its program, or an extension, first")
@@ -184,7 +177,7 @@ class Model(ABC):
             advice = leftover_notice(self.program) or "Solve more accurately."
         return self._finish(run, advice)
 
-    def _extension(self, program: cp.Problem) -> CustomTerms:
+    def _statement(self) -> Statement:
         raise ValueError("this extension cannot be certified: only those of PrimalModel can")
 
     def _has_values(self) -> bool:

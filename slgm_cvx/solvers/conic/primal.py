@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.solvers.conic.custom_terms import CustomTerms
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.solvers.conic.custom_terms import Statement
 from slgm_cvx.solvers.conic.model import Model, run_solver
 from slgm_cvx.solvers.conic.norms import pair_entries, pair_norms
 from slgm_cvx.solvers.conic.symbols import (
@@ -35,6 +36,12 @@ class PrimalModel(Model):
     ----------
     sparse, low_rank
         The blocks of S and L in the data's units: lists of n+1 expressions of shape (m, m).
+    sparse_symbol, low_rank_symbol
+        S(θ_k) and L(θ_k) for k = 0..N//2, each as a pair of its real and imaginary parts.
+    likelihood_term, sparse_term, rank_term
+        The three terms of `objective`: −mean logdet X(θ) + ⟨R, X⟩, a·h(S) and ⟨W, L⟩.
+    sparse_norm
+        h(S).
     sparse_penalty, rank_penalty
         CVXPY parameters: set `.value` and solve again, without recompiling. A rank penalty of
         blocks is a list with one parameter for each lag.
@@ -71,18 +78,23 @@ class PrimalModel(Model):
         if len(self._forbidden[0]):
             self.constraints += [entry == 0 for entry in pair_entries(sparse, *self._forbidden)]
 
-        self._cost = inner(lags, precision) + inner(self._rank_weight, low_rank)
-        p, q = self._allowed
+        units, (p, q) = self._form.units, self._allowed
+        self.sparse = [cp.multiply(block, 1 / units) for block in sparse]
+        self.low_rank = [cp.multiply(block, 1 / units) for block in low_rank]
+        self.sparse_symbol = [symbol(sparse, at).parts(1 / units) for at in self._grid]
+        self.low_rank_symbol = [symbol(low_rank, at).parts(1 / units) for at in self._grid]
+        self.sparse_norm, self.sparse_term = cp.Constant(0), cp.Constant(0)
         if len(p):
             norms = pair_norms(self.problem.sparse_norm, sparse, p, q)
-            self._cost += self._pair_penalties[p, q] @ norms
+            self.sparse_norm = (1 / units[p, q]) @ norms
+            self.sparse_term = self._pair_penalties[p, q] @ norms
+        self.rank_term = inner(self._rank_weight, low_rank)
 
         mean_logdet = sum(at.weight * symbol(precision, at).log_det for at in self._grid)
-        self.objective = -mean_logdet + self._cost + self._form.offset
-
+        self.likelihood_term = inner(lags, precision) - mean_logdet + self._form.offset
+        self.objective = self.likelihood_term + self.sparse_term + self.rank_term
+        self._cost = inner(lags, precision) + self.sparse_term + self.rank_term
         self._precision, self._sparse, self._low_rank = precision, sparse, low_rank
-        self.sparse = [cp.multiply(block, 1 / self._form.units) for block in sparse]
-        self.low_rank = [cp.multiply(block, 1 / self._form.units) for block in low_rank]
 
     def _points(self) -> tuple[Array, Array, Array, Array, Array]:
         precision = np.array([symbol(self._precision, at).value for at in self._grid])
@@ -97,9 +109,15 @@ class PrimalModel(Model):
             block_multiplier(self._split),
         )
 
-    def _extension(self, program: cp.Problem) -> CustomTerms:
-        variables = [*self._sparse, *self._low_rank]
-        return CustomTerms(program, self._own_objective, self._own_constraints, variables)
+    def _statement(self) -> Statement:
+        return Statement(
+            form=StandardForm(self._present_problem()),
+            variables=[*self._sparse, *self._low_rank],
+            terms=[self.likelihood_term, self.rank_term],
+            sparse_term=self.sparse_term,
+            constraints=self._own_constraints,
+            values=self._points() if self._has_values() else None,
+        )
 
     def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
         constraints = [symbol(self._precision, at).embedded >> 0 for at in self._grid]

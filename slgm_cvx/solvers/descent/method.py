@@ -49,13 +49,15 @@ def suits_descent(form: StandardForm) -> bool:
 
 def descend(run: Run, team: Workers, start: Solution | None) -> None:
     """Iterate until `run` has a status, or until progress is slow."""
-    descent, allowed = _Descent(run.form, start, run.tol), run.tol * run.form.channels
+    descent, allowed = _Descent(run.form, start, run.target), run.target * run.form.channels
     # The gap falls with the decrement, so a certificate is sought only when it may succeed.
-    promising = min(run.tol, _LOOSEST_TOL) * run.form.channels / (30 if run.form.grid.order else 3)
+    promising = (
+        min(run.target, _LOOSEST_TOL) * run.form.channels / (30 if run.form.grid.order else 3)
+    )
     gain_before, setbacks = np.inf, 0
     while setbacks < _MOST_SETBACKS:
         value_before, gap_before = descent.point.value, run.gap
-        descent.widen(least_gain=run.tol / 2)
+        descent.widen(least_gain=run.target / 2)
         for _ in range(_ROUND):
             move = descent.move()
             if run.status or move.decrement <= promising:
@@ -190,7 +192,7 @@ class _Descent:
         deviation = (point.fitted_lags - form.lags) * ~form.allowed
         deviation += self._objective.pairs.scatter(move.bounded)
         repairs: list[Callable[[], PrimalPoint | DualPoint | None]] = [
-            partial(dual_point, form, point, deviation, run.tol),
+            partial(dual_point, form, point, deviation, run.target),
             partial(primal_point, form, point),
         ]
         for repaired in team.run(repairs):

@@ -5,7 +5,7 @@ from scipy.linalg import eigvalsh
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import factorise, levinson, precision_blocks
-from slgm_cvx.core.certificate import SINGULAR, DualPoint, PrimalPoint
+from slgm_cvx.core.certificate import DualPoint, PrimalPoint, is_ray
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.shared.run import Run
@@ -85,7 +85,6 @@ def ray(form: StandardForm, lags: Array) -> PrimalPoint | None:
     weakest = np.linalg.eigh(block_toeplitz(lags))[1][:, 0]
     weakest[np.abs(weakest) < 1e-9] = 0
     sparse = diagonal_sums(np.outer(weakest, weakest), form.channels)
-    cost = form.linear_cost(sparse, 0 * sparse)
-    if not cost <= SINGULAR * np.diag(form.lags[0]) @ np.diag(sparse[0]):
+    if not is_ray(form, sparse, 0 * sparse):
         return None
     return PrimalPoint(sparse, 0 * sparse, np.inf, proves_unbounded=True)

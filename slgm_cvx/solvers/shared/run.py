@@ -29,6 +29,7 @@ LEAST_GAP = 1e-14
 # Below this gap per channel, a run ends if so many iterations do not halve it.
 _NEAR_ROUNDING = 1e-12
 _PATIENCE = 200
+LEAST_TARGET = 1e-13
 _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
     "positive definite at this period. Raise the period or the penalties, lower the order, or "
@@ -37,6 +38,11 @@ _UNBOUNDED = (
 _EXACT_UNBOUNDED = (
     "The problem is unbounded: no process has lags within the penalties' reach of these. Raise the "
     "penalties, lower the order, or leave out channels that are copies or sums of others."
+)
+_SINGULAR = (
+    "The problem is too ill-conditioned to decide in double precision: every covariance within the "
+    "penalties' reach is singular or nearly so. Standardise the channels, raise the penalties, or "
+    "leave out channels that are copies or sums of others."
 )
 PRINTED_DUAL_ADVICE = (
     "This method solves the paper's printed dual, a restriction whose optimum can lie below the "
@@ -51,7 +57,11 @@ _REMEDIES = {
 
 
 class Run:
-    """One call of a method. The method hands it feasible points, and the run alone judges them."""
+    """One call of a method. The method hands it feasible points, and the run alone judges them.
+
+    The method aims at the gap per channel `target`, which is `tol` unless that is lowered to resolve
+    the edges. A run that falls short of a lower target is still optimal within `tol`.
+    """
 
     def __init__(
         self,
@@ -66,7 +76,7 @@ class Run:
         check_size(problem.n_channels, problem.order, problem.period)
         self.form = StandardForm(problem)
         self.method = method
-        self.tol = positive(tol, "tol")
+        self.tol = self.target = positive(tol, "tol")
         self.max_iter = None if max_iter is None else integer(max_iter, "max_iter", minimum=1)
         self.time_limit = np.inf
         if time_limit is not None:
@@ -78,10 +88,18 @@ class Run:
         self._last_halved = 0, np.inf
         self._callback = callback
         self._stopped = False
+        self._is_singular = False
         self.history: list[Checkpoint] = []
-        if (ray := collinear_point(self.form)) and ray.proves_unbounded:
+        self.residuals: tuple[float, float] | tuple[None, None] = None, None
+        if (ray := collinear_point(self.form)) and (ray.proves_unbounded or ray.proves_singular):
             self.keep(ray)
             self.record()
+
+    def aim_at(self, target: float) -> float:
+        """Set the target, but not above `tol` or below what rounding allows, and return it."""
+        self.target = min(self.tol, max(target, LEAST_TARGET))
+        self._last_halved = self.iterations, self.gap
+        return self.target
 
     def nested(self, problem: Problem, tol: float) -> "Run":
         """A run on another problem, within what is left of this one's limits."""
@@ -100,7 +118,7 @@ class Run:
     @property
     def is_noisy(self) -> bool:
         """Whether the rounding error of the objectives matters at this tolerance."""
-        return self._rounding > 1e-3 * max(self.tol, 1e-9) * self.form.channels
+        return self._rounding > 1e-3 * max(self.target, 1e-9) * self.form.channels
 
     @property
     def is_undecidable(self) -> bool:
@@ -135,11 +153,17 @@ class Run:
     @property
     def status(self) -> Status | None:
         """Why the method must stop now, or None if it may go on."""
-        if self.gap / self.form.channels <= self.tol:
+        reached, ending = self.gap / self.form.channels, self._ending
+        stalled = self.iterations > self._last_halved[0] + 5 * _PATIENCE
+        if reached <= (self.tol if ending or stalled else self.target):
             return Status.OPTIMAL
+        return ending
+
+    @property
+    def _ending(self) -> Status | None:
         if self.primal and self.primal.proves_unbounded:
             return Status.UNBOUNDED
-        if self._is_at_rounding or self._bounds_cross:
+        if self._is_at_rounding or self._bounds_cross or self._is_singular:
             return Status.INACCURATE
         if self._stopped:
             return Status.STOPPED
@@ -156,6 +180,7 @@ class Run:
             return
         if isinstance(point, PrimalPoint):
             primal, better = point, not primal or point.rank() < primal.rank()
+            self._is_singular |= point.proves_singular
         else:
             dual, better = point, not dual or point.objective > dual.objective
         if self.is_noisy and self.gap < np.inf and not (primal and primal.proves_unbounded):
@@ -174,6 +199,7 @@ class Run:
             self.primal.objective + self.form.offset if self.primal else np.inf,
             self.dual.objective + self.form.offset if self.dual else -np.inf,
             self.gap,
+            *self.residuals,
         )
         self.history.append(checkpoint)
         if self._callback and self._callback(checkpoint):
@@ -186,6 +212,7 @@ class Run:
 
         If a point is lacking, `fallback` gives the run simple ones.
         """
+        self.target = self.tol  # the method has got as near to a lower one as it can
         status = self.status or Status.INACCURATE
         if status is not Status.UNBOUNDED and not (self.primal and self.dual):
             (fallback or _keep_simple_points)(self)
@@ -204,7 +231,7 @@ class Run:
             low_rank=frozen(self.primal.low_rank / form.units),
             covariance_symbol=self._symbol(self.dual.covariance if self.dual else np.nan),
             multiplier_symbol=self._symbol(self.dual.multiplier if self.dual else np.nan),
-            objective=last.objective,
+            objective=-np.inf if status is Status.UNBOUNDED else last.objective,
             dual_objective=last.dual_objective,
             gap=last.gap,
             status=status,
@@ -232,6 +259,8 @@ class Run:
             advice = [
                 f"The lower bound is {self._excess:.2g} above the upper one, so one is false."
             ]
+        elif self._is_singular:
+            advice = [_SINGULAR]
         elif self.is_undecidable:
             advice = [
                 "The problem is so nearly singular that double precision leaves it undecided."
@@ -240,7 +269,7 @@ class Run:
             advice = [
                 f"This tol is below what rounding allows: use tol={_NEAR_ROUNDING:g} or more."
             ]
-        if self.dual is None:
+        if self.dual is None and not self._is_singular:
             advice.append("No dual point was found, so the problem may be unbounded.")
         return (
             f"Not certified ({status}): {reached} is above tol = {self.tol:g} "
