@@ -174,7 +174,7 @@ def _attempt(rng: Generator, atom: str) -> Trial:
     sides = ["sparse"] + ["low_rank"] * all(one.rank_penalty < np.inf for one in problems)
     side, lag = rng.choice(sides), rng.integers(order + 1)
     # In a joint model, the term is a function of both problems' blocks.
-    block = sum(
+    block: Any = sum(
         getattr(one, side)[lag] * size for one, size in zip(members, (1, -0.5), strict=False)
     )
     part = block[rng.integers(2) :, : rng.integers(2, 4)]

@@ -63,7 +63,7 @@ class StandardForm:
 
     @property
     def typical_penalty(self) -> float:
-        """The lower of a pair's and a channel's typical penalty, on unit variances. It may be inf."""
+        """The lower of a pair's and a channel's median penalty, which may be inf."""
         paid = self.radii[(self.radii > 0) & (self.radii < np.inf)]
         return float(min(np.median(paid) if len(paid) else np.inf, np.median(self.trace_weights)))
 

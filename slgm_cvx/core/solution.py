@@ -137,7 +137,7 @@ class Solution(HasGraph):
     def estimated_ranks(self) -> Array:
         """An estimate of the optimal L's rank at each of the N//2+1 frequencies.
 
-        It is no bound, since any gap can hide small eigenvalues, and it is not the number of drivers.
+        It is no bound, since any gap can hide small eigenvalues. Nor is it the number of drivers.
         """
         from slgm_cvx.core.resolution import estimated_ranks  # as in `spectrum`
 

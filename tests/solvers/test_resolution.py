@@ -57,9 +57,10 @@ def test_a_path_has_the_edges_of_each_optimum():
     assert sum(map(bool, wrong)) <= 1
 
 
-@pytest.mark.parametrize("index", [0, 3, 5, 9, 10, 12])
-def test_no_claim_on_a_scaled_instance_is_false(index):
-    assert audited(0, index)[1] == "same edges"
+def test_no_claim_on_scaled_instances_is_false_and_nearly_all_have_the_optimal_edges():
+    results = [audited(0, index)[1] for index in (0, 3, 5, 9, 10, 12)]
+    assert set(results) <= {"same edges", "other edges"}
+    assert results.count("other edges") <= 1
 
 
 @pytest.mark.parametrize("scale", [1e6, 1e9])

@@ -1,4 +1,4 @@
-"""What a CVXPY program adds to one or more primal models, as a function of the blocks of S and L."""
+"""What a CVXPY program adds to primal models, as a function of the blocks of S and L."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -167,7 +167,7 @@ class Model(ABC):
         """
         if program is not None:
             joint = certify_extension([self._statement()], program, tol)
-            blocks = {"sparse": joint.sparse[0], "low_rank": joint.low_rank[0]}
+            blocks: dict[str, Any] = {"sparse": joint.sparse[0], "low_rank": joint.low_rank[0]}
             return ExtendedCertificate(**vars(joint) | blocks)
         run = Run(self._present_problem(), self._method, tol)
         if not self._measure(run):

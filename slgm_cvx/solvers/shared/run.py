@@ -59,7 +59,7 @@ _REMEDIES = {
 class Run:
     """One call of a method. The method hands it feasible points, and the run alone judges them.
 
-    The method aims at the gap per channel `target`, which is `tol` unless that is lowered to resolve
+    The method aims at the gap per channel `target`, which is `tol` unless it is lowered to resolve
     the edges. A run that falls short of a lower target is still optimal within `tol`.
     """
 
