@@ -7,6 +7,7 @@ import numpy as np
 
 from slgm_cvx.core import graph
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, frozen, integer
+from slgm_cvx.core.autoregression import continued, factorise
 from slgm_cvx.core.circulant import FrequencyGrid, combine, symbol_at
 from slgm_cvx.core.limits import check_bytes, check_size
 
@@ -14,6 +15,8 @@ __all__ = ["TrueModel", "random_model"]
 
 Seed: TypeAlias = int | np.random.Generator | None
 
+# With more channels, a recursion in time is far faster than a factorisation at each frequency.
+_MOST_BY_FREQUENCY = 128
 _LAG_DECAY = 0.8
 
 
@@ -60,11 +63,15 @@ class TrueModel:
         """
         length = integer(length, "length", minimum=1)
         precision = self.sparse - self.low_rank
-        # Filtering by FFT wraps around, so the ends are kept far apart.
+        # Filtering by FFT wraps around, and a recursion starts from zero, so rows are to spare.
         period = length + 200 * len(precision)
         what = f"{length} samples of {precision.shape[1]} channels"
         check_bytes(period * (48.0 * precision.shape[1] + 24 * len(precision)), what, "draw fewer")
         noise = np.random.default_rng(seed).standard_normal((period, precision.shape[1]))
+        if precision.shape[1] > _MOST_BY_FREQUENCY:
+            process = factorise(precision, 16 * len(precision), accuracy=1e-6)[0]
+            noise = noise @ np.linalg.cholesky(process.noise_covariance).T
+            return continued(process, 0 * noise[: process.order], noise)[-length:]
         spectrum = np.fft.rfft(noise, axis=0)
         phases = FrequencyGrid(len(precision) - 1, period).phases
         chunk = max(1, 2**20 // precision[0].size)
@@ -164,7 +171,7 @@ def _own_dynamics(
     """A diagonal S whose entries each fall to 1 at some frequency."""
     blocks = np.zeros((grid.order + 1, channels, channels))
     diagonals(blocks)[:] = _decaying(rng, grid.order, channels)
-    levels = diagonals(grid.symbol(blocks)).real
+    levels = (grid.phases.real * np.where(np.arange(grid.order + 1), 2, 1)) @ diagonals(blocks)
     diagonals(blocks)[0] -= levels.min(axis=0)
     diagonals(blocks)[:] *= size / np.maximum(np.ptp(levels, axis=0) / 2, 1)
     diagonals(blocks)[0] += 1

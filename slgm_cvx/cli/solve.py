@@ -12,7 +12,7 @@ from slgm_cvx.solvers.dispatch import METHODS, solve_quietly
 
 _KEYS = (
     *("method", "status", "message", "objective", "dual_objective", "gap", "tol", "iterations"),
-    *("time", "edges", "undecided"),
+    *("time", "edges", "undecided", "methods"),
 )
 
 

@@ -178,7 +178,7 @@ def feasible_dual(
     if sparse is not None and form.has_low_rank:
         deviation, multiplier = _absorbed(form, deviation, multiplier, sparse)
     deviation, multiplier = feasible_deviation(form, deviation, multiplier)
-    covariance = with_band(form.grid, form.grid.hermitian(covariance), form.lags + deviation)
+    covariance = with_band(form.grid, covariance, form.lags + deviation)
     logdet = form.grid.mean_logdet(covariance)
     if logdet == -np.inf:
         return None
@@ -210,7 +210,7 @@ def feasible_deviation(
     rows = pairs.project(pairs.gather(deviation), form.radii)
     deviation = pairs.scatter(rows)
     if not form.has_low_rank:
-        return deviation, np.zeros_like(grid.hermitian(multiplier))
+        return deviation, np.zeros(multiplier.shape, grid.phases.dtype)
     multiplier = grid.hermitian(multiplier)
     multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
     if np.isfinite(grid.mean_logdet(multiplier)):
@@ -224,6 +224,9 @@ def feasible_deviation(
 
 def with_band(grid: FrequencyGrid, covariance: Array, band: Array) -> Array:
     """Σ corrected to have this band, with each frequency changed in proportion to its power."""
+    if grid.period == 1:  # a single matrix is its own band
+        return band
+    covariance = grid.hermitian(covariance)
     power = np.abs(diagonals(covariance)).mean(axis=1) + SINGULAR
     profile = np.maximum(power / power.max(), 1e-4) ** 2
     phases = np.hstack([grid.phases, grid.phases[:, 1:].conj()])

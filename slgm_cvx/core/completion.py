@@ -15,6 +15,9 @@ from slgm_cvx.core.certificate import (
 from slgm_cvx.core.entropy import complete
 from slgm_cvx.core.scaling import StandardForm
 
+# If every pair has a greater penalty, collinear channels give no ray that is nearly free.
+_TELLING_PENALTY = 1e-8
+
 
 def independent_precision(form: StandardForm) -> Array:
     """The blocks of the inverse spectrum when each channel is its own AR process."""
@@ -35,6 +38,8 @@ def independent_precision(form: StandardForm) -> Array:
 
 def collinear_point(form: StandardForm) -> PrimalPoint | None:
     """S = vvᵀ, if a combination v of channels has no variance. It may prove unboundedness."""
+    if form.radii.min(initial=np.inf) > _TELLING_PENALTY:
+        return None
     variances, combinations = np.linalg.eigh(form.lags[0])
     if variances[0] > 1e-9 * variances[-1]:
         return None
@@ -45,15 +50,20 @@ def collinear_point(form: StandardForm) -> PrimalPoint | None:
     return feasible_primal(form, blocks, 0 * blocks)
 
 
+def shrinking_share(form: StandardForm) -> float:
+    """The largest share of R's cross-covariances that the sparse penalty lets all pairs give up.
+
+    One share for all keeps the lags a valid covariance sequence. Free pairs are not counted.
+    """
+    norms = form.pairs.dual_norms(form.pairs.gather(form.lags))
+    limiting = (norms > form.radii) & (form.radii > 0)
+    return float((form.radii[limiting] / norms[limiting]).min(initial=1))
+
+
 def shrunken_deviation(form: StandardForm) -> Array:
     """The Z that shrinks R's cross-covariances as far as the sparse penalty allows."""
-    rows = form.pairs.gather(form.lags)
-    norms = form.pairs.dual_norms(rows)
-    beyond = norms > form.radii
-    # One share for all pairs keeps the lags a valid covariance sequence; free pairs cannot move.
-    shares = form.radii[beyond] / norms[beyond]
-    share = shares[shares > 0].min(initial=1)
-    return form.pairs.scatter(form.pairs.project(-share * rows, form.radii))
+    rows = -shrinking_share(form) * form.pairs.gather(form.lags)
+    return form.pairs.scatter(form.pairs.project(rows, form.radii))
 
 
 def simple_dual(form: StandardForm, may_go_on: Callable[[], bool]) -> DualPoint | None:

@@ -94,6 +94,9 @@ class Solution(HasGraph):
         The `Checkpoint`s of the run. In the first few, the bounds may still be infinite.
     printed_objective
         The value reached on the paper's printed dual, for the methods that solve it.
+    methods
+        What ran, in order. For the `method` "admm", these are among "components", "sweeps",
+        "descent", "admm" and "newton".
     """
 
     problem: Problem
@@ -112,6 +115,7 @@ class Solution(HasGraph):
     time: float
     history: tuple[Checkpoint, ...]
     printed_objective: float | None = None
+    methods: tuple[str, ...] = field(default=(), kw_only=True)
     # The taps of a G with L = GG*, if the method had one. It speeds a warm start, and is not saved.
     _factor: Array | None = field(default=None, kw_only=True)
 

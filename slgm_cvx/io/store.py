@@ -127,6 +127,7 @@ def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             "status": item.status.value,
         }
         header |= {"message": item.message, "iterations": item.iterations}
+        header["methods"] = list(item.methods)
         arrays = _contents(item.problem)[1]
         arrays |= {name: getattr(item, name) for name in (*_BLOCKS, *_SYMBOLS, *_NUMBERS)}
         history = np.array([astuple(point) for point in item.history], float).reshape(-1, 7)
@@ -283,6 +284,7 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
     return (ExactSolution if problem.exact else Solution)(
         problem=problem,
         method=header["method"],
+        methods=tuple(map(str, np.ravel(header.get("methods", [])))),
         status=Status(header["status"]),
         message=header["message"],
         iterations=integer(header["iterations"], "iterations", 0),

@@ -1,6 +1,7 @@
 """The default solver: the ADMM, with the methods that open or finish it where they suit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasib
 from slgm_cvx.core.solution import Checkpoint, Solution, Status
 from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.method import Stages
+from slgm_cvx.solvers.components import channel_groups, solve_groups
 from slgm_cvx.solvers.descent.method import descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.shared.threads import workers
+from slgm_cvx.solvers.sweeps.method import suits_sweeps, sweep_channels
 
 # On unit variances, smaller penalties than this need a gap that is smaller in proportion.
 _USUAL_PENALTY = 0.1
@@ -30,9 +33,12 @@ def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solu
         threads = 1
     with workers(threads) as team:
         _solve_whitened(run, team.count)
-        if not run.status and suits_descent(form):
-            descend(run, team, start)
-            start = run.finish() if run.primal and run.dual else start
+        if not (run.status or start or run.has_callback) and (groups := channel_groups(form)):
+            solve_groups(run, groups, partial(solve_default, start=None, threads=team.count))
+        for suits_it, opening in ((suits_sweeps, sweep_channels), (suits_descent, descend)):
+            if not run.status and suits_it(form):
+                opening(run, team, start)
+                start = run.finish() if not run.status and run.primal and run.dual else start
         if not run.status:
             _iterate(run, team, start)
         if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
@@ -76,10 +82,12 @@ def _has_bound(checkpoint: Checkpoint) -> bool:
 
 def _iterate(run: Run, team: Workers, start: Solution | None) -> None:
     form, patient = run.form, True
+    run.methods.append("admm")
     for _ in Stages(run, team).iterations(start):
         if patient and run.iterations >= _PATIENCE:
             patient = False
             if suits(form, form.problem.period * form.channels**2):
+                run.methods.append("newton")
                 solve_primal(run)
                 if run.is_undecidable:
                     return
@@ -100,6 +108,7 @@ def _solve_whitened(run: Run, threads: int) -> None:
     problem = replace(form.problem, lags=lags, sparse_penalty=0, rank_penalty=np.inf)
     white = solve_default(run.nested(problem, run.target / 2), None, threads)
     run.iterations += white.iterations
+    run.methods += white.methods
     zeros = np.zeros_like(lags)
     covariance = root @ white.covariance_symbol[: len(form.grid.weights)] @ root.T
     run.keep(feasible_primal(form, whitener @ white.sparse @ whitener.T, zeros))

@@ -60,7 +60,8 @@ def _timed_here(path: Path) -> dict[str, Any]:
         problem: Any = slgm_cvx.load(path)
         task = partial(slgm_cvx.solve, problem)
     times: list[float] = []
-    while sum(times) < _REPEAT_SECONDS:
+    # The first solve may load compiled code.
+    while sum(times) < _REPEAT_SECONDS or len(times) < 1 + (path.suffix != ".npy"):
         started = time.perf_counter()
         result = task()
         times.append(time.perf_counter() - started)

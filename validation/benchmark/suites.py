@@ -22,6 +22,7 @@ from validation.benchmark.contenders import (
     by_solve,
     loosest_tolerance,
 )
+from validation.benchmark.glasso import glasso_rows
 from validation.benchmark.instances import synthetic
 from validation.benchmark.measure import Contender, in_turns, isolated, measure, race
 from validation.benchmark.memory import memory_rows
@@ -150,6 +151,18 @@ def static(setting: Setting) -> Iterator[Row]:
             yield _row(name, contender, trial, found["ADMM"], setting)
 
 
+def glasso(setting: Setting) -> Iterator[Row]:
+    """The graphical lasso, against glassoFast at the same accuracy"""
+    return glasso_rows(setting.recordings, setting.seed, setting.quick, setting.turns)
+
+
+def sparse_only(setting: Setting) -> Iterator[Row]:
+    """One solve without L, against an earlier release"""
+    wide = {name: one for name, one in setting.problems.items() if one.n_channels >= 64}
+    problems = {name: replace(one, rank_penalty=np.inf) for name, one in wide.items()}
+    return release(replace(setting, problems=problems))
+
+
 def path(setting: Setting) -> Iterator[Row]:
     """20 sparse penalties from twice to half the instance's, warm-started and cold"""
     for name, problem in setting.problems.items():
@@ -261,6 +274,8 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         width,
         subjects,
         release,
+        sparse_only,
+        glasso,
         norms,
         rivals,
         static,

@@ -19,7 +19,7 @@ def whole_fit_rows(
     recordings: Sequence[Path], seed: int, quick: bool, turns: int, release: Path | None
 ) -> Iterator[dict[str, Any]]:
     """The recordings and one simulated series. `release` has an earlier version of the package."""
-    compared = {path.stem: _read(path) for path in recordings}
+    compared = {path.stem: read_recording(path) for path in recordings}
     compared["simulated"] = _simulated(*((6, 300) if quick else (150, 2000)), seed)
     for name, series in compared.items():
         runs = {
@@ -39,7 +39,7 @@ def conditioning_rows(
     recordings: Sequence[Path], seed: int, turns: int
 ) -> Iterator[dict[str, Any]]:
     for path in recordings:
-        length, channels = (series := _read(path)).shape
+        length, channels = (series := read_recording(path)).shape
         cases = {"ours": series, "simulated": _simulated(channels, length, seed)}
         runs = {name: partial(isolated, _fit, one) for name, one in cases.items()}
         row, other = in_turns(runs, turns, itemgetter("seconds")).values()
@@ -77,7 +77,7 @@ def subject_rows(seed: int, quick: bool, turns: int) -> Iterator[dict[str, Any]]
     yield {"subjects": counts[1], **many, "× the fewer": many["seconds"] / few["seconds"]}
 
 
-def _read(path: Path) -> Array:
+def read_recording(path: Path) -> Array:
     from slgm_cvx import read_series
 
     if path.suffix == ".npz":

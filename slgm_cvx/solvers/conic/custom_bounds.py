@@ -216,7 +216,7 @@ def _bound(extension: CustomTerms, minorant: _Minorant, duals: list[tuple[Array,
     value = minorant.constants @ [1, kept]
     for form, (fixed, _), change, dual in zip(extension.forms, parts, changes, duals, strict=True):
         band, grid = form.lags + fixed[0] + kept * change, form.grid
-        value += grid.mean_logdet(with_band(grid, grid.hermitian(dual[0]), band)) + form.channels
+        value += grid.mean_logdet(with_band(grid, dual[0], band)) + form.channels
     return float(value)
 
 

@@ -55,6 +55,7 @@ def descend(run: Run, team: Workers, start: Solution | None) -> None:
         min(run.target, _LOOSEST_TOL) * run.form.channels / (30 if run.form.grid.order else 3)
     )
     gain_before, setbacks = np.inf, 0
+    run.methods.append("descent")
     while setbacks < _MOST_SETBACKS:
         value_before, gap_before = descent.point.value, run.gap
         descent.widen(least_gain=run.target / 2)

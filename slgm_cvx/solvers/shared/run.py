@@ -81,7 +81,7 @@ class Run:
         self.time_limit = np.inf
         if time_limit is not None:
             self.time_limit = positive(time_limit, "time_limit", allow_infinite=True)
-        self.iterations = 0
+        self.iterations, self.methods = 0, list[str]()
         self.primal: PrimalPoint | None = None
         self.dual: DualPoint | None = None
         self.gap, self._rounding = np.inf, 0.0
@@ -109,6 +109,10 @@ class Run:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
+
+    @property
+    def has_callback(self) -> bool:
+        return self._callback is not None
 
     @property
     def grace(self) -> float:
@@ -212,13 +216,15 @@ class Run:
 
         If a point is lacking, `fallback` gives the run simple ones.
         """
-        self.target = self.tol  # the method has got as near to a lower one as it can
-        status = self.status or Status.INACCURATE
+        is_within_tol = self.gap / self.form.channels <= self.tol
+        status = Status.OPTIMAL if is_within_tol else self.status or Status.INACCURATE
         if status is not Status.UNBOUNDED and not (self.primal and self.dual):
             (fallback or _keep_simple_points)(self)
             self.record()
-            if self.status in (Status.OPTIMAL, Status.UNBOUNDED):
-                status = self.status
+            if self.gap / self.form.channels <= self.tol:
+                status = Status.OPTIMAL
+            elif self.status is Status.UNBOUNDED:
+                status = Status.UNBOUNDED
         form = self.form
         if self.primal is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
@@ -239,6 +245,7 @@ class Run:
             iterations=self.iterations,
             time=self.elapsed,
             history=tuple(self.history),
+            methods=tuple(dict.fromkeys(self.methods or [self.method])),
             _factor=None if factor is None else factor / np.sqrt(np.diag(form.units))[:, None],
         )
 
