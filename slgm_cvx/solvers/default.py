@@ -14,7 +14,7 @@ from slgm_cvx.solvers.descent.method import descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.shared.threads import workers
-from slgm_cvx.solvers.sweeps.method import suits_sweeps, sweep_channels
+from slgm_cvx.solvers.sweeps.method import Sweeps, suits_sweeps, sweep_channels
 
 # On unit variances, smaller penalties than this need a gap that is smaller in proportion.
 _USUAL_PENALTY = 0.1
@@ -35,10 +35,13 @@ def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solu
         _solve_whitened(run, team.count)
         if not (run.status or start or run.has_callback) and (groups := channel_groups(form)):
             solve_groups(run, groups, partial(solve_default, start=None, threads=team.count))
-        for suits_it, opening in ((suits_sweeps, sweep_channels), (suits_descent, descend)):
-            if not run.status and suits_it(form):
-                opening(run, team, start)
-                start = run.finish() if not run.status and run.primal and run.dual else start
+        if not (run.status or form.has_low_rank) and suits_sweeps(form):
+            sweep_channels(run, team, start)
+            start = _reached(run) or start
+        if not run.status and suits_descent(form):
+            uses_sweeps = form.has_low_rank and form.grid.order and suits_sweeps(form)
+            descend(run, team, start, Sweeps(form).improved if uses_sweeps else None)
+            start = _reached(run) or start
         if not run.status:
             _iterate(run, team, start)
         if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
@@ -46,6 +49,11 @@ def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solu
             run.keep(first_bound(run, run.grace))
             run.record()
         return run.finish()
+
+
+def _reached(run: Run) -> Solution | None:
+    """What the next method starts from, if the run goes on and has both of its points."""
+    return run.finish() if not run.status and run.primal and run.dual else None
 
 
 def solve_for_edges(

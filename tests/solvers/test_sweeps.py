@@ -28,12 +28,12 @@ def wide(channels, order, penalty, norm="max", seed=0):
 
 @pytest.mark.parametrize("norm", ["max", "l2", "l1"])
 def test_the_compiled_projection_is_the_solvers(norm):
-    from slgm_cvx.solvers.sweeps.kernel import NORM_CODES, project
+    from slgm_cvx.solvers.sweeps.kernel import project
 
     rows, radii = np.random.default_rng(0).standard_normal((60, 5)), np.linspace(0, 6, 60)
     found = np.empty_like(rows)
     for row, radius, out in zip(rows, radii, found, strict=True):
-        project(row, radius, NORM_CODES[norm], out)
+        project(row, radius, method._NORM_CODES[norm], out)
     np.testing.assert_allclose(found, Pairs(2, 2, norm).project(rows, radii), atol=1e-12)
 
 
@@ -70,6 +70,19 @@ def test_every_family_without_drivers_ends_as_it_does_without_sweeps(monkeypatch
     assert swept > 30
 
 
+@pytest.mark.parametrize("norm", ["max", "l2", "l1"])
+def test_sweeps_beside_drivers_shorten_the_descent_and_keep_its_optimum(monkeypatch, norm):
+    series = random_model(80, 1, n_edges=80, n_latent=2, seed=0).sample(3000, 0)
+    lags = sample_lags(series / series.std(axis=0), 1)
+    problem = Problem(lags, sparse_penalty=0.15, rank_penalty=0.45, sparse_norm=norm)
+    solution = solve(problem)
+    assert (solution.methods[:2], solution.low_rank.any()) == (("descent", "sweeps"), True)
+    assert_certified(solution)
+    monkeypatch.setattr(method, "_LEAST_CHANNELS", 1000)
+    assert_agree(solution, plain := solve(problem))
+    assert solution.iterations <= plain.iterations
+
+
 def test_a_warm_start_and_a_limit_are_obeyed(tmp_path):
     first = solve(problem := wide(70, 1, 0.3))
     assert_certified(solve(replace(problem, sparse_penalty=0.25), warm_start=first))
@@ -81,9 +94,9 @@ def test_a_warm_start_and_a_limit_are_obeyed(tmp_path):
     assert load(tmp_path / "first.npz").methods == ("sweeps",)
 
 
-@pytest.mark.parametrize("order", [0, 1])
-def test_components_are_solved_apart_and_certified_together(order):
-    problem = wide(300, order, 0.9)
+@pytest.mark.parametrize(("order", "penalty"), [(0, 1.6), (1, 0.9)])
+def test_components_are_solved_apart_and_certified_together(order, penalty):
+    problem = wide(300, order, penalty)
     solution = solve(problem, tol=1e-8)
     assert solution.methods[0] == "components"
     assert_certified(solution)

@@ -20,6 +20,9 @@ from slgm_cvx.solvers.descent.objective import Objective, Point
 from slgm_cvx.solvers.shared.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.shared.run import Run
 
+#: From a run, the symbol of Σ and the blocks of S and G, to better blocks if it finds any.
+Improver = Callable[[Run, Array, Array, Array], tuple[Array, Array] | None]
+
 _MEMORY = 8
 _HALVINGS = 25
 # Down to this tolerance, single precision is enough to steer by.
@@ -32,6 +35,8 @@ _LOOSEST_TOL = 1e-5
 _ROUND = 8
 _SLOWEST_RATE = 0.4
 _MOST_SETBACKS = 2
+# A start is far off if its decrement is so many times one that a certificate could succeed at.
+_FAR = 30
 # So many steps show whether the problem is too stiff for it.
 _FIRST_STEPS = 4
 # With fewer channels the ADMM is as quick, and at a higher order new columns cost too much.
@@ -47,8 +52,11 @@ def suits_descent(form: StandardForm) -> bool:
     return not order or (form.channels >= _LEAST_CHANNELS and order <= _HIGHEST_ORDER and fine)
 
 
-def descend(run: Run, team: Workers, start: Solution | None) -> None:
-    """Iterate until `run` has a status, or until progress is slow."""
+def descend(run: Run, team: Workers, start: Solution | None, improve: Improver | None) -> None:
+    """Iterate until `run` has a status, or until progress is slow.
+
+    From a start that is far off, the first step is that of `improve`, if it lowers the objective.
+    """
     descent, allowed = _Descent(run.form, start, run.target), run.target * run.form.channels
     # The gap falls with the decrement, so a certificate is sought only when it may succeed.
     promising = (
@@ -59,6 +67,11 @@ def descend(run: Run, team: Workers, start: Solution | None) -> None:
     while setbacks < _MOST_SETBACKS:
         value_before, gap_before = descent.point.value, run.gap
         descent.widen(least_gain=run.target / 2)
+        if improve and descent.move().decrement > _FAR * promising:
+            point = descent.point
+            if found := improve(run, point.covariance, point.sparse, point.factor):
+                descent.try_blocks(*found)
+        improve = None
         for _ in range(_ROUND):
             move = descent.move()
             if run.status or move.decrement <= promising:
@@ -179,13 +192,19 @@ class _Descent:
 
     def widen(self, least_gain: float) -> None:
         """Give G more columns, if they lower the objective. At order 0 it has all it needs."""
-        form, point, objective = self._form, self.point, self._objective
-        if not (self._widens and may_gain(form, point, least_gain)):
-            return
-        columns = new_columns(form, point, least_gain)
-        vector = objective.vector(point.sparse, np.concatenate([point.factor, columns], axis=2))
-        if columns.size and (wider := objective.at(vector)):
-            self._go_to(wider)
+        form, point = self._form, self.point
+        if self._widens and may_gain(form, point, least_gain):
+            columns = new_columns(form, point, least_gain)
+            if columns.size:
+                self.try_blocks(
+                    point.sparse, np.concatenate([point.factor, columns], axis=2), np.inf
+                )
+
+    def try_blocks(self, sparse: Array, factor: Array, rise: float = 0) -> None:
+        """Go to these blocks of S and G, unless the objective would `rise` by more than that."""
+        found = self._objective.at(self._objective.vector(sparse, factor))
+        if found and found.value <= self.point.value + rise:
+            self._go_to(found)
             self._changes.clear()
 
     def certify(self, run: Run, team: Workers, move: _Move) -> None:

@@ -1,7 +1,8 @@
 """One sweep over the channels, in compiled loops. docs/method.md derives it.
 
-Row p of S has the diagonal d(θ) and the other entries x(θ). With the rest of Σ fixed as W, they
-minimise mean(xWx*/d − log d) plus their linear terms and penalties. Row p of Σ is then −xW/d.
+Row p of S − GG* has the diagonal d(θ) and the other entries x(θ). With the rest of Σ fixed as Ω,
+they minimise mean(xΩx*/d − log d) plus their linear terms and penalties. Row p of Σ is then −xΩ/d.
+x combines the rows of I for p's edges with the rows of B = −G*, whose weights are row p of G.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,6 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 
-#: The norms that the sweeps know, by their codes.
-NORM_CODES = {"max": 0, "l2": 1, "l1": 2}
 _MOST_PASSES, _MOST_ROUNDS, _MOST_STEPS = 300, 20, 50
 # The log inflations must exceed their limit by this sum, so that no single channel ends a sweep.
 _LEAST_EXCESS = 3
@@ -37,14 +36,18 @@ class Data(NamedTuple):
     ----------
     lags, radii
         R, of shape (2n+1, m, m), and the pairs' penalties, of shape (m, m).
+    costs, own_costs
+        The symbol of R − W, and the lags 0..n of each channel's entry of W, if there are drivers.
     waves, cosines, weights
         For each frequency: e^{−ilθ} at those lags; 1, 2 cos θ, …, 2 cos nθ; and its weight.
     norm, most_inflation
-        The norm's code, and the typical variance inflation at which a sweep gives up.
+        0, 1 or 2 for ℓ∞, ℓ2 or ℓ1; and the typical variance inflation at which a sweep gives up.
     """
 
     lags: Array
     radii: Array
+    costs: Array
+    own_costs: Array
     waves: Array
     cosines: Array
     weights: Array
@@ -52,49 +55,142 @@ class Data(NamedTuple):
     most_inflation: float
 
 
-@_compiled
-def sweep(data: Data, covariance: Array, entries: Array, own: Array, accuracy: float) -> float:
-    """Solve each row to this `accuracy`, in place. The result is the squared change in Σ, or inf.
+class State(NamedTuple):
+    """What a sweep changes in place.
 
-    `entries` is S off its diagonal, laid out as the lags. `own` has each channel's S_0..S_n.
+    Attributes
+    ----------
+    covariance
+        The symbol of Σ.
+    entries, own
+        S off its diagonal, laid out as the lags; and each channel's lags 0..n of S − GG*.
+    taps
+        G, of shape (m, drivers, n+1).
+    basis, spread, gram
+        The symbols of B, of BΣ and of BΣB*, with the frequencies first.
     """
-    count, channels = covariance.shape[0], covariance.shape[1]
-    row, change, excess = np.empty((count, channels), covariance.dtype), 0.0, 0.0
+
+    covariance: Array
+    entries: Array
+    own: Array
+    taps: Array
+    basis: Array
+    spread: Array
+    gram: Array
+
+
+class _Row(NamedTuple):
+    """By frequency, over the active pairs and then the drivers: Ω, the weights in x, and xΩ."""
+
+    inner: Array
+    values: Array
+    products: Array
+
+
+@_compiled
+def sweep(data: Data, state: State, accuracy: float) -> float:
+    """Solve each row to this `accuracy`. The result is the squared change in Σ, or inf."""
+    count, channels = state.covariance.shape[0], state.covariance.shape[1]
+    row, change, excess = np.empty((count, channels), state.covariance.dtype), 0.0, 0.0
     for p in range(channels):
-        is_active = np.zeros(channels, np.bool_)
-        for lag in range(len(entries)):
+        slopes, is_active = _take_out(data, state, p), np.zeros(channels, np.bool_)
+        for lag in range(len(state.entries)):
             for q in range(channels):
-                is_active[q] |= entries[lag, p, q] != 0
+                is_active[q] |= state.entries[lag, p, q] != 0
         for _ in range(_MOST_ROUNDS):
             active = np.flatnonzero(is_active)
-            values = _solved_row(data, covariance, p, active, entries, own[p], accuracy)
-            diagonal = _diagonal(data, own[p])
+            solved, curvature = (
+                _first_row(data, state, p, active),
+                _loading_curvature(data, state, p),
+            )
+            for _ in range(_MOST_PASSES):
+                moved, cost = _fit_pairs(data, state, p, active, solved)
+                if len(slopes):
+                    moved += _fit_loadings(data, state, p, slopes, curvature, solved)
+                moved += _fit_diagonal(data, state, p, active, slopes, cost, solved)
+                if not moved > accuracy:
+                    break
+            diagonal = _diagonal(data, state.own[p])
             if not diagonal.min() > 0:
                 return np.inf
-            row[:] = 0
-            for k in range(count):
-                for i in range(len(active)):
-                    if values[k, i] != 0:
-                        _add(row[k], -values[k, i] / diagonal[k], covariance[k, active[i]])
+            _covariance_row(state, p, active, solved, diagonal, row)
             if not _activates(data, p, row, is_active):
                 break
-        excess += np.log(own[p, 0] * data.lags[0, p, p] / data.most_inflation)
+        excess += np.log(state.own[p, 0] * data.lags[0, p, p] / data.most_inflation)
         if excess > _LEAST_EXCESS:
             return np.inf
-        for k in range(count):
-            explained = 0.0
-            for i in range(len(active)):
-                explained -= (row[k, active[i]] * np.conj(values[k, i])).real
-            row[k, p] = (1 + explained) / diagonal[k]
-            squares = 0.0
-            for q in range(channels):
-                step = row[k, q] - covariance[k, p, q]
-                squares += step.real**2 + step.imag**2
-                covariance[k, p, q] = row[k, q]
-            for q in range(channels):
-                covariance[k, q, p] = np.conj(row[k, q])
-            change += data.weights[k] * squares
+        change += _put_back(data, state, p, solved.values[:, len(active) :], row)
     return change
+
+
+@_compiled
+def _take_out(data: Data, state: State, p: int) -> Array:
+    """Remove channel p from B and BΣ. The result is half the linear term of each of its taps."""
+    slopes = np.zeros((len(state.taps[p]), state.own.shape[1]))
+    for k in range(len(state.basis)):
+        _add_to_gram(state, k, p, -1)
+        for r in range(len(slopes)):
+            _add(state.spread[k, r], -state.basis[k, r, p], state.covariance[k, p])
+            state.basis[k, r, p] = 0
+            total = data.weights[k] * _dot(state.basis[k, r], data.costs[k, p])
+            for lag in range(slopes.shape[1]):
+                slopes[r, lag] += (data.waves[k, lag] * total).real
+    return slopes
+
+
+@_compiled
+def _put_back(data: Data, state: State, p: int, loadings: Array, row: Array) -> float:
+    """Enter channel p's `loadings` and its `row` of Σ. The result is that row's squared change."""
+    change = 0.0
+    for k in range(len(row)):
+        squares = 0.0
+        for q in range(row.shape[1]):
+            step = row[k, q] - state.covariance[k, p, q]
+            squares += step.real**2 + step.imag**2
+            state.covariance[k, p, q] = row[k, q]
+        for q in range(row.shape[1]):
+            state.covariance[k, q, p] = np.conj(row[k, q])
+        change += data.weights[k] * squares
+        for r in range(loadings.shape[1]):
+            state.basis[k, r, p] = -np.conj(loadings[k, r])
+            _add(state.spread[k, r], state.basis[k, r, p], row[k])
+            state.spread[k, r, p] = _dot(state.basis[k, r], row[k])
+        _add_to_gram(state, k, p, 1)
+    return change
+
+
+@_compiled
+def _add_to_gram(state: State, k: int, p: int, sign: int) -> None:
+    """Add or subtract the terms of BΣB* in which channel p takes part."""
+    basis, spread, own = state.basis[k, :, p], state.spread[k, :, p], state.covariance[k, p, p]
+    for r in range(len(basis)):
+        for s in range(len(basis)):
+            through = (spread[r] - own * basis[r]) * np.conj(basis[s])
+            state.gram[k, r, s] += sign * (basis[r] * np.conj(spread[s]) + through)
+
+
+@_compiled
+def _covariance_row(
+    state: State, p: int, active: Array, solved: _Row, diagonal: Array, row: Array
+) -> None:
+    row[:] = 0
+    for k in range(len(row)):
+        for i in range(solved.values.shape[1]):
+            if solved.values[k, i] != 0:
+                r = i - len(active)
+                source = state.covariance[k, active[i]] if r < 0 else state.spread[k, r]
+                _add(row[k], -solved.values[k, i] / diagonal[k], source)
+        explained = _dot(solved.products[k], solved.values[k]).real / diagonal[k]
+        row[k, p] = (1 + explained) / diagonal[k]
+
+
+@_compiled
+def _dot(first: Array, second: Array) -> complex:
+    """With the second conjugated."""
+    total = first.dtype.type(0)
+    for index in range(len(first)):
+        total += first[index] * np.conj(second[index])
+    return total  # type: ignore[no-any-return]
 
 
 @_compiled
@@ -141,123 +237,184 @@ def _accumulated(size: float, entry: float, norm: int) -> float:
 
 
 @_compiled
-def _solved_row(
-    data: Data,
-    covariance: Array,
-    p: int,
-    active: Array,
-    entries: Array,
-    own: Array,
-    accuracy: float,
-) -> Array:
-    """Coordinate descent on the `active` pairs of row p, and on its diagonal. The result is x."""
-    count, size, width = len(covariance), len(active), len(entries)
-    inner = np.empty((count, size, size), covariance.dtype)
-    values = np.zeros((count, size), covariance.dtype)
-    products, pushed, kept = np.zeros_like(values), np.empty(width), np.empty(width)
+def _first_row(data: Data, state: State, p: int, active: Array) -> _Row:
+    count, edges, drivers = len(state.covariance), len(active), state.taps.shape[1]
+    inner = np.empty((count, edges + drivers, edges + drivers), state.covariance.dtype)
+    values = np.zeros((count, edges + drivers), inner.dtype)
+    products = np.zeros_like(values)
     for k in range(count):
-        for i in range(size):
-            for j in range(size):
-                inner[k, i, j] = covariance[k, active[i], active[j]]
-            for lag in range(width):
-                values[k, i] += entries[lag, p, active[i]] * data.waves[k, lag]
+        for i in range(edges):
+            for j in range(edges):
+                inner[k, i, j] = state.covariance[k, active[i], active[j]]
+            for lag in range(len(state.entries)):
+                values[k, i] += state.entries[lag, p, active[i]] * data.waves[k, lag]
+        for r in range(drivers):
+            for j in range(edges):
+                inner[k, edges + r, j] = state.spread[k, r, active[j]]
+                inner[k, j, edges + r] = np.conj(inner[k, edges + r, j])
+            for s in range(drivers):
+                inner[k, edges + r, edges + s] = state.gram[k, r, s]
+            for lag in range(state.taps.shape[2]):
+                values[k, edges + r] += state.taps[p, r, lag] * data.waves[k, lag]
+        for i in range(edges + drivers):
             _add(products[k], values[k, i], inner[k, i])
+    return _Row(inner, values, products)
 
-    for _ in range(_MOST_PASSES):
-        diagonal, moved, cost = _diagonal(data, own), 0.0, 0.0
-        for i in range(size):
-            q, curvature, length = active[i], 0.0, 0.0
-            for k in range(count):
-                curvature = max(curvature, inner[k, i, i].real / diagonal[k])
-            for lag in range(width):
-                pushed[lag] = curvature * entries[lag, p, q] - data.lags[lag, p, q]
-            for k in range(count):
-                fitted = products[k, i] * (data.weights[k] / diagonal[k])
-                for lag in range(width):
-                    pushed[lag] -= (fitted * np.conj(data.waves[k, lag])).real
-            project(pushed, data.radii[p, q], data.norm, kept)
-            squares = 0.0
-            for lag in range(width):
-                entry = (pushed[lag] - kept[lag]) / curvature
-                pushed[lag], entries[lag, p, q] = entry - entries[lag, p, q], entry
-                squares += pushed[lag] ** 2
-                length = _accumulated(length, abs(entry) * (2 if lag else 1), data.norm)
-                cost += 2 * entry * data.lags[lag, p, q]
-            cost += data.radii[p, q] * length if length else 0
-            moved += curvature * squares
-            for k in range(count if squares else 0):
-                step = pushed[0] * data.waves[k, 0]
-                for lag in range(1, width):
-                    step += pushed[lag] * data.waves[k, lag]
-                values[k, i] += step
-                _add(products[k], step, inner[k, i])
-        moved += _fit_diagonal(data, p, own, cost, values, products, entries, active)
-        if not moved > accuracy:
-            break
-    return values
+
+@_compiled
+def _move(data: Data, row: _Row, index: int, steps: Array) -> None:
+    """Change the lags of one pair or driver by these `steps`."""
+    for k in range(len(row.values)):
+        step = steps[0] * data.waves[k, 0]
+        for lag in range(1, len(steps)):
+            step += steps[lag] * data.waves[k, lag]
+        row.values[k, index] += step
+        _add(row.products[k], step, row.inner[k, index])
+
+
+@_compiled
+def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tuple[float, float]:
+    """A proximal step in each pair. The results are the squared move and the pairs' cost."""
+    entries, diagonal, moved, cost = state.entries, _diagonal(data, state.own[p]), 0.0, 0.0
+    pushed, kept = np.empty(len(entries)), np.empty(len(entries))
+    for i, q in enumerate(active):
+        curvature = length = squares = 0.0
+        for k in range(len(diagonal)):
+            curvature = max(curvature, row.inner[k, i, i].real / diagonal[k])
+        for lag in range(len(entries)):
+            pushed[lag] = curvature * entries[lag, p, q] - data.lags[lag, p, q]
+        for k in range(len(diagonal)):
+            fitted = row.products[k, i] * (data.weights[k] / diagonal[k])
+            for lag in range(len(entries)):
+                pushed[lag] -= (fitted * np.conj(data.waves[k, lag])).real
+        project(pushed, data.radii[p, q], data.norm, kept)
+        for lag in range(len(entries)):
+            entry = (pushed[lag] - kept[lag]) / curvature
+            pushed[lag], entries[lag, p, q] = entry - entries[lag, p, q], entry
+            squares += pushed[lag] ** 2
+            length = _accumulated(length, abs(entry) * (2 if lag else 1), data.norm)
+            cost += 2 * entry * data.lags[lag, p, q]
+        cost += data.radii[p, q] * length if length else 0
+        moved += curvature * squares
+        if squares:
+            _move(data, row, i, pushed)
+    return moved, cost
+
+
+@_compiled
+def _loading_curvature(data: Data, state: State, p: int) -> Array:
+    """The Cholesky factor of half the Hessian in row p of G. It serves all passes of that row."""
+    (drivers, width), diagonal = state.taps.shape[1:], _diagonal(data, state.own[p])
+    matrix = np.zeros((drivers * width, drivers * width))
+    for r in range(drivers):
+        for j in range(width):
+            line = matrix[r * width + j]
+            for i in range(width):
+                line[r * width + i] = data.own_costs[p, abs(i - j)]
+            for k in range(len(diagonal)):
+                wave = np.conj(data.waves[k, j]) * (data.weights[k] / diagonal[k])
+                for s in range(r + 1):
+                    cross = state.gram[k, s, r] * wave
+                    for i in range(width):
+                        line[s * width + i] += (data.waves[k, i] * cross).real
+    return _factored(matrix)
+
+
+@_compiled
+def _fit_loadings(
+    data: Data, state: State, p: int, slopes: Array, curvature: Array, row: _Row
+) -> float:
+    """A Newton step in row p of G. The result is the squared move."""
+    (drivers, width), taps, diagonal = slopes.shape, state.taps[p], _diagonal(data, state.own[p])
+    first, pulls = row.values.shape[1] - drivers, np.empty(slopes.size)
+    for r in range(drivers):
+        for j in range(width):
+            slope = slopes[r, j]
+            for i in range(width):
+                slope += data.own_costs[p, abs(i - j)] * taps[r, i]
+            for k in range(len(diagonal)):
+                fitted = row.products[k, first + r] * np.conj(data.waves[k, j])
+                slope += fitted.real * data.weights[k] / diagonal[k]
+            pulls[r * width + j] = -slope
+    steps = _solution(curvature, pulls)
+    for r in range(drivers):
+        _add(taps[r], 1.0, steps[r * width : (r + 1) * width])
+        _move(data, row, first + r, steps[r * width : (r + 1) * width])
+    return _dot(pulls, steps).real
 
 
 @_compiled
 def _fit_diagonal(
-    data: Data,
-    p: int,
-    own: Array,
-    cost: float,
-    values: Array,
-    products: Array,
-    entries: Array,
-    active: Array,
+    data: Data, state: State, p: int, active: Array, slopes: Array, cost: float, row: _Row
 ) -> float:
     """Scale the whole row, and take a Newton step in its diagonal. The result is the squared move.
 
-    `cost` is that of the pairs' linear terms and penalties. If the row has no optimum, the diagonal
-    becomes NaN.
+    `cost` is that of the pairs. If the row has no optimum, the diagonal becomes NaN.
     """
-    diagonal, power, order = _diagonal(data, own), np.zeros(len(values)), len(own) - 1
-    for k in range(len(values)):
-        for i in range(len(active)):
-            power[k] += (products[k, i] * np.conj(values[k, i])).real
+    own, taps, order, square = state.own[p], state.taps[p], state.own.shape[1] - 1, 0.0
+    diagonal, power = _diagonal(data, own), np.empty(len(row.values))
+    for k in range(len(power)):
+        power[k] = _dot(row.products[k], row.values[k]).real
         cost += data.weights[k] * power[k] / diagonal[k]
     for lag in range(order + 1):
         cost += data.lags[lag, p, p] * own[lag] * (2 if lag else 1)
-    scale = 1 / cost if cost > 0 else np.nan
+        for r in range(len(taps)):
+            cost += 2 * slopes[r, lag] * taps[r, lag]
+            for other in range(order + 1):
+                square += data.own_costs[p, abs(lag - other)] * taps[r, lag] * taps[r, other]
+    # It minimises square·t² + cost·t − log t.
+    scale = 2 / (cost + np.sqrt(cost**2 + 8 * square))
+    if not np.isfinite(scale):
+        own[0] = np.nan
+        return 0.0
     for lag in range(order + 1):
         own[lag] *= scale
-    for i in range(len(active)):
-        for lag in range(len(entries)):
-            entries[lag, p, active[i]] *= scale
-        for k in range(len(values)):
-            values[k, i] *= scale
-            products[k, i] *= scale
-    if not (order and cost > 0):  # at order 0, the scale is all that there is to fit
-        return (scale - 1) ** 2 if order else 0.0
+        for r in range(len(taps)):
+            taps[r, lag] *= scale
+    for q in active:
+        for lag in range(len(state.entries)):
+            state.entries[lag, p, q] *= scale
+    for k in range(len(power)):
+        for i in range(row.values.shape[1]):
+            row.values[k, i] *= scale
+            row.products[k, i] *= scale
+    if not (order or len(taps)):  # the scale is then all that there is to fit
+        return 0.0
 
-    system = np.zeros((order + 1, order + 2))
+    hessian, pulls = np.zeros((order + 1, order + 1)), np.empty(order + 1)
     for lag in range(order + 1):
-        system[lag, -1] = -data.lags[lag, p, p] * (2 if lag else 1)
-        for k in range(len(values)):
+        pulls[lag] = -data.lags[lag, p, p] * (2 if lag else 1)
+        for k in range(len(power)):
             level, share = scale * diagonal[k], scale * power[k] / diagonal[k]
             weight = data.weights[k] * data.cosines[k, lag] / level
-            system[lag, -1] += weight * (1 + share)
-            _add(system[lag, :-1], weight * (1 + 2 * share) / level, data.cosines[k])
-    step, shrink = _solution(system), 0.0
+            pulls[lag] += weight * (1 + share)
+            _add(hessian[lag], weight * (1 + 2 * share) / level, data.cosines[k])
+    step, shrink = _solution(_factored(hessian), pulls), 0.0
     moves = _diagonal(data, step)
-    for k in range(len(values)):
+    for k in range(len(power)):
         shrink = max(shrink, abs(moves[k]) / (scale * diagonal[k]))
     _add(own, 1 / max(2 * shrink, 1), step)
-    return shrink**2 + (scale - 1) ** 2
+    return float(shrink**2 + (scale - 1) ** 2)
 
 
 @_compiled
-def _solution(system: Array) -> Array:
-    """Of a small definite system with its right side as the last column, which is overwritten."""
-    for pivot in range(len(system)):
-        for other in range(len(system)):
-            if other != pivot:
-                _add(system[other], -system[other, pivot] / system[pivot, pivot], system[pivot])
-    solution = np.empty(len(system))
-    for row in range(len(system)):
-        solution[row] = system[row, -1] / system[row, row]
+def _factored(matrix: Array) -> Array:
+    """The Cholesky factor, in place. It is quicker than LAPACK's on tiny matrices."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            left = matrix[i, j] - _dot(matrix[i, :j], matrix[j, :j]).real
+            matrix[i, j] = left / matrix[j, j] if j < i else np.sqrt(left)
+    return matrix
+
+
+@_compiled
+def _solution(factor: Array, target: Array) -> Array:
+    solution = target.copy()
+    for i in range(len(factor)):
+        solution[i] = (solution[i] - _dot(factor[i, :i], solution[:i]).real) / factor[i, i]
+    for i in range(len(factor) - 1, -1, -1):
+        solution[i] /= factor[i, i]
+        _add(solution[:i], -solution[i], factor[i, :i])
     return solution
 
 

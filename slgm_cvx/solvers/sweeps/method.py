@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_dual, feasible_primal
+from slgm_cvx.core.circulant import combine
 from slgm_cvx.core.completion import independent_precision, shrinking_share
 from slgm_cvx.core.entropy import autoregressive_symbol
 from slgm_cvx.core.scaling import StandardForm
@@ -22,51 +23,115 @@ _LOOSEST_TOL = 1e-5
 # Progress is slow if so many sweeps do not halve the change in Σ.
 _PATIENCE = 6
 _MOST_SETBACKS = 2
+# Beside drivers, the change must fall to this share of the gap that is allowed.
+_SETTLED = 0.1
+_NORM_CODES = {"max": 0, "l2": 1, "l1": 2}
 # If the other channels and lags explain more of a typical channel than this, the ADMM is faster.
 _MOST_INFLATION = 5.0
 
 
 def suits_sweeps(form: StandardForm) -> bool:
-    return not form.has_low_rank and form.channels >= _LEAST_CHANNELS
+    return form.channels >= _LEAST_CHANNELS and form.problem.sparse_norm in _NORM_CODES
+
+
+class Sweeps:
+    """Sweeps on one problem. It is built only where it `suits_sweeps`, since it loads Numba."""
+
+    def __init__(self, form: StandardForm) -> None:
+        from slgm_cvx.solvers.sweeps import kernel
+
+        self._kernel, self._form, grid = kernel, form, form.grid
+        weight = form.rank_weight if form.has_low_rank else form.lags[:, :0, :0]
+        costs = grid.symbol(form.lags - weight) if form.has_low_rank else np.empty((0, 0, 0))
+        self._data = kernel.Data(
+            lags=_both_ways(form.lags),
+            radii=np.ascontiguousarray(form.problem.sparse_penalty / form.units),
+            costs=costs.astype(grid.phases.dtype, copy=False),
+            own_costs=diagonals(weight).T.copy(),
+            waves=np.hstack([grid.phases, grid.phases[:, 1:].conj()]),
+            cosines=grid.phases.real * np.where(np.arange(grid.order + 1), 2, 1),
+            weights=grid.weights,
+            norm=_NORM_CODES[form.problem.sparse_norm],
+            most_inflation=_MOST_INFLATION if grid.order else 1e9,
+        )
+
+    def start(self, covariance: Array, sparse: Array, factor: Array) -> None:
+        """From the symbol of Σ, and the blocks of S and G."""
+        phases = self._form.grid.phases
+        covariance, entries = np.array(covariance, phases.dtype, order="C"), _both_ways(sparse)
+        diagonals(entries)[:] = 0
+        basis = np.ascontiguousarray(-adjoint(combine(phases, factor)))
+        own, taps = diagonals(sparse).T - _own_blocks(factor), factor.transpose(1, 2, 0)
+        spread = basis @ covariance
+        arrays = entries, own.copy(), taps.copy(), basis, spread, spread @ adjoint(basis)
+        self._state = self._kernel.State(covariance, *arrays)
+        self.changes = [1e-2 * self._form.channels]
+
+    def advance(self) -> float:
+        """One sweep, and its squared change in Σ. That is inf if the problem does not suit it."""
+        accuracy = 1e-3 * min(self.changes) / self._form.channels
+        self.changes.append(self._kernel.sweep(self._data, self._state, accuracy))
+        return self.changes[-1]
+
+    def is_slow(self, patience: int) -> bool:
+        """Whether so many sweeps have not halved the change."""
+        changes = self.changes[1:]
+        return len(changes) > patience and changes[-1] >= changes[-1 - patience] / 2
+
+    @property
+    def covariance(self) -> Array:
+        return self._state.covariance
+
+    def blocks(self) -> tuple[Array, Array]:
+        """Of S and of G."""
+        state, order = self._state, self._form.grid.order
+        # Each pair was solved in both of its rows.
+        sparse = state.entries[np.r_[0, order + 1 : 2 * order + 1]].mT + state.entries[: order + 1]
+        sparse /= 2
+        factor = state.taps.transpose(2, 0, 1)
+        diagonals(sparse)[:] = (state.own + _own_blocks(factor)).T
+        return sparse, factor
+
+    def improved(
+        self, run: Run, covariance: Array, sparse: Array, factor: Array
+    ) -> tuple[Array, Array] | None:
+        """S and G after as many sweeps as the run's target needs, or while they go quickly."""
+        self.start(covariance, sparse, factor)
+        run.methods.append("sweeps")
+        enough = _SETTLED * min(run.target, _LOOSEST_TOL) * self._form.channels
+        while (change := self.advance()) < np.inf:
+            run.iterations += 1
+            if run.status or change <= enough or self.is_slow(patience=2):
+                return self.blocks()
+        return None
+
+
+def _own_blocks(factor: Array) -> Array:
+    """Each channel's lags 0..n of GG*."""
+    count = len(factor)
+    return np.array([(factor[j:] * factor[: count - j]).sum(axis=(0, 2)) for j in range(count)]).T
 
 
 def sweep_channels(run: Run, team: Workers, start: Solution | None) -> None:
-    """Iterate until `run` has a status, or until progress is slow."""
-    from slgm_cvx.solvers.sweeps.kernel import NORM_CODES, Data, sweep  # loads Numba
-
-    form, grid = run.form, run.form.grid
-    if form.problem.sparse_norm not in NORM_CODES or not (first := _start(form, start)):
+    """For a problem without L, iterate until `run` has a status, or until progress is slow."""
+    form = run.form
+    if not (first := _start(form, start)):
         return
-    covariance, sparse = first
-    data = Data(
-        lags=_both_ways(form.lags),
-        radii=np.ascontiguousarray(form.problem.sparse_penalty / form.units),
-        waves=np.hstack([grid.phases, grid.phases[:, 1:].conj()]),
-        cosines=grid.phases.real * np.where(np.arange(grid.order + 1), 2, 1),
-        weights=grid.weights,
-        norm=NORM_CODES[form.problem.sparse_norm],
-        most_inflation=_MOST_INFLATION if grid.order else 1e9,
-    )
-    entries, own = _both_ways(sparse), diagonals(sparse).T.copy()
-    diagonals(entries)[:] = 0
+    sweeps = Sweeps(form)
+    sweeps.start(*first, np.empty((*form.lags.shape[:2], 0)))
     allowed = min(run.target, _LOOSEST_TOL) * form.channels
     # The gap falls with the change, so a certificate is sought only when it may succeed.
-    changes, promising, setbacks = [1e-2 * form.channels], allowed, 0
+    promising, setbacks = allowed, 0
     run.methods.append("sweeps")
-    while setbacks < _MOST_SETBACKS:
-        accuracy = 1e-3 * min(changes) / form.channels
-        changes.append(sweep(data, covariance, entries, own, accuracy))
+    while setbacks < _MOST_SETBACKS and (change := sweeps.advance()) < np.inf:
         run.iterations += 1
-        if not np.isfinite(changes[-1]):
-            return
-        is_slow = len(changes) > _PATIENCE + 1 and changes[-1] >= changes[-1 - _PATIENCE] / 2
-        if run.status or is_slow or changes[-1] <= promising:
+        if (is_slow := sweeps.is_slow(_PATIENCE)) or run.status or change <= promising:
             gap = run.gap
-            _certify(run, team, covariance, entries, own)
+            _certify(run, team, sweeps.covariance, sweeps.blocks()[0])
             if run.status or is_slow:
                 return
             setbacks += np.isfinite(gap) and run.gap > 0.9 * gap
-            promising = changes[-1] * np.clip(0.7 * allowed / run.gap, 0.01, 0.5)
+            promising = change * np.clip(0.7 * allowed / run.gap, 0.01, 0.5)
 
 
 def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | None:
@@ -74,25 +139,22 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
     if start is not None and np.isfinite(start.gap) and not start.low_rank.any():
         covariance = start.covariance_symbol[: len(form.grid.weights)] / form.units
         if np.array_equal(start.problem.lags, form.problem.lags):
-            return np.ascontiguousarray(covariance), start.sparse * form.units
+            return covariance, start.sparse * form.units
     lags = form.lags * (1 - shrinking_share(form) * form.radii.all())
     diagonals(lags)[:] = diagonals(form.lags)
     try:
         covariance = autoregressive_symbol(form.grid, lags) if form.grid.order else lags
     except np.linalg.LinAlgError:
         return None
-    return np.ascontiguousarray(covariance), independent_precision(form)
+    return covariance, independent_precision(form)
 
 
 def _both_ways(blocks: Array) -> Array:
     return np.concatenate([blocks, blocks[1:].mT])
 
 
-def _certify(run: Run, team: Workers, covariance: Array, entries: Array, own: Array) -> None:
+def _certify(run: Run, team: Workers, covariance: Array, sparse: Array) -> None:
     form, order = run.form, run.form.grid.order
-    # Each pair was solved in both of its rows.
-    sparse = (entries[: order + 1] + entries[np.r_[0, order + 1 : 2 * order + 1]].mT) / 2
-    diagonals(sparse)[:] = own.T
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     deviation = (form.grid.band(covariance) if order else covariance) - form.lags + sparse
     repairs: list[Callable[[], PrimalPoint | DualPoint | None]] = [
