@@ -38,8 +38,11 @@ class Data(NamedTuple):
         R, of shape (2n+1, m, m), and the pairs' penalties, of shape (m, m).
     costs, own_costs
         The symbol of R − W, and the lags 0..n of each channel's entry of W, if there are drivers.
-    waves, cosines, weights
-        For each frequency: e^{−ilθ} at those lags; 1, 2 cos θ, …, 2 cos nθ; and its weight.
+    waves, parts, cosines, weights
+        For each frequency: e^{−ilθ} at those lags; its real and imaginary parts, which vector
+        instructions need apart; 1, 2 cos θ, …, 2 cos nθ; and its weight.
+    unit
+        The imaginary unit, or 0.0 at order 0, where all is real.
     norm, most_inflation
         0, 1 or 2 for ℓ∞, ℓ2 or ℓ1; and the typical variance inflation at which a sweep gives up.
     """
@@ -49,8 +52,10 @@ class Data(NamedTuple):
     costs: Array
     own_costs: Array
     waves: Array
+    parts: Array
     cosines: Array
     weights: Array
+    unit: complex
     norm: int
     most_inflation: float
 
@@ -213,13 +218,14 @@ def _activates(data: Data, p: int, row: Array, is_active: Array) -> bool:
     """Activate the pairs whose Z would leave its ball with this row of Σ. True if there is any."""
     width, channels, found = len(data.lags), len(is_active), False
     sizes, deviation = np.zeros(channels), np.empty(channels)
+    real, imaginary = np.ascontiguousarray(row.real), np.ascontiguousarray(row.imag)
     for lag in range(width):
         for q in range(channels):
             deviation[q] = -data.lags[lag, p, q]
         for k in range(len(row)):
-            wave = data.weights[k] * np.conj(data.waves[k, lag])
+            wave = data.weights[k] * data.waves[k, lag]
             for q in range(channels):
-                deviation[q] += (row[k, q] * wave).real
+                deviation[q] += real[k, q] * wave.real + imaginary[k, q] * wave.imag
         for q in range(channels):
             sizes[q] = _accumulated(sizes[q], abs(deviation[q]) * (1 if lag else 2), 2 - data.norm)
     for q in range(channels):
@@ -262,21 +268,25 @@ def _first_row(data: Data, state: State, p: int, active: Array) -> _Row:
 
 
 @_compiled
-def _move(data: Data, row: _Row, index: int, steps: Array) -> None:
-    """Change the lags of one pair or driver by these `steps`."""
-    for k in range(len(row.values)):
-        step = steps[0] * data.waves[k, 0]
-        for lag in range(1, len(steps)):
-            step += steps[lag] * data.waves[k, lag]
-        row.values[k, index] += step
-        _add(row.products[k], step, row.inner[k, index])
+def _move(parts: Array, unit: complex, row: _Row, index: int, steps: Array) -> None:
+    """Change the lags of one pair or driver by these `steps`. The others are as in `Data`."""
+    inner, values, products = row
+    for k in range(len(values)):
+        real = imaginary = 0.0
+        for lag in range(len(steps)):
+            real += steps[lag] * parts[k, 0, lag]
+            imaginary += steps[lag] * parts[k, 1, lag]
+        step = real + imaginary * unit
+        values[k, index] += step
+        for other in range(values.shape[1]):
+            products[k, other] += step * inner[k, index, other]
 
 
 @_compiled
 def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tuple[float, float]:
     """A proximal step in each pair. The results are the squared move and the pairs' cost."""
     entries, diagonal, moved, cost = state.entries, _diagonal(data, state.own[p]), 0.0, 0.0
-    pushed, kept = np.empty(len(entries)), np.empty(len(entries))
+    pushed, kept, parts = np.empty(len(entries)), np.empty(len(entries)), data.parts
     for i, q in enumerate(active):
         curvature = length = squares = 0.0
         for k in range(len(diagonal)):
@@ -286,7 +296,7 @@ def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tu
         for k in range(len(diagonal)):
             fitted = row.products[k, i] * (data.weights[k] / diagonal[k])
             for lag in range(len(entries)):
-                pushed[lag] -= (fitted * np.conj(data.waves[k, lag])).real
+                pushed[lag] -= fitted.real * parts[k, 0, lag] + fitted.imag * parts[k, 1, lag]
         project(pushed, data.radii[p, q], data.norm, kept)
         for lag in range(len(entries)):
             entry = (pushed[lag] - kept[lag]) / curvature
@@ -297,7 +307,7 @@ def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tu
         cost += data.radii[p, q] * length if length else 0
         moved += curvature * squares
         if squares:
-            _move(data, row, i, pushed)
+            _move(data.parts, data.unit, row, i, pushed)
     return moved, cost
 
 
@@ -339,7 +349,7 @@ def _fit_loadings(
     steps = _solution(curvature, pulls)
     for r in range(drivers):
         _add(taps[r], 1.0, steps[r * width : (r + 1) * width])
-        _move(data, row, first + r, steps[r * width : (r + 1) * width])
+        _move(data.parts, data.unit, row, first + r, steps[r * width : (r + 1) * width])
     return _dot(pulls, steps).real
 
 

@@ -48,9 +48,11 @@ class Sweeps:
             radii=np.ascontiguousarray(form.problem.sparse_penalty / form.units),
             costs=costs.astype(grid.phases.dtype, copy=False),
             own_costs=diagonals(weight).T.copy(),
-            waves=np.hstack([grid.phases, grid.phases[:, 1:].conj()]),
+            waves=(waves := np.hstack([grid.phases, grid.phases[:, 1:].conj()])),
+            parts=np.stack([waves.real, waves.imag], axis=1),
             cosines=grid.phases.real * np.where(np.arange(grid.order + 1), 2, 1),
             weights=grid.weights,
+            unit=1j if grid.order else 0.0,
             norm=_NORM_CODES[form.problem.sparse_norm],
             most_inflation=_MOST_INFLATION if grid.order else 1e9,
         )
