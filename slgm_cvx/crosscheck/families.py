@@ -226,7 +226,11 @@ def draw(
 
 
 def draw_solvable(
-    seed: int, index: int, families: Sequence[str] | None, order: int | None, channels: int | None
+    seed: int,
+    index: int,
+    families: Sequence[str] | None,
+    order: int | None = None,
+    channels: int | None = None,
 ) -> tuple[str, Problem]:
     """The first attempt that has an optimum."""
     for attempt in range(_MOST_ATTEMPTS):
