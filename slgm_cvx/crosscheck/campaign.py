@@ -27,7 +27,8 @@ class References:
 
     def of(self, problems: Sequence[Problem], jobs: int) -> list[Reference]:
         if not self._found:
-            for one in in_processes(partial(reference_for, tol=self.tol), problems, jobs):
+            solve = partial(reference_for, tol=self.tol)
+            for one in map(solve, problems) if jobs == 1 else in_processes(solve, problems, jobs):
                 if isinstance(one, Death):
                     raise MemoryError("the process that solves the references was ended")
                 self._found.append(one)

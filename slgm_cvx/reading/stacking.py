@@ -45,7 +45,9 @@ class Stacking:
 
     def ordering(self, table: Table) -> Array | None:
         """The rows in another order, if the subjects take turns as in a table sorted by date."""
-        if self.subject is None or _changes(column := table.cells[self.subject]).mean() <= 1 / 2:
+        if not self.subject or 2 * _changes(column := table.cells[self.subject]).sum() < len(
+            column
+        ):
             return None
         return np.argsort(pd.factorize(column)[0], kind="stable")
 
@@ -67,7 +69,7 @@ def find_stacking(
         return Stacking(given, given[0] if given else None, prompt)
 
     changes = {name: _changes(cells[name]) for name in given or labels}
-    blocks = {name: at for name, at in changes.items() if given or at.mean() <= 1 / 2}
+    blocks = {name: at for name, at in changes.items() if given or 2 * at.sum() <= len(at)}
     timing, times = _times(table, numbers, given, options)
     # Dates nest as days and prompts do, so a table that tells the time needs the usual names.
     any_names = times is None and not any(is_named(str(name), _CALENDAR) for name in cells)

@@ -20,6 +20,10 @@ def static_problem(seed=0, channels=12, **changes):
     return replace(random_problem(seed, channels=channels, order=0, period=1), **changes)
 
 
+# Wide problems compile the sweeps.
+pytestmark = pytest.mark.slow
+
+
 def wide_problem(channels=80, order=1, strength=0.8, **changes):
     truth = random_model(
         channels, order, n_edges=channels, n_latent=2, latent_strength=strength, seed=0
@@ -41,7 +45,6 @@ def test_the_gradient_is_that_of_the_objective(order, period):
     assert change == pytest.approx(2 * objective.gradient(here) @ step, rel=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"sparse_norm": "l1"}, {"sparse_norm": "l2"}, {"rank_penalty": np.inf}, {"order": 2}],

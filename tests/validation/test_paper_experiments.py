@@ -50,7 +50,8 @@ def test_a_longer_model_comes_nearer_an_arma_process(tmp_path):
 
 
 def test_a_longer_period_comes_nearer_the_exact_optimum(tmp_path):
-    distances = [row["objective from exact"] for row in rows_of("period", tmp_path)[:7]]
+    rows = rows_of("period", tmp_path)
+    distances = [row["objective from exact"] for row in rows if row["process"] == "AR"]
     assert distances[-1] < 1e-3 * distances[0]
 
 

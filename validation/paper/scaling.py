@@ -75,6 +75,8 @@ def period(setting: Setting) -> Iterator[Row]:
         limit = replace(experiment, spectrum=spectrum_of(exact))
         for count in (2 * n + 1, 3 * n, 4 * n, 6 * n, 8 * n, 16 * n, 32 * n):
             answer = solved(OURS, replace(problem, period=count), tol=_TIGHT)
+            if answer.status == "unbounded":  # the period is too short for these lags
+                continue
             rows.append(
                 {
                     "process": process,
