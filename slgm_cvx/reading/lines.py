@@ -15,6 +15,7 @@ from slgm_cvx.reading.context import Log
 
 Item = TypeVar("Item")
 
+# Of two encodings that fit equally well, the earlier is taken.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "cp932"]
 _SEPARATORS = "\t;|, "
 _SAMPLED_CELLS = 20_000
@@ -59,8 +60,9 @@ def decoded(data: bytes, encoding: str | None, log: Log) -> str:
     if encoding:
         return data.decode(encoding)
     # Only the names at the top tell code pages apart, and the numbers would dilute them.
-    matches = from_bytes(data, steps=1, threshold=2, cp_isolation=_ENCODINGS)
-    if not (best := min(matches, key=lambda one: one.encoding != "utf_8", default=None)):
+    found = from_bytes(data, steps=1, threshold=2, cp_isolation=_ENCODINGS)
+    matches = sorted(found, key=lambda one: _ENCODINGS.index(one.encoding))
+    if not (best := min(matches, key=lambda one: (one.encoding != "utf_8", one), default=None)):
         raise NotText
     if not (best.bom or best.encoding == "utf_8"):
         name = best.encoding.replace("utf_", "UTF-")

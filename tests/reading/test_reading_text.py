@@ -132,6 +132,8 @@ def test_names(content, options, names):
     [
         (["температура", "давление", "влажность", "скорость ветра"], "cp1251"),
         (["気温", "しつど", "風の速さ", "雨の量"], "cp932"),
+        (["気温", "湿度", "a", "b"], "cp932"),
+        *(([name, "b", "c", "d"], "cp1252") for name in ("T (°C)", "Preis €", "µV", "m²", "café")),
     ],
 )
 def test_other_scripts(names, encoding):
