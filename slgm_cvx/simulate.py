@@ -8,15 +8,17 @@ import numpy as np
 from slgm_cvx.core import graph
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, frozen, integer
 from slgm_cvx.core.autoregression import continued, factorise
-from slgm_cvx.core.circulant import FrequencyGrid, combine, symbol_at
+from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, symbol_at
+from slgm_cvx.core.elimination import block_diagonal, entries_at
 from slgm_cvx.core.limits import check_bytes, check_size
+from slgm_cvx.core.precision import precision_of
 
 __all__ = ["TrueModel", "random_model"]
 
 Seed: TypeAlias = int | np.random.Generator | None
 
-# With more channels, a recursion in time is far faster than a factorisation at each frequency.
-_MOST_BY_FREQUENCY = 128
+# With more channels, recursions and sparse algebra beat a dense matrix at each frequency.
+_MOST_DENSE = 128
 _LAG_DECAY = 0.8
 
 
@@ -68,7 +70,7 @@ class TrueModel:
         what = f"{length} samples of {precision.shape[1]} channels"
         check_bytes(period * (48.0 * precision.shape[1] + 24 * len(precision)), what, "draw fewer")
         noise = np.random.default_rng(seed).standard_normal((period, precision.shape[1]))
-        if precision.shape[1] > _MOST_BY_FREQUENCY:
+        if precision.shape[1] > _MOST_DENSE:
             process = factorise(precision, 16 * len(precision), accuracy=1e-6)[0]
             noise = noise @ np.linalg.cholesky(process.noise_covariance).T
             return continued(process, 0 * noise[: process.order], noise)[-length:]
@@ -135,7 +137,11 @@ def random_model(
     channels, order = integer(n_channels, "n_channels", 1), integer(order, "order", 0)
     check_size(channels, order, 2 * order + 1)
     what = f"drawing a model of {channels} channels at order {order}"
-    check_bytes(48.0 * (64 * order + 1) * (channels**2 + order), what, "lower either")
+    check_bytes(
+        48.0 * (64 * order + 1) * (min(channels, _MOST_DENSE) * channels + order),
+        what,
+        "lower either",
+    )
     first, second = np.triu_indices(channels, 1)
     if integer(n_edges, "n_edges", 0) > len(first):
         raise ValueError(f"n_edges is {n_edges}, but {channels} channels have {len(first)} pairs")
@@ -189,13 +195,25 @@ def _links(
     norms *= np.sqrt(degrees[p] * degrees[q])
     blocks = np.zeros((grid.order + 1, channels, channels))
     blocks[:, p, q], blocks[:, q, p] = forward / norms, backward / norms
-    blocks /= np.abs(np.linalg.eigvalsh(grid.symbol(blocks))).max()
-    return blocks
+    return blocks / _spectral_norm(grid, blocks, np.r_[p, q], np.r_[q, p])
+
+
+def _spectral_norm(grid: FrequencyGrid, blocks: Array, rows: Array, columns: Array) -> float:
+    """The largest at any frequency, for blocks that are zero but in these places."""
+    if (channels := blocks.shape[1]) <= _MOST_DENSE:
+        return float(np.abs(np.linalg.eigvalsh(grid.symbol(blocks))).max())
+    from scipy.sparse.linalg import eigsh  # slow to load, and needed only here
+
+    entries, start = entries_at(grid.phases, blocks, rows, columns), np.cos(np.arange(channels))
+    matrices = (block_diagonal(rows, columns, one[None], channels) for one in entries)
+    return max(float(abs(eigsh(one, 1, v0=start, tol=1e-12)[0][0])) for one in matrices)
 
 
 def _drivers(rng: np.random.Generator, grid: FrequencyGrid, sparse: Array, count: int) -> Array:
     """L = GG* for a random filter G(θ) of `count` columns, scaled so that S⁻¹L peaks at 1."""
-    loadings = combine(grid.phases, _decaying(rng, grid.order, sparse.shape[1], count))
-    shares = adjoint(loadings) @ np.linalg.solve(grid.symbol(sparse), loadings)
-    low_rank: Array = grid.band(loadings @ adjoint(loadings)) / np.linalg.eigvalsh(shares).max()
-    return low_rank
+    factor, peak = _decaying(rng, grid.order, sparse.shape[1], count), 0.0
+    for phases in np.array_split(grid.phases, -(-len(grid.phases) // 16)):
+        loadings = combine(phases, factor)
+        shares = adjoint(loadings) @ precision_of(phases, sparse).solved(loadings)
+        peak = max(peak, np.linalg.eigvalsh(shares).max())
+    return factor_blocks(factor) / peak

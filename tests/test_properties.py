@@ -77,5 +77,5 @@ def test_saving_then_loading_changes_nothing(problem, name):
         loaded = load(Path(folder, name))
     for one, other in ((solution, loaded), (problem, loaded.problem)):
         for field, value in vars(one).items():
-            if field not in ("problem", "_factor"):
+            if field not in ("problem", "factor"):
                 np.testing.assert_array_equal(getattr(other, field), value, err_msg=field)

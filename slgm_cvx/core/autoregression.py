@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, definite_inverse
-from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
+from slgm_cvx.core.arrays import Array, adjoint
+from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, phases_at
+from slgm_cvx.core.precision import precision_of
 
 _FINEST_PERIOD = 2**14
 
@@ -21,10 +22,13 @@ class Autoregression:
         A_1..A_n, of shape (n, m, m).
     noise_covariance
         The covariance of e, of shape (m, m).
+    lags
+        R_0..R_n, if the model was found from them.
     """
 
     coefficients: Array
     noise_covariance: Array
+    lags: Array | None = None
 
     @property
     def order(self) -> int:
@@ -82,26 +86,35 @@ def levinson(lags: Array) -> Autoregression:
         forward_noise = _symmetric(forward_noise - ahead @ cross.T)
         backward_noise = _symmetric(backward_noise - behind @ cross)
         np.linalg.cholesky(forward_noise)
-    return Autoregression(forward, forward_noise)
+    return Autoregression(forward, forward_noise, lags)
 
 
-def factorise(precision: Array, period: int, accuracy: float = 1e-9) -> tuple[Autoregression, bool]:
-    """The autoregression whose inverse spectrum has these blocks, and whether it is exact.
+def factorise(
+    sparse: Array, period: int, accuracy: float = 1e-9, factor: Array | None = None
+) -> tuple[Autoregression, bool]:
+    """The autoregression whose inverse spectrum is S − GG*, and whether it is exact.
 
     The symbol must be positive definite at `period`. If it is not so in between, no process has it,
     and the result is the autoregression that has the reciprocal model's lags.
     """
-    model = levinson(_reciprocal_lags(precision, period))
-    scale = np.sqrt(np.diag(precision[0]))
-    while np.abs((precision_blocks(model) - precision) / np.outer(scale, scale)).max() > accuracy:
-        period *= 2
-        if period > _FINEST_PERIOD:
-            return model, False
+    grid, blocks = FrequencyGrid(len(sparse) - 1, period), sparse
+    if factor is not None:
+        blocks = sparse - factor_blocks(factor)
+    lags, scale = _lags(grid.phases, grid.weights, sparse, factor), np.sqrt(np.diag(blocks[0]))
+    while 2 * grid.period <= _FINEST_PERIOD:
+        # Every other frequency of the finer grid is one of the last.
+        grid = FrequencyGrid(grid.order, 2 * grid.period)
         try:
-            model = levinson(_reciprocal_lags(precision, period))
+            change = _lags(grid.phases[1::2], grid.weights[1::2], sparse, factor) - lags / 2
         except np.linalg.LinAlgError:
-            return model, False
-    return model, True
+            break
+        lags, sizes = lags + change, np.sqrt(np.diag(lags[0]))
+        # The error is due to aliasing, so each doubling about squares it.
+        if (np.abs(change) <= np.sqrt(accuracy) * np.outer(sizes, sizes)).all():
+            errors = np.abs(precision_blocks(model := levinson(lags)) - blocks)
+            if (errors <= accuracy * np.outer(scale, scale)).all():
+                return model, True
+    return levinson(lags), False
 
 
 def innovations(model: Autoregression, series: Array) -> Array:
@@ -123,13 +136,12 @@ def continued(model: Autoregression, history: Array, noise: Array) -> Array:
     return series[order:]
 
 
-def _reciprocal_lags(precision: Array, period: int) -> Array:
-    grid = FrequencyGrid(len(precision) - 1, period)
-    lags, chunk = np.zeros_like(precision), max(1, 2**20 // precision[0].size)
-    for first in range(0, len(grid.weights), chunk):
-        part = slice(first, first + chunk)
-        covariance = definite_inverse(symbol_at(grid.phases[part], precision))
-        lags += combine(adjoint(grid.phases[part]) * grid.weights[part], covariance).real
+def _lags(phases: Array, weights: Array, sparse: Array, factor: Array | None) -> Array:
+    """The weighted sum of Σ(θ)e^{ijθ} over these frequencies."""
+    lags, chunk = np.zeros_like(sparse), max(4, 2**20 // sparse[0].size)
+    for part in (slice(first, first + chunk) for first in range(0, len(weights), chunk)):
+        covariance = precision_of(phases[part], sparse, factor).covariance
+        lags += combine(adjoint(phases[part]) * weights[part], covariance).real
     lags[0] = _symmetric(lags[0])
     return lags
 

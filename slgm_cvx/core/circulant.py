@@ -117,10 +117,19 @@ def sandwich(outer: Array, middle: Array) -> Array:
     return across(lambda one, other: one @ other @ one, outer, middle)
 
 
-def factor_blocks(taps: Array) -> Array:
-    """The blocks of GG*, for the filter G(θ) = Σ_j G_j e^{−ijθ} with these taps."""
-    count, shared = len(taps), ((0, 2), (0, 2))
-    return np.stack([np.tensordot(taps[j:], taps[: count - j], shared) for j in range(count)])
+def filtered(blocks: Array, taps: Array) -> Array:
+    """The taps 0..n of C(θ)G(θ): the block-Toeplitz matrix of `blocks` times the stacked `taps`."""
+    result: Array = blocks[0] @ taps
+    for lag in range(1, len(blocks)):
+        result[lag:] += blocks[lag] @ taps[:-lag]
+        result[:-lag] += blocks[lag].T @ taps[lag:]
+    return result
+
+
+def factor_blocks(taps: Array, others: Array | None = None) -> Array:
+    """The blocks of GG*, for G(θ) = Σ_j G_j e^{−ijθ} with these taps. With `others`, of GH*."""
+    count, shared, others = len(taps), ((0, 2), (0, 2)), taps if others is None else others
+    return np.stack([np.tensordot(taps[j:], others[: count - j], shared) for j in range(count)])
 
 
 def inner(first: Array, second: Array) -> float:

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, integer, real_array
 from slgm_cvx.core.limits import check_bytes
 from slgm_cvx.core.workers import enclosing_team
+
+# From so many channels times lags, the Fourier transform saves more than it costs.
+_LEAST_FOR_TRANSFORM = 1000
 
 
 def sample_lags(series: ArrayLike, order: int) -> Array:
@@ -62,7 +66,7 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
 
 def pooled_lags(trials: Sequence[Array], order: int) -> Array:
     """The lags of several finite series, with no product taken across a boundary."""
-    channels, team = trials[0].shape[1], enclosing_team()
+    channels, team, length = trials[0].shape[1], enclosing_team(), sum(map(len, trials))
     sums = np.zeros((order + 1, channels, channels))
 
     def add(lags: slice) -> None:
@@ -70,9 +74,36 @@ def pooled_lags(trials: Sequence[Array], order: int) -> Array:
             for lag in range(len(trial))[lags]:
                 sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
 
-    team.each(add, team.shares(order + 1, trials[0].size))
+    if order * channels < _LEAST_FOR_TRANSFORM or order < 4 or length < 8 * order * len(trials):
+        team.each(add, team.shares(order + 1, trials[0].size))
+    else:
+        _sum_by_transform(trials, sums)
     sums[0] = (sums[0] + sums[0].T) / 2
-    return sums / sum(map(len, trials))
+    sums /= length
+    return sums
+
+
+def _sum_by_transform(trials: Sequence[Array], sums: Array) -> None:
+    """The sums of products from the cross-spectra of segments, at the cost of about three lags."""
+    order, channels, dtype = len(sums) - 1, sums.shape[1], np.result_type(trials[0], np.float32)
+    size = 2 ** int(np.ceil(np.log2(2.5 * order)))
+    # Zeros between the trials keep them apart.
+    rows = np.concatenate([np.pad(trial, ((0, order), (0, 0))) for trial in trials], dtype=dtype)
+    rows = np.pad(rows, ((0, size), (0, 0)))
+    segments = sliding_window_view(rows, size, axis=0)[:: size - order].transpose(2, 0, 1)
+    later = np.fft.rfft(segments, axis=0).mT
+    earlier = np.conjugate(np.fft.rfft(segments[: size - order], size, axis=0), order="C")
+    steps = np.arange(len(later))
+    waves = np.exp(2j * np.pi / size * np.outer(np.arange(order + 1), steps))
+    waves *= np.where(2 * steps % size, 2, 1) / size
+    parts = np.hstack([waves.real, -waves.imag]).astype(dtype)
+
+    def add(some: slice) -> None:
+        cross = np.ascontiguousarray(later[:, some]) @ earlier
+        flat = np.concatenate([cross.real, cross.imag]).reshape(parts.shape[1], -1)
+        sums[:, some] = (parts @ flat).reshape(order + 1, -1, channels)
+
+    enclosing_team().each(add, [slice(first, first + 64) for first in range(0, channels, 64)])
 
 
 def filtered_lags(lags: Array, taps: Array) -> Array:

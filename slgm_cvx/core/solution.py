@@ -97,6 +97,9 @@ class Solution(HasGraph):
     methods
         What ran, in order. For the `method` "admm", these are among "components", "sweeps",
         "descent", "admm" and "newton".
+    factor
+        The coefficients of a G with L = GG*, if the method had one. They speed a warm start, and
+        are not saved.
     """
 
     problem: Problem
@@ -116,8 +119,7 @@ class Solution(HasGraph):
     history: tuple[Checkpoint, ...]
     printed_objective: float | None = None
     methods: tuple[str, ...] = field(default=(), kw_only=True)
-    # The taps of a G with L = GG*, if the method had one. It speeds a warm start, and is not saved.
-    _factor: Array | None = field(default=None, kw_only=True)
+    factor: Array | None = field(default=None, kw_only=True)
 
     @property
     def deviation(self) -> Array:
@@ -222,3 +224,27 @@ class ExactSolution(Solution):
     def deviation(self) -> Array:
         """The dual variable Z, which is `fitted_lags` less the problem's lags."""
         return self.fitted_lags - self.problem.lags
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """The blocks of S and the coefficients of G, from which a solve may start."""
+
+    sparse: Array
+    factor: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Guess):
+    """A stationary point of `problem` with L = GG*, to which no further column of G would add.
+
+    It has no certificate, and serves only to choose among models. `deviation` is band(Σ) − R.
+    """
+
+    problem: Problem
+    deviation: Array
+
+
+def is_solved(result: Solution | Estimate) -> bool:
+    """Whether its method converged. Where a descent does not, it gives no `Estimate`."""
+    return isinstance(result, Estimate) or result.status is Status.OPTIMAL

@@ -10,6 +10,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
 from slgm_cvx.core.circulant import FrequencyGrid, combine, phases_at, symbol_at
+from slgm_cvx.core.precision import precision_of
 from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.corrections import Corrections
 from slgm_cvx.refit.structure import Structure
@@ -81,7 +82,7 @@ def _components(
     fit: Structure, filters: Array, band: Band, frequencies: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """Λ, Φ⁻¹Λ and the diagonal of Φ, a few frequencies at a time."""
-    pieces = max(1, len(frequencies) * fit.sparse[0].size // 2**20)
+    pieces = max(1, len(frequencies) * min(fit.sparse[0].size, 2**17) // 2**20)
     parts = [
         _components_at(fit, filters, band, part, count)
         for part in np.array_split(frequencies, pieces)
@@ -95,15 +96,26 @@ def _components_at(
 ) -> tuple[Array, Array, Array]:
     phases = phases_at(band.stretch(frequencies), fit.order)
     own = (phases_at(frequencies, len(filters) - 1) @ filters)[:, :, None]
-    response, inverse = (combine(phases, fit.factor), np.linalg.inv(symbol_at(phases, fit.sparse)))
+    response = combine(phases, fit.factor)
+    spread, variances = _solved(phases, fit.sparse, response)
     # By Woodbury's identity, (S − GG*)⁻¹ = S⁻¹ + S⁻¹G (I − G*S⁻¹G)⁻¹ G*S⁻¹.
-    shares, axes = np.linalg.eigh(adjoint(response) @ inverse @ response)
+    shares, axes = np.linalg.eigh(adjoint(response) @ spread)
     left = np.sqrt(np.maximum(1 - shares, 1e-6))[:, None, :]
-    effects, readers = inverse @ response @ axes / left / own, response @ axes * left * own.conj()
+    effects, readers = spread @ axes / left / own, response @ axes * left * own.conj()
     # No driver is known off the band.
     principal = np.linalg.eigh(adjoint(effects) @ effects)[1][:, :, ::-1]
     inside = band.contains(frequencies)
     principal = principal[:, :, fit.n_latent - count :] * inside[:, None, None]
     effects, readers = effects @ principal, readers @ principal
-    rest = np.where(inside[:, None], diagonals(inverse).real, 1) / np.abs(own[:, :, 0]) ** 2
+    rest = np.where(inside[:, None], variances, 1) / np.abs(own[:, :, 0]) ** 2
     return effects, readers, rest + (np.abs(effects) ** 2).sum(axis=2)
+
+
+def _solved(phases: Array, sparse: Array, response: Array) -> tuple[Array, Array]:
+    """S⁻¹G and the diagonal of S⁻¹."""
+    try:
+        precision = precision_of(phases, sparse)
+    except np.linalg.LinAlgError:  # a model need only be definite at its own frequencies
+        inverse = np.linalg.inv(symbol_at(phases, sparse))
+        return inverse @ response, diagonals(inverse).real
+    return precision.solved(response), precision.variances

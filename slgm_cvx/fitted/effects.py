@@ -1,6 +1,7 @@
 """The directed effects behind the edges: the temporal and the contemporaneous network."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import stdtr
@@ -8,7 +9,6 @@ from scipy.stats import false_discovery_control
 
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import factorise, polynomial
-from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.study import Spread
@@ -60,8 +60,7 @@ def estimated_effects(
     folded = -np.einsum("jkp,kqp->jqp", folding, taps) / filters[0][:, None]
     coefficients[1:, model.support] = folded[1:, model.support]
 
-    grid = FrequencyGrid(order, max(model.period, 16 * order))
-    lags = grid.band(process.spectrum(np.arange(len(grid.weights)) / grid.period))
+    lags = cast(Array, process.lags)
     for target, neighbours in enumerate(model.support if order else ()):
         own = np.flatnonzero(neighbours)
         past = np.linalg.inv(block_toeplitz(lags[:order, own[:, None], own]))

@@ -99,8 +99,7 @@ class FittedModel:
     @cached_property
     def process(self) -> Autoregression:
         """The autoregression of the standardised channels, with their filters folded in."""
-        fit, gain = self.estimate, self.filters[0]
-        coefficients = factorise(fit.sparse - fit.low_rank, fit.period)[0].coefficients
+        coefficients, gain = self.estimate.process.coefficients, self.filters[0]
         white = self.corrections.undone(Autoregression(coefficients, self.shocks))
         taps = polynomial(white)
         product = np.zeros((len(taps) + len(self.filters) - 1, *taps.shape[1:]))

@@ -8,7 +8,7 @@ links that are too weak to be proven. So its own covariance is only a target for
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import factorise, polynomial
+from slgm_cvx.core.autoregression import polynomial
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.structure import Structure
@@ -20,7 +20,7 @@ def shock_covariance(model: Structure, unweighted: Sample) -> Array:
     The weight is Ledoit and Wolf's: the model's share is the share of the squared distance between
     the two that sampling noise explains. It is 1 for a model that fits.
     """
-    process, _ = factorise(model.sparse - model.low_rank, model.period)
+    process = model.process
     taps = np.hstack(list(polynomial(process)[::-1]))
     observed = taps @ block_toeplitz(unweighted.lags(model.order)) @ taps.T
     target = process.noise_covariance

@@ -102,7 +102,8 @@ def _candidates(
 
 def _variances(trials: list[Array]) -> Array:
     rows = np.concatenate(trials)
-    variances: Array = np.nansum(rows**2, axis=0) / (~np.isnan(rows)).sum(axis=0)
+    present = ~np.isnan(rows)
+    variances: Array = np.square(rows, out=rows).sum(axis=0, where=present) / present.sum(axis=0)
     return variances
 
 
@@ -123,7 +124,7 @@ class _Likelihood:
         self._deviance = self._deviances(residuals)
 
     def decorrelated(self, trials: list[Array]) -> list[Array]:
-        return [np.nan_to_num(trial) @ self._whitener for trial in trials]
+        return [np.where(np.isnan(trial), 0, trial) @ self._whitener for trial in trials]
 
     def excess(self, residuals: list[Array], candidate: _Candidate) -> float:
         """What the candidate's term gains in deviance, beyond its penalty."""

@@ -56,12 +56,10 @@ def copies(scaled: Recording, needed: Array, tolerance: float, log: StepLog) -> 
     values = np.concatenate(scaled.trials)
     if not log.allows("copies") or len(values) < _LEAST_ROWS:
         return np.zeros_like(needed)
+    if not (alike := np.triu(_correlations(standard_scores(values)) > 1 - tolerance, 1)).any():
+        return np.zeros_like(needed)
     # Ranks are compared too, or two channels that share one huge value would pass for copies.
-    scores, ranks = (
-        standard_scores(values),
-        standard_scores(rankdata(values, axis=0, nan_policy="omit")),
-    )
-    alike = np.triu((_correlations(scores) > 1 - tolerance) & (_correlations(ranks) > 0.999), 1)
+    alike &= _correlations(standard_scores(rankdata(values, axis=0, nan_policy="omit"))) > 0.999
     found, originals = alike.any(axis=0) & ~needed, alike.argmax(axis=0)
     if not found.any() or (~found).sum() < 2:
         return np.zeros_like(found)

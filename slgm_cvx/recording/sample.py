@@ -1,6 +1,7 @@
 """A prepared recording, as the selection sees it."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -61,6 +62,21 @@ class Sample:
             diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
             self._lags[:] = [lags]
         return self._lags[0][: order + 1]
+
+    @cached_property
+    def _principal(self) -> tuple[float, Array]:
+        variances, components = np.linalg.eigh(self.lags(0)[0])
+        return float(variances[0]), components[:, -1].copy()
+
+    @property
+    def least_variance(self) -> float:
+        """That of any combination of the channels whose weights have a norm of 1."""
+        return self._principal[0]
+
+    @property
+    def first_component(self) -> Array:
+        """The weights of the first principal component."""
+        return self._principal[1]
 
     def own_lags(self, order: int) -> Array:
         """The diagonals of R_0..R_order, of shape (order + 1, m)."""

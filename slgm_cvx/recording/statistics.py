@@ -25,7 +25,9 @@ def robust_deviation(values: Array) -> Array:
 def quantiles(values: Array, levels: list[float] | Array) -> Array:
     """Of each column's present values, one row for each level. An empty column gets NaN."""
     values = values if len(values) else np.full((1, values.shape[1]), np.nan)
-    ranked, last = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0).clip(min=1) - 1
+    ranked = np.array(values, order="F")
+    ranked.sort(axis=0)
+    last = (~np.isnan(ranked)).sum(axis=0).clip(min=1) - 1
     places = np.outer(levels, last)
     below, above = (
         np.take_along_axis(ranked, f(places).astype(int), 0) for f in (np.floor, np.ceil)
@@ -36,7 +38,12 @@ def quantiles(values: Array, levels: list[float] | Array) -> Array:
 
 def is_continuous(values: Array) -> Array:
     """Whether each column has more distinct values than a rating scale."""
-    return np.array([len(np.unique(one[~np.isnan(one)])) > _MOST_LEVELS for one in values.T])
+
+    def has_many(column: Array) -> bool:
+        return len(np.unique(column[~np.isnan(column)])) > _MOST_LEVELS
+
+    # The first rows mostly settle it.
+    return np.array([has_many(one[: 2 * _MOST_LEVELS]) or has_many(one) for one in values.T])
 
 
 def common_signs(values: Array) -> Array:

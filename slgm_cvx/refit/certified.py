@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs, frozen
+from slgm_cvx.core.arrays import Array, from_eigenpairs, frozen
 from slgm_cvx.core.certificate import gap_between
-from slgm_cvx.core.circulant import combine, inner
+from slgm_cvx.core.circulant import factor_blocks, filtered, inner
 from slgm_cvx.refit.descent import descent
 from slgm_cvx.refit.likelihood import Likelihood
 from slgm_cvx.refit.structure import Structure
@@ -66,7 +66,7 @@ def _measure(
 ) -> Refit:
     grid, weighted = fit.grid, shrinkage > 0
     objective = fit.loss(lags) + inner(shrinkage * fit.sparse, fit.sparse)
-    covariance = grid.hermitian(np.linalg.inv(grid.symbol(fit.sparse - fit.low_rank)))
+    covariance = grid.hermitian(fit.precision().covariance)
     excess = grid.band(covariance) - lags
     optimal = np.where(fit.support, 2 * shrinkage * fit.sparse, excess)
     bound, symbol = -np.inf, np.full_like(covariance, np.nan)
@@ -93,19 +93,19 @@ def _measure(
 
 def _feasible_deviations(start: Structure, deviation: Array, free: Array) -> list[Array]:
     """Blocks Z with mean G*ZG ⪰ 0 that differ little from `deviation`, and only where `free`."""
-    grid, count = start.grid, start.n_latent
-    if not count:
+    if not (count := start.n_latent):
         return [deviation]
     norms = np.sqrt((start.factor**2).sum(axis=(0, 1)))
-    response = combine(grid.phases, start.factor / np.where(norms > 0, norms, 1))
+    taps = start.factor / np.where(norms > 0, norms, 1)
 
     def output(blocks: Array) -> Array:
-        powers = adjoint(response) @ grid.symbol(blocks) @ response
-        return np.tensordot(grid.weights, powers, 1).real
+        powers: Array = (taps.mT @ filtered(blocks, taps)).sum(axis=0)
+        return powers
 
     def blocks_of(weights: Array) -> Array:
-        blocks: Array = grid.band(response @ weights.reshape(count, count) @ adjoint(response))
-        return blocks * free
+        square = weights.reshape(count, count)
+        blocks: Array = factor_blocks(taps, taps @ (square + square.T) / 2) * free
+        return blocks
 
     def normal(weights: Array) -> Array:
         return output(blocks_of(weights)).ravel() + 1e-14 * weights
@@ -117,8 +117,7 @@ def _feasible_deviations(start: Structure, deviation: Array, free: Array) -> lis
     for target in (0 * present, from_eigenpairs(np.maximum(values, 0), vectors)):
         missing = (target - (present + present.T) / 2).ravel()
         weights, _ = cg(operator, missing, rtol=0, atol=_ROUNDING / 10, maxiter=10 * count**2)
-        square = weights.reshape(count, count)
-        trial = deviation + blocks_of(square + square.T) / 2
+        trial = deviation + blocks_of(weights)
         if np.linalg.eigvalsh(output(trial))[0] >= -_ROUNDING:
             found.append(trial)
     return found

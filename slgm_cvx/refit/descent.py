@@ -39,7 +39,8 @@ _FIRST_DAMPING = 1e-4
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
     """Each iterate, with twice the decrease that its next step promises. Ends if no step helps."""
-    point = likelihood.at(likelihood.first)
+    if (point := likelihood.at(likelihood.first)) is None:
+        return
     gradient = likelihood.gradient(point)
     directions = _Directions(likelihood)
     for iteration in range(MOST_ITERATIONS):
@@ -64,7 +65,7 @@ def _attempt(
     likelihood: Likelihood, point: Point, direction: Array, bend: Array, slope: float, step: float
 ) -> tuple[Point, float] | None:
     trial = likelihood.at(point.vector - step * direction + step**2 * bend)
-    return (trial, step) if trial.loss < point.loss - 1e-4 * step * slope else None
+    return (trial, step) if trial and trial.loss < point.loss - 1e-4 * step * slope else None
 
 
 class _Directions:
@@ -109,14 +110,15 @@ class _Directions:
         if self._interval == np.inf:
             return False
         slow = iteration >= _CHEAP_FACTORINGS * self._interval
-        return slow or self._data_are_stiff or _is_stiff(point.covariance, point.precision)
+        precision = point.precision
+        return slow or self._data_are_stiff or _is_stiff(precision.variances, precision.diagonal)
 
     @cached_property
     def _data_are_stiff(self) -> bool:
         """Whether the data are so ill-conditioned that the Fisher information will be needed."""
         covariance = self._likelihood.static_covariance[None]
         try:
-            return _is_stiff(covariance, definite_inverse(covariance))
+            return _is_stiff(diagonals(covariance), diagonals(definite_inverse(covariance)))
         except np.linalg.LinAlgError:  # too few rows to tell
             return False
 
@@ -143,9 +145,8 @@ class _Directions:
             self._damping = min(100 * self._damping, 100)
 
 
-def _is_stiff(covariance: Array, precision: Array) -> bool:
-    inflation = diagonals(precision).real * diagonals(covariance).real
-    return bool(np.median(inflation) > _STIFF_INFLATION)
+def _is_stiff(variances: Array, precisions: Array) -> bool:
+    return bool(np.median(variances * precisions) > _STIFF_INFLATION)
 
 
 def _factoring_interval(likelihood: Likelihood) -> float:

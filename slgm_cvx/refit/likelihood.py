@@ -2,37 +2,42 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, diagonals, inverse_from_roots
-from slgm_cvx.core.circulant import combine, sandwich
+from slgm_cvx.core.arrays import Array, adjoint, diagonals
+from slgm_cvx.core.circulant import combine, filtered, sandwich
+from slgm_cvx.core.elimination import block_diagonal
+from slgm_cvx.core.precision import Precision
 from slgm_cvx.refit.information import Links, fisher_information
 from slgm_cvx.refit.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Coefficients, with the symbols of S−L and of G, and LAPACK's Cholesky factors of S−L."""
+    """Coefficients, with their S − GG*. `moments` has the taps of RG."""
 
     vector: Array
     loss: float
-    precision: Array
-    response: Array
-    roots: list[Array]
+    precision: Precision
+    moments: Array
+
+    @property
+    def response(self) -> Array:
+        """The symbol of G."""
+        return self.precision.response
 
     @cached_property
-    def covariance(self) -> Array:
-        """The symbol of (S−L)⁻¹."""
-        return inverse_from_roots(self.roots)
+    def spread(self) -> Array:
+        """The symbol of ΣG."""
+        return self.precision.solved(self.response)
 
     @cached_property
     def single(self) -> Array:
-        """`precision` in single precision, which is enough for a preconditioner."""
-        return self.precision.astype(
-            np.complex64 if np.iscomplexobj(self.precision) else np.float32
-        )
+        """The symbol of S − GG* in single precision, which is enough for a preconditioner."""
+        symbol = self.precision.symbol
+        return symbol.astype(np.complex64 if np.iscomplexobj(symbol) else np.float32)
 
 
 class Likelihood:
@@ -68,7 +73,7 @@ class Likelihood:
         self._entries = np.concatenate(
             [positions[:0:-1, q, p], positions[:, p, q], positions[:, own, own]], axis=None
         )
-        self._sample, self._moments = self.grid.symbol(lags), lags.take(self._entries)
+        self._lags, self._moments = lags, lags.take(self._entries)
         self.static_covariance: Array = lags[0]
         self._waves = np.hstack([self.grid.phases[:, :0:-1].conj(), self.grid.phases])
         # Ends are numbered: the channels, the columns of −G, and those of G₀.
@@ -94,26 +99,25 @@ class Likelihood:
         sparse[0] = sparse[0] + sparse[0].T
         return replace(self._start, sparse=sparse, factor=self._factor(vector))
 
-    def at(self, vector: Array) -> Point:
-        """The model and its loss at these coefficients. The loss is inf unless S−L is definite."""
-        grid, response = self.grid, combine(self.grid.phases, self._factor(vector))
-        precision = self._add_symbol(vector, -response @ adjoint(response))
+    def at(self, vector: Array) -> Point | None:
+        """The model and its loss at these coefficients. None unless S−L is definite."""
+        model = self.structure(vector)
         try:
-            roots = cholesky_roots(precision)
+            precision = model.precision()
         except np.linalg.LinAlgError:
-            return Point(vector, np.inf, precision, response, [])
-        logdets = 2 * np.log(np.real([root.diagonal() for root in roots])).sum(axis=1)
-        powers = np.einsum("kpr,kpr->k", response.conj(), self._sample @ response).real
+            return None
+        moments = filtered(self._lags, model.factor)
         loss = 2 * self._moments @ vector[: len(self._entries)] + self._weights @ vector**2
-        loss -= grid.weights @ (logdets + powers)
-        return Point(vector, float(loss), precision, response, roots)
+        loss -= self.grid.weights @ precision.logdets + np.vdot(moments, model.factor)
+        return Point(vector, float(loss), precision, moments)
 
     def gradient(self, point: Point) -> Array:
-        latent = self.grid.taps(point.covariance @ point.response - self._sample @ point.response)
+        latent, precision = self.grid.taps(point.spread) - point.moments, point.precision
         if self._fixed:
             latent = (self._start.factor.mT @ latent).sum(axis=0)
-        sparse = self._moments - self._band_on_support(point.covariance)
-        gradient: Array = 2 * (np.r_[sparse, latent.ravel()] + self._weights * point.vector)
+        fitted = self._band(precision.covariances(self._p, self._q), precision.variances)
+        slopes = np.r_[self._moments - fitted, latent.ravel()]
+        gradient: Array = 2 * (slopes + self._weights * point.vector)
         return gradient
 
     def curvature_of_path(self, direction: Array) -> Array:
@@ -129,10 +133,10 @@ class Likelihood:
 
     def information(self, point: Point, *, single: bool = False) -> Array:
         """The upper triangle of the expected Hessian, in `single` or double precision."""
-        identity = np.broadcast_to(np.eye(self.channels), point.precision.shape)
+        identity = np.broadcast_to(np.eye(self.channels), point.precision.covariance.shape)
         fixed = combine(self.grid.phases, self._start.factor)
         ends = np.concatenate([identity, -point.response, fixed], axis=2)
-        products = (adjoint(ends) @ point.covariance @ ends).astype(
+        products = (adjoint(ends) @ point.precision.covariance @ ends).astype(
             np.csingle if single else complex
         )
         hessian = fisher_information(self.grid, products, self.links)
@@ -142,32 +146,41 @@ class Likelihood:
     def preconditioned(self, point: Point, slope: Array) -> Array:
         """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""
         grid, count, drivers = self.grid, len(self._entries), self._start.n_latent
-        sparse = self._halved(self._sandwich(point.single, self._halved(slope[:count] / 2)))
-        power = adjoint(point.response) @ point.covariance @ point.response + 0.1 * np.eye(drivers)
+        sparse = self._halved(self._sandwich(point, self._halved(slope[:count] / 2)))
+        power = adjoint(point.response) @ point.spread + 0.1 * np.eye(drivers)
         if self._fixed:
             inverse = np.linalg.inv(np.tensordot(grid.weights, power, 1).real)
             latent = inverse @ slope[count:].reshape(drivers, drivers) @ inverse / 4
         else:
             response = combine(grid.phases, self._factor(slope))
-            latent = grid.taps(point.precision @ response @ np.linalg.inv(power)) / 2
+            latent = grid.taps(point.precision.times(response @ np.linalg.inv(power))) / 2
         return np.concatenate([sparse, latent.ravel()])
 
-    def _sandwich(self, outer: Array, vector: Array) -> Array:
-        """The entries on the support of band(XDX), for the symbol X and the vector's S as D."""
+    def _sandwich(self, point: Point, vector: Array) -> Array:
+        """The entries on the support of band(XDX), for X = S − GG* and the vector's S as D."""
         p, q, own = self._p, self._q, np.arange(self.channels)
         # Dense products are about thirty times faster for each multiplication.
         if 30 * (len(p) + len(own)) > len(own) ** 2:
-            middle = self._add_symbol(vector, np.zeros_like(outer))
-            return self._band_on_support(sandwich(outer, middle))
-        edges, diagonal = self._symbol_on_support(vector)
-        entries = np.hstack([edges, edges.conj(), diagonal], dtype=outer.dtype)
-        places = np.r_[p, q, own], np.r_[q, p, own]
-        for frequency, matrix in enumerate(outer):
-            # The rows of XD, from the sparse product DX.
-            left = (csr_array((entries[frequency], places)) @ matrix).conj().T.copy()
-            edges[frequency] = np.vecdot(matrix[q], left[p])
-            diagonal[frequency] = np.vecdot(matrix, left).real
-        return self._band(edges, diagonal)
+            middle = self._add_symbol(vector, np.zeros_like(point.single))
+            product = sandwich(point.single, middle)
+            return self._band(product[:, p, q], diagonals(product).real)
+
+        def matrix(coefficients: Array) -> Any:
+            edges, diagonal = self._symbol_on_support(coefficients)
+            entries = np.hstack([edges, edges.conj(), diagonal])
+            return block_diagonal(np.r_[p, q, own], np.r_[q, p, own], entries, len(own))
+
+        # XDX = SDS − AG* − GA*, where A = SDG − G(G*DG)/2.
+        outer, middle, response = matrix(point.vector), matrix(vector), point.response
+        flat = middle @ response.reshape(outer.shape[0], response.shape[2])
+        half = (outer @ flat).reshape(response.shape)
+        half -= response @ (adjoint(response) @ flat.reshape(response.shape)) / 2
+        rows, columns, offsets = np.r_[p, own], np.r_[q, own], len(own) * np.arange(len(half))
+        places = (np.add.outer(offsets, one).ravel() for one in (rows, columns))
+        entries = (outer @ middle @ outer)[tuple(places)].reshape(len(half), -1)
+        entries -= np.vecdot(response[:, columns], half[:, rows])
+        entries -= np.vecdot(half[:, columns], response[:, rows])
+        return self._band(entries[:, : len(p)], entries[:, len(p) :].real)
 
     def _factor(self, vector: Array) -> Array:
         start, latent = self._start, vector[len(self._entries) :]
@@ -190,9 +203,6 @@ class Likelihood:
             self._waves @ edges.reshape(self._waves.shape[1], len(self._p)),
             2 * self.grid.phases.real @ own.reshape(-1, self.channels),
         )
-
-    def _band_on_support(self, symbol: Array) -> Array:
-        return self._band(symbol[:, self._p, self._q], diagonals(symbol).real)
 
     def _band(self, edges: Array, own: Array) -> Array:
         """The entries of the blocks whose symbol has these values on the edges and the diagonal."""

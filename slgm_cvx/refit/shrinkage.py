@@ -3,7 +3,6 @@
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
-from slgm_cvx.core.circulant import combine
 from slgm_cvx.refit.settings import RefitSettings
 from slgm_cvx.refit.structure import Structure
 
@@ -14,13 +13,12 @@ def prior_weights(model: Structure, length: float, settings: RefitSettings) -> t
     Edges, channels' own lags and each driver have one prior variance for each lag.
     """
     grid, channels = model.grid, len(model.adjacency)
-    precision = grid.symbol(model.sparse - model.low_rank)
-    own = diagonals(precision).real
+    precision = model.precision()
+    own, response = precision.diagonal, precision.response
 
     # T times each coefficient's sampling variance.
     sparse_noise = (own.T * grid.weights) @ own
-    response = combine(grid.phases, model.factor)
-    power = diagonals(adjoint(response) @ np.linalg.solve(precision, response)).real
+    power = diagonals(adjoint(response) @ precision.solved(response)).real
     factor_noise = np.outer(grid.weights @ own, 1 / np.maximum(grid.weights @ power, 1e-12))
 
     sparse = np.zeros_like(model.sparse)

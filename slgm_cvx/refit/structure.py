@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
-from slgm_cvx.core.autoregression import factorise
+from slgm_cvx.core.autoregression import Autoregression, factorise
 from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, inner
+from slgm_cvx.core.precision import Precision, precision_of
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.directions import Directions, directions_of
@@ -59,21 +60,33 @@ class Structure:
     def low_rank(self) -> Array:
         return factor_blocks(self.factor)
 
+    def precision(self) -> Precision:
+        """S−L on the grid. Raises LinAlgError unless it is positive definite there."""
+        return precision_of(self.grid.phases, self.sparse, self.factor)
+
     def loss(self, lags: Array) -> float:
         """−mean logdet (S−L) + ⟨R, S−L⟩: the deviance per time step, up to a constant."""
-        grid, precision = self.grid, self.sparse - self.low_rank
-        return grid.loss(lags, precision)
+        try:
+            logdet = self.grid.weights @ self.precision().logdets
+        except np.linalg.LinAlgError:
+            return np.inf
+        return inner(lags, self.sparse - self.low_rank) - float(logdet)
+
+    @property
+    def process(self) -> Autoregression:
+        """The autoregression whose inverse spectrum this is."""
+        return self._factorised[0]
 
     def is_process(self) -> bool:
         """Whether S−L is positive between its frequencies too, as an inverse spectrum must be."""
-        return self._has_exact_factor
-
-    @cached_property
-    def _has_exact_factor(self) -> bool:
         try:
-            return factorise(self.sparse - self.low_rank, self.period)[1]
+            return self._factorised[1]
         except np.linalg.LinAlgError:
             return False
+
+    @cached_property
+    def _factorised(self) -> tuple[Autoregression, bool]:
+        return factorise(self.sparse, self.period, factor=self.factor)
 
     def on_graph(self, adjacency: Array) -> "Structure":
         """With the diagonal taking over from dropped edges, so that S−L stays nearly definite.
@@ -92,11 +105,9 @@ class Structure:
 
     def definite(self, lags: Array) -> "Structure":
         """Itself if S−L is positive definite on the grid, or else the better of two repairs."""
-        grid = self.grid
-        symbol = grid.symbol(self.sparse - self.low_rank)
-        if np.isfinite(grid.mean_logdet(symbol)):
+        if np.isfinite(self.loss(lags)):
             return self
-        repairs = []
+        symbol, repairs = self.grid.symbol(self.sparse - self.low_rank), []
         for sizes in (np.ones(len(self.adjacency)), np.abs(diagonals(symbol)).mean(axis=0) + 1e-3):
             least = np.linalg.eigvalsh(symbol / np.sqrt(np.outer(sizes, sizes))).min()
             sparse = self.sparse.copy()
@@ -111,7 +122,7 @@ class Structure:
         """The same model, with G rotated so that its columns are distinct, strongest first."""
         grid = self.grid
         response = combine(grid.phases, self.factor)
-        shares = adjoint(response) @ np.linalg.solve(grid.symbol(self.sparse), response)
+        shares = adjoint(response) @ precision_of(grid.phases, self.sparse).solved(response)
         rotation = np.linalg.eigh(np.tensordot(grid.weights, shares, 1).real)[1]
         return replace(self, factor=self.factor @ rotation[:, ::-1])
 
@@ -132,14 +143,14 @@ def structure_of(solution: Solution, graph: Array, n_latent: int) -> Structure:
         sparse = np.zeros_like(sparse)
         sparse[0] = np.eye(problem.n_channels)
     elif n_latent:
-        factor = factor_of(directions_of(solution), n_latent)
+        factor = factor_of(directions_of(solution, n_latent), n_latent)
     return Structure(graph, sparse, factor, problem.period).on_graph(graph)
 
 
 def factor_of(directions: Directions, count: int) -> Array:
     """The coefficients of a G such that GG* is near the `count` strongest directions of L."""
     sizes = np.sqrt(directions.shares[:, None, :count].clip(min=_LEAST_SHARE))
-    root = directions.sparse @ directions.vectors[:, :, :count] * sizes
+    root = directions.sparse.times(directions.vectors[:, :, :count]) * sizes
     return _short_filter(directions.grid, root)
 
 

@@ -41,7 +41,7 @@ def dispersion(sample: Sample, model: Structure, level: float) -> float:
     if freedom < 1:
         return 1.0
     try:
-        process, _ = factorise(model.sparse - model.low_rank, model.period, accuracy=1e-4)
+        process, _ = factorise(model.sparse, model.period, 1e-4, model.factor)
     except np.linalg.LinAlgError:  # a spectrum that is singular to rounding has no innovations
         return 1.0
     whitener = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))

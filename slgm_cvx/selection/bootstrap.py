@@ -11,16 +11,16 @@ from functools import partial
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import Autoregression, continued, factorise, innovations
-from slgm_cvx.core.solution import Status
+from slgm_cvx.core.autoregression import Autoregression, continued, innovations
+from slgm_cvx.core.solution import Status, is_solved
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.candidates import Candidate
 from slgm_cvx.selection.counts import search_solver
 from slgm_cvx.selection.graph import search_graph
 from slgm_cvx.selection.parallel import Pool
-from slgm_cvx.selection.penalised import graph_of, plain_problem, solved
-from slgm_cvx.selection.reweighting import conditioned
+from slgm_cvx.selection.penalised import estimated, graph_of, plain_problem, solved
+from slgm_cvx.selection.reweighting import conditioned_lags
 from slgm_cvx.selection.settings import SelectionSettings
 
 
@@ -41,7 +41,7 @@ def resampled_graphs(
             f"block_length must exceed the order, {model.order}, and be at most half of the "
             f"{length} samples, not {block}"
         )
-    process, _ = factorise(model.sparse - model.low_rank, model.period)
+    process = model.process
     errors = np.concatenate([innovations(process, trial) for trial in sample.trials])
     starts = rng.integers(len(errors), size=(settings.n_bootstrap, -(-length // block)))
     draw = partial(_resample, sample, process, errors, block)
@@ -66,12 +66,12 @@ def _graph(draw: partial[Sample], chosen: Candidate, settings: SelectionSettings
         solution = solved(problem, replace(settings.solver, method="admm"))
         return graph_of(solution) if solution.status is Status.OPTIMAL else None
     if chosen.n_latent:
-        lags = conditioned(resample, settings.drivers).lags(chosen.order)
+        lags = conditioned_lags(resample, chosen.order, settings.drivers)
         solver = search_solver(resample, chosen.evidence, settings)
-        solution = solved(replace(chosen.solution.problem, lags=lags), solver, chosen.solution)
-        if solution.status is not Status.OPTIMAL:
+        found = estimated(replace(chosen.solution.problem, lags=lags), solver, chosen.solution)
+        if not is_solved(found):
             return None
-        fit = replace(fit, solution=solution)
+        fit = replace(fit, solution=found)
     # The prior is the recording's. A resample has the recording's noise as well as its own, and a
     # prior learned from it would take that for many faint edges.
     evidence = search_graph(

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.circulant import FrequencyGrid
-from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.solution import Estimate, Solution
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.criterion import (
     driver_penalties,
@@ -18,6 +17,7 @@ from slgm_cvx.selection.criterion import (
 from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.loadings import DriverFit, refitted
 from slgm_cvx.selection.misspecification import Threshold
+from slgm_cvx.selection.penalised import loss_of
 from slgm_cvx.selection.settings import SelectionSettings
 
 
@@ -46,7 +46,7 @@ class Candidate:
     sparse_penalty: float | Array | None = None
 
     @property
-    def solution(self) -> Solution:
+    def solution(self) -> Solution | Estimate:
         return self.fit.solution
 
     @property
@@ -60,12 +60,6 @@ class Candidate:
 
 def best_of(candidates: list[Candidate]) -> Candidate:
     return min(candidates, key=lambda one: (not one.converged, one.criterion))
-
-
-def loss_of(solution: Solution) -> float:
-    """The objective without its penalties: the deviance per time step, up to a constant."""
-    grid = FrequencyGrid(solution.problem.order, solution.problem.period)
-    return grid.loss(solution.problem.lags, solution.sparse - solution.low_rank)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.candidates import Candidate, best_of, loss_of
+from slgm_cvx.selection.candidates import Candidate, best_of
 from slgm_cvx.selection.counts import driver_candidates
 from slgm_cvx.selection.graph import Evidence
 from slgm_cvx.selection.held_out import held_out_candidates
 from slgm_cvx.selection.parallel import Pool
-from slgm_cvx.selection.penalised import graph_of, plain_problem, solved
+from slgm_cvx.selection.penalised import graph_of, loss_of, plain_problem, solved
 from slgm_cvx.selection.reweighting import graph_penalties, penalty_levels
 from slgm_cvx.selection.settings import SelectionSettings
 

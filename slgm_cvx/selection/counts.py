@@ -74,7 +74,7 @@ class _Family:
         self._pool.announce("drivers")
         sample, order, rule = self._sample, self._plain.order, self._settings.drivers
         rounds = Reweighting(sample, order, self._graph, rule, self._settings.solver)
-        return rounds.free_solution(negligible=noise_gain(sample, order) / 1000)
+        return rounds.free_solution(noise_gain(sample, order))
 
     @cached_property
     def _gains(self) -> Array:

@@ -55,13 +55,13 @@ def edge_penalty(
     # Odds that were learned for each candidate would make the edges of a dense graph nearly free.
     chance = settings.drivers.expected_neighbours / max(sample.channels - 1, 1)
     chance = min(max(chance, settings.drivers.least_edge_chance), 1 / 2)
-    prior = replace(evidence.prior, odds=np.array(chance / (1 - chance)))
-    log_odds = BayesFactors(evidence.scores, settings.edges).log_odds(prior)
-    occam = (evidence.scores**2).sum(axis=1) - 2 * log_odds
-    least = 2 * evidence.order + 1 + evidence.threshold.background
-    penalties = np.maximum(occam, least) * sample.inflation.mean()
     # An edge that the user requires is in every candidate.
-    return float(penalties[squareform(graph) & np.isfinite(evidence.log_odds)].sum())
+    edges = np.flatnonzero(squareform(graph) & np.isfinite(evidence.log_odds))
+    prior = replace(evidence.prior.of(edges), odds=np.array(chance / (1 - chance)))
+    log_odds = BayesFactors(scores := evidence.scores[edges], settings.edges).log_odds(prior)
+    occam = (scores**2).sum(axis=1) - 2 * log_odds
+    least = 2 * evidence.order + 1 + evidence.threshold.background
+    return float(np.maximum(occam, least).sum() * sample.inflation.mean())
 
 
 def driver_penalties(sample: Sample, graph: Array, factor: Array, least: float) -> Array:
@@ -70,9 +70,7 @@ def driver_penalties(sample: Sample, graph: Array, factor: Array, least: float) 
     # G is determined up to a rotation. In this one, the drivers are distinct, strongest first.
     rotation = np.linalg.eigh(np.tensordot(factor, factor, ((0, 1), (0, 1))))[1][:, ::-1]
     regressions = Regressions(sample, order, factor @ rotation)
-    deviances = [
-        regressions.loading_deviances(p, np.flatnonzero(row)) for p, row in enumerate(graph)
-    ]
+    deviances = regressions.loading_deviances(graph)
     inflation = sample.inflation.mean()
     occam = order + 1 + np.log(np.maximum(np.mean(deviances, axis=0) / inflation, 1))
     penalties: Array = np.maximum(inflation * sample.channels * occam, least)

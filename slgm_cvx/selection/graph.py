@@ -10,7 +10,7 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.loadings import DriverFit
 from slgm_cvx.selection.misspecification import Threshold, estimated_threshold, leaks_of
-from slgm_cvx.selection.prior import BayesFactors, Prior
+from slgm_cvx.selection.prior import Prior, posterior_odds
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import EdgeSettings
 
@@ -86,13 +86,17 @@ def search_graph(
     regressions, channels = Regressions(sample, order, fit.factor if fit else None), sample.channels
     p, q = np.triu_indices(channels, 1)
     # Signs are taken relative to the first principal component, so inverting a channel is harmless.
-    polarity = np.copysign(1, np.linalg.eigh(sample.lags(0)[0])[1][:, -1])
+    polarity = np.copysign(1, sample.first_component)
     units = polarity[p] * polarity[q] / np.sqrt(sample.inflation[p, q])
-    corrections = _loading_corrections(fit, channels).T[:, :, None]
+    corrections = _loading_corrections(fit, channels)
+    plain, corrected = (units, units), (units * corrections[q, p], units * corrections[p, q])
+    ahead, behind = p * channels + q, q * channels + p
 
-    def of_pairs(scores: Array) -> Array:
+    def of_pairs(scores: Array, scales: tuple[Array, Array]) -> Array:
         """The mean of the scores in the regressions of a pair's two channels."""
-        means: Array = units[:, None] * (scores[p, q] + scores[q, p, ::-1]) / 2
+        rows = scores.reshape(channels**2, -1)
+        means: Array = rows.take(ahead, axis=0) * (scales[0][:, None] / 2)
+        means += rows.take(behind, axis=0)[:, ::-1] * (scales[1][:, None] / 2)
         return means
 
     scores = np.zeros((channels, channels, 2 * order + 1))
@@ -101,17 +105,16 @@ def search_graph(
     seen: set[bytes] = set()
     while graph.tobytes() not in seen and len(seen) < settings.most_sweeps:
         seen.add(graph.tobytes())
-        for channel in stale.tolist():
-            scores[channel] = regressions.scores(channel, np.flatnonzero(graph[channel]))
-        evidence = _weigh(sample, of_pairs(scores * corrections), graph, threshold, prior, settings)
+        scores[stale] = regressions.scores(graph, stale)
+        evidence = _weigh(sample, of_pairs(scores, corrected), graph, threshold, prior, settings)
         changes = _changes(squareform(evidence.log_odds), graph, regressions.most_neighbours)
         graph, stale = graph ^ changes, np.flatnonzero(changes.any(axis=1))
     if sample.inconsistency is not None:
         own = replace(sample, inflation=sample.inflation * sample.inconsistency)
-        across = of_pairs(scores * corrections) / np.sqrt(sample.inconsistency[p, q, None])
+        across = of_pairs(scores, corrected) / np.sqrt(sample.inconsistency[p, q, None])
         odds = _weigh(own, across, graph, evidence.threshold, prior, settings).log_odds
         evidence = replace(evidence, consistent=odds)
-    return replace(evidence, scores=of_pairs(scores))
+    return replace(evidence, scores=of_pairs(scores, plain))
 
 
 def _loading_corrections(fit: DriverFit | None, channels: int) -> Array:
@@ -137,10 +140,9 @@ def _weigh(
     prior: Prior | None,
     settings: EdgeSettings,
 ) -> Evidence:
-    factors, width = BayesFactors(scores, settings), scores.shape[1]
     known = np.zeros(len(scores)) if sample.known is None else squareform(sample.known)
-    prior = prior or factors.learn_prior(squareform(graph), known >= 0)
-    log_odds, excess = factors.log_odds(prior), (scores**2).sum(axis=1) - width
+    log_odds, prior = posterior_odds(scores, squareform(graph), known >= 0, prior, settings)
+    excess = np.einsum("pl,pl->p", scores, scores) - scores.shape[1]
     leaks = leaks_of(excess, graph, sample.length)
     threshold = threshold or estimated_threshold(excess, leaks, expit(log_odds), settings)
     # The odds against misspecification, if the excess that it gives is exponentially distributed.

@@ -11,7 +11,6 @@ from itertools import pairwise
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.final import maximise_likelihood
@@ -102,7 +101,7 @@ def _train_and_test(
     first, last = block
     solution, model = fit(sample.part([(0, first), (last, sample.length)]))
     # The loss on the test block's lags would have edge effects, which favour low orders.
-    process, _ = factorise(model.sparse - model.low_rank, model.period)
+    process = model.process
     test = sample.part([(max(first - process.order, 0), last)])
     noise = process.noise_covariance
     squares, length = test.error_lags(process, np.linalg.inv(np.linalg.cholesky(noise)), 0)

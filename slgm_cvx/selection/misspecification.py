@@ -52,18 +52,25 @@ def estimated_threshold(
 
 def _below(ratio: Array) -> Array:
     """A smooth indicator that a ratio is below 1: 0.94 at ½, ½ at 1, and 0.06 at 2."""
-    indicator: Array = 1 / (1 + ratio**4)
+    indicator: Array = 1 / (1 + np.square(np.square(ratio)))
     return indicator
 
 
 def leaks_of(excess: Array, graph: Array, length: int) -> Array:
     """For each pair, the deviance that its strongest path of two edges has."""
-    pairs = np.triu_indices(len(graph), 1)
-    coherence, products = np.zeros(graph.shape), np.zeros(graph.shape)
-    coherence[pairs] = -np.expm1(-np.maximum(excess, 0) / length)
-    strengths = (coherence + coherence.T) * graph
-    # The paths through each channel's strongest neighbour, then through its second, and so on.
-    for middles in np.argsort(-strengths, axis=1).T[: graph.sum(axis=1).max()]:
-        first_edges = np.take_along_axis(strengths, middles[:, None], 1)
-        np.maximum(products, first_edges * strengths[middles], out=products)
-    return -length * np.log1p(-np.minimum(products[pairs], 0.99))
+    middles, ends = np.nonzero(graph)
+
+    def position(p: Array, q: Array) -> Array:
+        low, high = np.minimum(p, q), np.maximum(p, q)
+        places: Array = low * (2 * len(graph) - low - 3) // 2 + high - 1
+        return places
+
+    coherence = -np.expm1(-np.maximum(excess[position(middles, ends)], 0) / length)
+    # Each edge of a channel is paired with each of that channel's earlier edges.
+    earlier = np.arange(len(middles)) - np.searchsorted(middles, middles)
+    second = np.repeat(np.arange(len(middles)), earlier)
+    first = second - 1 - (np.arange(len(second)) - np.searchsorted(second, second))
+    paths = -length * np.log1p(-np.minimum(coherence[first] * coherence[second], 0.99))
+    leaks = np.zeros(len(excess))
+    np.maximum.at(leaks, position(ends[first], ends[second]), paths)
+    return leaks

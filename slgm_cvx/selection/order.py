@@ -113,12 +113,10 @@ def _orders_of_edges(
     if window == order or not graph.any():
         return [order]
     regressions = Regressions(sample, window)
-    gains, log_odds = np.zeros(window + 1), squareform(evidence.log_odds)
-    for channel in np.flatnonzero(graph.any(axis=1)).tolist():
-        ranked = np.argsort(-log_odds[channel])[: graph[channel].sum()]
-        neighbours = ranked[: regressions.most_neighbours]
-        # Each edge is seen from both of its ends.
-        gains += regressions.gains_by_lag(channel, neighbours) / 2
+    ranks = np.argsort(np.argsort(np.where(graph, -squareform(evidence.log_odds), np.inf)))
+    likeliest = graph & (ranks < regressions.most_neighbours)
+    # Each edge is seen from both of its ends.
+    gains = regressions.gains_by_lag(likeliest, np.flatnonzero(graph.any(axis=1))).sum(axis=0) / 2
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
     # Under misspecification every lag is significant, so each edge must also gain the threshold.

@@ -1,17 +1,23 @@
 """The paper's problem on a prepared sample: its noise levels, and solves that do not warn."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.entropy import NoSymbolError
+from slgm_cvx.core.graph import adjacency
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.solution import Estimate, Guess, Solution, Status
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.refit.structure import periods
+from slgm_cvx.refit.structure import Structure, periods
 from slgm_cvx.selection.settings import SelectionSettings, SolverSettings
-from slgm_cvx.solvers.dispatch import solve_quietly
+from slgm_cvx.solvers.dispatch import estimate_quietly, solve_quietly
+
+Result = TypeVar("Result", bound=Solution | Estimate)
 
 
 def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
@@ -67,28 +73,60 @@ def graph_of(solution: Solution) -> Array:
     return solution.adjacency & (solution.status is not Status.UNBOUNDED)
 
 
-def solved(problem: Problem, solver: SolverSettings, start: Solution | None = None) -> Solution:
+def solved(
+    problem: Problem, solver: SolverSettings, start: Solution | Estimate | None = None
+) -> Solution:
     """A solve that does not warn. The caller must heed its status."""
     limits = solver.tol, solver.max_iter, solver.time_limit
-    # Sharp spectral peaks can leave the lags with no completion on a coarse grid.
-    for period in periods(problem.period, problem.order, solver.period is not None):
-        warm = start and start.problem.period == period and solver.method == "admm"
-        longer = replace(problem, period=period)
-        solution = solve_quietly(longer, solver.method, *limits, warm_start=start if warm else None)
-        if solution.status is not Status.UNBOUNDED:
-            break
-    return solution
+
+    def attempt(one: Problem) -> Solution:
+        warm = start and start.problem.period == one.period and solver.method == "admm"
+        return solve_quietly(one, solver.method, *limits, warm_start=start if warm else None)
+
+    return _while_unbounded(problem, solver, attempt)
 
 
-def solved_with_weight(
-    problem: Problem, weight: Array, solver: SolverSettings, start: Solution | None
-) -> Solution:
-    """As `solved`, with the blocks `weight` as the rank penalty."""
+def estimated(
+    problem: Problem,
+    solver: SolverSettings,
+    start: Solution | Guess | None = None,
+    weight: Array | None = None,
+) -> Solution | Estimate:
+    """A solve that only serves to choose among models, with any `weight` as the rank penalty."""
+
+    def attempt(one: Problem) -> Solution | Estimate:
+        cold = isinstance(start, Solution) and start.problem.period != one.period
+        limits = solver.tol, solver.max_iter, solver.time_limit
+        return estimate_quietly(one, *limits, None if cold else start)
+
+    if weight is None:
+        return _while_unbounded(problem, solver, attempt)
     first, lift = weight[0].copy(), 1e-3
     while True:
         try:
-            return solved(replace(problem, rank_penalty=weight), solver, start)
+            return _while_unbounded(replace(problem, rank_penalty=weight), solver, attempt)
         except NoSymbolError:
             # Weights that are nearly singular at some frequency need a flat part. From a lift of
             # twice the order, their own symbol is definite.
             weight[0], lift = (1 + lift) * first, 10 * lift
+
+
+def _while_unbounded(
+    problem: Problem, solver: SolverSettings, attempt: Callable[[Problem], Result]
+) -> Result:
+    """Sharp spectral peaks can leave the lags with no completion, until the period is doubled."""
+    for period in periods(problem.period, problem.order, solver.period is not None):
+        result = attempt(problem if period == problem.period else replace(problem, period=period))
+        if not (isinstance(result, Solution) and result.status is Status.UNBOUNDED):
+            break
+    return result
+
+
+def loss_of(solution: Solution | Estimate) -> float:
+    """The objective without its penalties: the deviance per time step, up to a constant."""
+    problem = solution.problem
+    if isinstance(solution, Estimate):
+        graph = adjacency(solution.sparse)
+        return Structure(graph, solution.sparse, solution.factor, problem.period).loss(problem.lags)
+    grid = FrequencyGrid(problem.order, problem.period)
+    return grid.loss(problem.lags, solution.sparse - solution.low_rank)

@@ -4,7 +4,7 @@ A pair has one score for each lag −n..n. Without an edge they are standard nor
 signal with a shape, which says at which lags it lies, a size and a sign.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -13,15 +13,71 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.workers import enclosing_team
 from slgm_cvx.selection.settings import EdgeSettings
 
+_BINS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """One column for each pair: its odds of an edge, and the chances of shapes, sizes and signs."""
+    """Columns with the odds of an edge, and the chances of its shapes, sizes and signs.
+
+    `columns` says which of them each pair has, unless each has its own.
+    """
 
     odds: Array
     shapes: Array
     sizes: Array
     signs: Array
+    columns: Array | None = None
+
+    def of(self, pairs: Array) -> "Prior":
+        """With one column for each of these pairs."""
+        own = pairs if self.columns is None else self.columns[pairs]
+        return Prior(self.odds[own], self.shapes[:, own], self.sizes[:, own], self.signs[:, own])
+
+
+def posterior_odds(
+    scores: Array, edges: Array, allowed: Array, prior: Prior | None, settings: EdgeSettings
+) -> tuple[Array, Prior]:
+    """Each pair's log-odds of an edge, and the prior: as given, or learned from `edges` on.
+
+    A wide recording has mostly pairs that are far too faint to be edges. These are ranked by their
+    scores and binned, and one typical pair stands for each bin.
+    """
+    exact = max(settings.exact_pairs, int(4 * (edges.sum() + np.sqrt(2 * len(scores)))))
+    chosen = columns = np.arange(len(scores))
+    if (faint := len(scores) - exact) > 0:
+        # Fourth powers find an edge that has one lag as well as one that has many.
+        squares, size = scores**2, -(-faint // _BINS)
+        ranked = np.argsort(-np.einsum("pl,pl->p", squares, squares) * allowed)
+        columns = np.empty(len(scores), int)
+        columns[ranked] = np.r_[:exact, exact + np.arange(faint) // size]
+        typical = _typical_scores(squares.take(ranked[exact:], axis=0), size)
+        scores, chosen = (
+            np.r_[scores[ranked[:exact]], typical],
+            ranked[np.r_[:exact, exact : len(ranked) : size]],
+        )
+    factors = BayesFactors(scores, settings)
+    if prior is None:
+        own = factors.learn_prior(edges[chosen], np.bincount(columns, allowed))
+        prior = replace(own, columns=columns)
+    log_odds = factors.log_odds(prior.of(chosen))
+    log_odds[exact:] = np.minimum(log_odds[exact:], 0)
+    return log_odds[columns], prior
+
+
+def _typical_scores(squares: Array, size: int) -> Array:
+    """For each bin of `size` pairs: the root mean square of their largest score, their second, …
+
+    These change little if a pair moves to the next bin. Their lags and signs take turns.
+    """
+    firsts, width = np.arange(0, len(squares), size), squares.shape[1]
+    means = (
+        np.add.reduceat(np.sort(squares), firsts) / np.diff(np.r_[firsts, len(squares)])[:, None]
+    )
+    bins = np.arange(len(firsts))[:, None]
+    turned = np.take_along_axis(np.sqrt(means), (bins + np.arange(width)) % width, axis=1)
+    scores: Array = turned * (-1) ** bins
+    return scores
 
 
 class BayesFactors:
@@ -48,24 +104,25 @@ class BayesFactors:
         """The posterior log-odds of an edge, for each pair."""
         return self._posterior(prior)[0]
 
-    def learn_prior(self, edges: Array, allowed: Array | bool = True) -> Prior:
-        """Fit the prior by EM on the `allowed` pairs, from `edges`.
+    def learn_prior(self, edges: Array, counts: Array | None = None) -> Prior:
+        """Fit the prior by EM, from `edges`. Each pair's prior leaves that pair out.
 
-        Each pair's prior leaves it out.
+        `counts` says for how many allowed pairs each stands, if not for one.
         """
         shape_count, size_count, pairs = self._factors.shape
-        chances, count = edges * (1.0 * allowed), max(np.broadcast_to(allowed, pairs).sum(), 1)
+        counts = np.ones(pairs) if counts is None else counts
+        chances, count = edges * (1.0 * (allowed := counts > 0)), max(counts.sum(), 1)
         shapes, sizes = np.zeros((shape_count, pairs)), np.zeros((size_count, pairs))
         for _ in range(self._settings.prior_rounds):
-            other_edges = np.maximum(chances.sum() - chances, 0)
+            other_edges = np.maximum(counts @ chances - chances, 0)
             other_absent = (
                 np.maximum(count - 1 - other_edges, 0) + self._settings.prior_absent_share * count
             )
             prior = Prior(
                 (other_edges + self._settings.prior_edges) / other_absent,
-                _shares_among_others(chances * shapes, self._first_shapes[:, None]),
-                _shares_among_others(chances * sizes, 1 / size_count),
-                _shares_among_others(chances * self._signs, 1 / 2),
+                _shares_among_others(chances * shapes, counts, self._first_shapes),
+                _shares_among_others(chances * sizes, counts, 1 / size_count),
+                _shares_among_others(chances * self._signs, counts, 1 / 2),
             )
             log_odds, shapes, sizes = self._posterior(prior)
             chances = expit(log_odds) * allowed
@@ -106,9 +163,9 @@ def _factors(scores: Array, variances: Array) -> tuple[Array, Array]:
     return log_scale, np.einsum("dkzp,dkzp->kzp", factors, moments) / 2
 
 
-def _shares_among_others(counts: Array, first_guess: Array | float) -> Array:
+def _shares_among_others(chances: Array, counts: Array, first_guess: Array | float) -> Array:
     """For each pair, the shares among the other edges. The first guess counts as one more."""
-    shares: Array = counts.sum(axis=1, keepdims=True) + first_guess - counts
+    shares: Array = (chances @ counts + first_guess)[:, None] - chances
     shares /= shares.sum(axis=0)
     return shares
 

@@ -5,22 +5,23 @@ that proved strong is penalised less in the next round. Each round is convex, an
 continuous functions of the last.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, lifted
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import FrequencyGrid, sandwich
+from slgm_cvx.core.elimination import entries_at
+from slgm_cvx.core.precision import precision_of
 from slgm_cvx.core.problem import Problem, default_period
-from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.solution import Estimate, Solution, is_solved
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.selection.penalised import (
+    estimated,
     noise_penalties,
     noise_ratio,
-    solved,
-    solved_with_weight,
     with_known_edges,
 )
 from slgm_cvx.selection.settings import DriverSettings, SolverSettings
@@ -29,14 +30,10 @@ from slgm_cvx.solvers.directions import Directions, directions_of
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """One solve. It has `converged` if it and all the rounds before it are certified.
+    """One solve. It has `converged` if it and all the rounds before it have."""
 
-    `excess` has each pair's deviance above chance, as if the pair had no penalty.
-    """
-
-    solution: Solution
+    solution: Solution | Estimate
     directions: Directions
-    excess: Array
     converged: bool
 
 
@@ -46,13 +43,12 @@ def penalty_levels(sample: Sample, order: int, settings: DriverSettings) -> tupl
     return sparse, settings.rank_margin * noise_ratio(sample, order)
 
 
-def conditioned(sample: Sample, settings: DriverSettings) -> Sample:
-    """The sample, with as much white noise as nearly collinear channels need.
+def conditioned_lags(sample: Sample, order: int, settings: DriverSettings) -> Array:
+    """The lags, with as much white noise as nearly collinear channels need.
 
     Once strong edges and drivers are hardly penalised, nothing else keeps the problem well posed.
     """
-    lift = max(settings.least_variance - np.linalg.eigvalsh(sample.lags(0)[0])[0], 0)
-    return replace(sample, floor=sample.floor + lift) if lift else sample
+    return lifted(sample.lags(order), max(settings.least_variance - sample.least_variance, 0))
 
 
 def graph_penalties(
@@ -75,50 +71,57 @@ class Reweighting:
         solver: SolverSettings,
     ) -> None:
         self._sample, self._order, self._graph, self._settings = sample, order, graph, settings
-        self._solver, self._lags = solver, conditioned(sample, settings).lags(order)
+        self._solver, self._lags = solver, conditioned_lags(sample, order, settings)
         self._sparse_level, self._rank_level = penalty_levels(sample, order, settings)
 
-    def free_solution(self, negligible: float) -> Round:
+    def free_solution(self, noise: float) -> Round:
         """The last round in which any direction may become a driver.
 
-        The rounds end early if no direction gains more than a `negligible` deviance.
+        `noise` is what a driver gains from noise. The rounds end early if no direction gains more
+        than a thousandth of that, or once the gains have settled.
         """
-        first = self._problem(self._first_pair_penalties(), self._rank_level, None)
-        last = self._round(solved(first, self._solver), converged=True)
-        for _ in range(self._settings.reweighting_rounds - 1):
-            if not last.converged or last.directions.gains(self._sample.length)[0] < negligible:
+        first, rule = self._problem(self._first_pair_penalties(), None), self._settings
+        last, earlier = self._round(estimated(first, self._solver), converged=True), np.zeros(1)
+        for _ in range(rule.reweighting_rounds - 1):
+            gains = last.directions.gains(self._sample.length) / noise
+            changes = np.abs(gains - earlier) / (gains + rule.visible_gain)
+            if not last.converged or gains[0] < 1e-3 or changes.max() < rule.settled_change:
                 break
-            strength, least = (
-                last.directions.ratios / (2 * self._rank_level),
-                self._settings.driver_share,
-            )
-            last = self._next(last, least + (1 - least) / (1 + strength) ** 2)
+            last, earlier = self._next(last), gains
         return last
 
-    def _next(self, last: Round, shares: Array) -> Round:
-        """The round in which each direction of `last` has this share of the rank level."""
-        grid = last.directions.grid
-        weight = grid.band(last.directions.weighted(self._rank_level * shares))
-        problem = self._problem(self._pair_penalties(last.excess), self._rank_level, grid.period)
-        solution = solved_with_weight(problem, weight, self._solver, last.solution)
-        return self._round(solution, last.converged)
+    def _next(self, last: Round) -> Round:
+        """The round in which the directions of `last` are penalised less, the stronger they are."""
+        least, level = self._settings.driver_share, self._rank_level
+        shares = least + (1 - least) / (1 + last.directions.ratios / (2 * level)) ** 2
+        weight = last.directions.weighted(level * shares, level)
+        excess = self._unpenalised_excess(last)
+        problem = self._problem(self._pair_penalties(excess), last.directions.grid.period)
+        return self._round(estimated(problem, self._solver, last.solution, weight), last.converged)
 
-    def _round(self, solution: Solution, converged: bool) -> Round:
-        directions = directions_of(solution)
-        # One Newton step without penalties takes S to S + band(XZX), where X = S−L.
-        grid = directions.grid
-        precision = grid.symbol(solution.sparse - solution.low_rank)
-        deviation = grid.symbol(np.nan_to_num(solution.deviation))
-        step = grid.band(sandwich(precision, deviation))
-        excess = self._excess(solution.sparse + step, solution.sparse)
-        return Round(solution, directions, excess, converged and solution.status is Status.OPTIMAL)
+    def _round(self, solution: Solution | Estimate, converged: bool) -> Round:
+        return Round(solution, directions_of(solution), converged and is_solved(solution))
 
-    def _problem(self, sparse: float | Array, rank: float | Array, period: int | None) -> Problem:
+    def _unpenalised_excess(self, last: Round) -> Array:
+        """Each pair's deviance above chance, as if the pair had no penalty.
+
+        One Newton step without penalties takes S to S + band(XZX), where X = S−L.
+        """
+        solution, grid = last.solution, last.directions.grid
+        deviation = grid.symbol(solution.deviation)
+        if isinstance(solution, Estimate):
+            precision = precision_of(grid.phases, solution.sparse, solution.factor)
+            product = precision.times(adjoint(precision.times(deviation)))
+        else:
+            product = sandwich(grid.symbol(solution.sparse - solution.low_rank), deviation)
+        return self._excess(solution.sparse + grid.band(product), solution.sparse)
+
+    def _problem(self, sparse: float | Array, period: int | None) -> Problem:
         return Problem(
             self._lags,
             period or self._solver.period,
             sparse_penalty=with_known_edges(self._sample, sparse),
-            rank_penalty=rank,
+            rank_penalty=self._rank_level,
         )
 
     def _first_pair_penalties(self) -> float | Array:
@@ -133,7 +136,7 @@ class Reweighting:
     def _excess(self, estimate: Array, sparse: Array) -> Array:
         """For each pair p < q, by how much its squares in `estimate` exceed their noise under S."""
         grid = FrequencyGrid(self._order, default_period(self._order))
-        own = diagonals(grid.symbol(sparse)).real
+        own = entries_at(grid.phases, sparse, *np.diag_indices(sparse.shape[1])).real
         noise = (own.T * grid.weights) @ own * self._sample.inflation / self._sample.length
         squares = (estimate**2).sum(axis=0)
         deviances = (squares + squares.T - estimate[0] ** 2) / noise

@@ -35,6 +35,8 @@ class EdgeSettings:
     prior_absent_share: float = 0.15
     #: The rounds of EM that learn the prior.
     prior_rounds: int = 12
+    #: At least so many pairs get odds of their own. In a wider recording the faintest are binned.
+    exact_pairs: int = 5000
     #: The most sweeps of adding and removing edges in one search.
     most_sweeps: int = 25
     #: A pair is faint if it has less than this share of the dependence of a typical edge.
@@ -57,8 +59,10 @@ class DriverSettings:
     rank_margin: float = 1.05
     #: In the reweighted problems, every combination of the channels has at least this variance.
     least_variance: float = 0.02
-    #: The solves in which any direction may become a driver.
+    #: The most solves in which any direction may become a driver.
     reweighting_rounds: int = 5
+    #: They end sooner if no visible direction's gain changes by more than this share.
+    settled_change: float = 0.03
     #: The share of the rank penalty that a strong driver gets.
     driver_share: float = 0.05
     #: The share of the sparse penalty that a strong edge gets.

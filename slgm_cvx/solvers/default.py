@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasible_primal
-from slgm_cvx.core.solution import Checkpoint, Solution, Status
+from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Checkpoint, Estimate, Guess, Solution, Status
 from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.method import Stages
 from slgm_cvx.solvers.components import channel_groups, solve_groups
-from slgm_cvx.solvers.descent.method import descend, suits_descent
+from slgm_cvx.solvers.descent.method import Improver, descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.shared.threads import workers
@@ -27,8 +28,9 @@ _THREADED_SIZE = 20_000
 _ILL_CONDITIONED = 1e3
 
 
-def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solution:
-    form = run.form
+def solve_default(run: Run, start: Solution | Guess | None, threads: int | None) -> Solution:
+    """Only the descent can start from a `Guess`."""
+    form, guess, start = run.form, start, start if isinstance(start, Solution) else None
     if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
         threads = 1
     with workers(threads) as team:
@@ -37,18 +39,40 @@ def solve_default(run: Run, start: Solution | None, threads: int | None) -> Solu
             solve_groups(run, groups, partial(solve_default, start=None, threads=team.count))
         if not (run.status or form.has_low_rank) and suits_sweeps(form):
             sweep_channels(run, team, start)
-            start = _reached(run) or start
+            guess = start = _reached(run) or start
         if not run.status and suits_descent(form):
-            uses_sweeps = form.has_low_rank and form.grid.order and suits_sweeps(form)
-            descend(run, team, start, Sweeps(form).improved if uses_sweeps else None)
-            start = _reached(run) or start
-        if not run.status:
-            _iterate(run, team, start)
-        if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
-            # The run was cut short with no lower bound. The first one found makes it certified.
-            run.keep(first_bound(run, run.grace))
-            run.record()
-        return run.finish()
+            descend(run, team, guess, _improver(form))
+        return _finished(run, team, start)
+
+
+def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Estimate:
+    """As `solve_default`, but a wide problem with L may get an estimate and no certificate.
+
+    There the certificate takes many dense factorisations, and the estimate next to none.
+    """
+    form = run.form
+    if run.status or not (form.has_low_rank and form.grid.order and suits_descent(form)):
+        return solve_default(run, start, None)
+    with workers(None) as team:
+        found = descend(run, team, start, _improver(form), certifies=False)
+        return found or _finished(run, team, start if isinstance(start, Solution) else None)
+
+
+def _improver(form: StandardForm) -> Improver | None:
+    if form.has_low_rank and form.grid.order and suits_sweeps(form):
+        return lambda *start: Sweeps(form).improved(*start)
+    return None
+
+
+def _finished(run: Run, team: Workers, start: Solution | None) -> Solution:
+    """By the ADMM, if the other methods have not ended the run."""
+    if not run.status:
+        _iterate(run, team, _reached(run) or start if "descent" in run.methods else start)
+    if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
+        # The run was cut short with no lower bound. The first one found makes it certified.
+        run.keep(first_bound(run, run.grace))
+        run.record()
+    return run.finish()
 
 
 def _reached(run: Run) -> Solution | None:

@@ -5,26 +5,32 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import LinearOperator, eigs
 
 from slgm_cvx.core.arrays import Array, adjoint, from_eigenpairs
-from slgm_cvx.core.circulant import FrequencyGrid
-from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks
+from slgm_cvx.core.precision import Precision, precision_of
+from slgm_cvx.core.solution import Estimate, Solution
 from slgm_cvx.core.workers import across
 
 # So small a share of V only puts in order the directions in which L is zero.
 _TIE_BREAK = 0.01
+# Up to so many channels, all directions are found as quickly as a few.
+_MOST_DENSE = 64
+# A direction with a smaller share than this may be rounding error.
+_LEAST_SHARE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
     """At each frequency, the solutions of L d = share · S d with d*Sd = 1, strongest first.
 
-    `sparse` is the symbol of S, `vectors` has the d as columns, and `shares` has one row for each
-    frequency.
+    `sparse` is S, `vectors` has the d as columns, and `shares` has one row for each frequency.
+    Directions whose share is 0 may be left out.
     """
 
     grid: FrequencyGrid
-    sparse: Array
+    sparse: Precision
     vectors: Array
     shares: Array
 
@@ -34,27 +40,74 @@ class Directions:
         ratios: Array = self.shares / (1 - self.shares)
         return ratios
 
+    @property
+    def _left_out(self) -> int:
+        return int(self.vectors.shape[1] - self.vectors.shape[2])
+
     def gains(self, length: int) -> Array:
-        """The deviance that would be lost without each direction, if S stayed as it is."""
-        gains: Array = length * self.grid.weights @ (self.ratios - np.log1p(self.ratios))
-        return gains
+        """The deviance that would be lost without each of m directions, if S stayed as it is."""
+        gains = length * self.grid.weights @ (self.ratios - np.log1p(self.ratios))
+        return np.pad(gains, (0, self._left_out))
 
-    def weighted(self, weights: Array | float) -> Array:
-        """The symbol Σ weight · dd*. It is S⁻¹ for weights of 1, and S⁻¹LS⁻¹ for the shares."""
-        weights = np.broadcast_to(weights, self.shares.shape)
-        return across(lambda vectors, some: from_eigenpairs(some, vectors), self.vectors, weights)
+    def weighted(self, weights: Array, rest: float) -> Array:
+        """The band of Σ weight · dd*, in which the directions that are left out weigh `rest`."""
+        if not self._left_out:
+            return self.grid.band(across(lambda d, w: from_eigenpairs(w, d), self.vectors, weights))
+        # With weights of 1, the sum is S⁻¹.
+        symbol = across(lambda d, w: from_eigenpairs(w, d), self.vectors, weights - rest)
+        return self.grid.band(symbol) + rest * self.grid.band(self.sparse.covariance)
+
+    def largest_ratio_beyond(self, count: int, residuals: Array) -> float:
+        """The largest signal-to-noise ratio of these lags outside the first `count` directions."""
+        if not self._left_out:
+            others = self.sparse.times(self.vectors[:, :, count:])
+            ratios = np.linalg.eigvalsh(adjoint(others) @ self.grid.symbol(residuals) @ others)
+            return float(ratios.max(initial=0))
+        loadings, shape = self.sparse.times(self.vectors[:, :, :count]), self.vectors.shape[:2]
+        phases = np.hstack([self.grid.phases, self.grid.phases[:, 1:].conj()])
+        stacked = np.concatenate([residuals, residuals[1:].mT], dtype=np.float32)
+        single = np.complex64 if self.grid.order else np.float32
+
+        def product(vector: Array) -> Array:
+            columns = vector.reshape(*shape, 1)
+            columns = self.sparse.times(columns) - loadings @ (adjoint(loadings) @ columns)
+            parts = columns[:, :, 0].T.astype(single, order="C").view(np.float32)
+            by_lag = (stacked.reshape(-1, shape[1]) @ parts).view(single)
+            return np.ravel(np.einsum("kl,lpk->kp", phases, by_lag.reshape(-1, *shape[::-1])))
+
+        size = shape[0] * shape[1]
+        operator = LinearOperator((size, size), matvec=product, dtype=phases.dtype)
+        found = eigs(operator, 1, which="LR", v0=np.ones(size), tol=1e-5, return_eigenvectors=False)
+        return max(float(found[0].real), 0)
 
 
-def directions_of(solution: Solution, period: int | None = None) -> Directions:
-    """The directions at the solution's own frequencies, or at those of another `period`.
+def directions_of(
+    solution: Solution | Estimate, count: int = 0, period: int | None = None
+) -> Directions:
+    """At least `count` directions, at the solution's own frequencies or those of another `period`.
 
     Where L is zero, the direction with the least multiplier V is the nearest to a driver.
     """
-    grid = FrequencyGrid(solution.problem.order, period or solution.problem.period)
-    sparse, low_rank = grid.symbol(solution.sparse), grid.symbol(solution.low_rank)
-    # V is known at the solution's own frequencies only.
-    multiplier = np.zeros_like(sparse) if period else np.nan_to_num(solution.multiplier_symbol)
-    vectors = across(_eigenvectors, sparse, low_rank, multiplier)
+    problem = solution.problem
+    grid = FrequencyGrid(problem.order, period or problem.period)
+    sparse = precision_of(grid.phases, solution.sparse)
+    if solution.factor is not None and problem.n_channels > max(
+        _MOST_DENSE, solution.factor.shape[2]
+    ):
+        # Each direction with a share is S⁻¹G times an eigenvector of G*S⁻¹G.
+        spread = sparse.solved(response := combine(grid.phases, solution.factor))
+        shares, axes = (one[..., ::-1] for one in np.linalg.eigh(adjoint(response) @ spread))
+        if (shares > _LEAST_SHARE).sum(axis=1).min() >= count:
+            vectors = spread @ axes / np.sqrt(shares.clip(min=_LEAST_SHARE))[:, None]
+            return Directions(grid, sparse, vectors, shares.clip(0, 1 - 1e-9))
+    if isinstance(solution, Estimate):
+        low_rank = grid.symbol(factor_blocks(solution.factor))
+        multiplier = grid.symbol(solution.deviation)
+    else:
+        low_rank = grid.symbol(solution.low_rank)
+        # V is known at the solution's own frequencies only.
+        multiplier = 0 * low_rank if period else np.nan_to_num(solution.multiplier_symbol)
+    vectors = across(_eigenvectors, sparse.symbol, low_rank, multiplier)
     shares = across(lambda d, part: np.vecdot(d.mT, (part @ d).mT).real, vectors, low_rank)
     return Directions(grid, sparse, vectors, shares.clip(0, 1 - 1e-9))
 

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem, check_problem
-from slgm_cvx.core.solution import ExactSolution, Solution
-from slgm_cvx.solvers.default import first_bound, solve_default, solve_for_edges
+from slgm_cvx.core.solution import Estimate, ExactSolution, Guess, Solution
+from slgm_cvx.solvers.default import estimate_default, first_bound, solve_default, solve_for_edges
 from slgm_cvx.solvers.paper.method import solve_paper
 from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.shared.run import Callback, Run, warn_unless_optimal
@@ -162,6 +162,18 @@ def solve_quietly(
     return _solved(problem, method, _OPTIONS, tol, max_iter, time_limit, **options)
 
 
+def estimate_quietly(
+    problem: Problem,
+    tol: float,
+    max_iter: int | None,
+    time_limit: float | None,
+    start: Solution | Guess | None,
+) -> Solution | Estimate:
+    """The default solve, for callers that need no certificate if doing without one is quicker."""
+    run = Run(problem, "admm", tol, max_iter or DEFAULT_MAX_ITER, time_limit)
+    return estimate_default(run, start)
+
+
 def _solved(
     problem: Problem,
     method: str,
@@ -197,7 +209,7 @@ def _solved(
 
 def _check_options(problem: Problem, given: dict[str, Any]) -> None:
     for name, kind in (("settings", PaperSettings), ("warm_start", Solution)):
-        if name in given and not isinstance(given[name], kind):
+        if name in given and not isinstance(given[name], kind | Estimate):
             raise TypeError(f"{name} must be a {kind.__name__}, not {type(given[name]).__name__}")
     integer(given.get("threads", 1), "threads", minimum=1)
     if "callback" in given and not callable(given["callback"]):

@@ -154,12 +154,13 @@ def test_the_preconditioner_multiplies_by_the_precision_on_both_sides(order, edg
     rng, channels = np.random.default_rng(0), 40
     graph = squareform(rng.permutation(channels * (channels - 1) // 2) < edges)
     blank = independent(graph, order, 16)
+    blank = replace(blank, factor=0.04 * rng.standard_normal((order + 1, channels, 2)))
     likelihood = Likelihood(blank, blank.sparse)
     point = likelihood.at(likelihood.first + 0.01 * rng.standard_normal(len(likelihood.first)))
     slope = rng.standard_normal(len(point.vector))
     change = likelihood.structure(slope / 2).sparse
     np.fill_diagonal(change[0], np.diag(change[0]) / 2)
-    grid = blank.grid
-    expected = grid.band(point.precision @ grid.symbol(change) @ point.precision) * blank.support
+    grid, precision = blank.grid, point.precision.symbol
+    expected = grid.band(precision @ grid.symbol(change) @ precision) * blank.support
     found = likelihood.structure(likelihood.preconditioned(point, slope)).sparse
     np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -20,6 +20,22 @@ def sample_of(series):
     return Sample([series], np.ones((series.shape[1],) * 2), 0)
 
 
+def star(channels, neighbours):
+    graph = np.zeros((channels, channels), bool)
+    graph[0, neighbours] = graph[neighbours, 0] = True
+    return graph
+
+
+def test_a_regression_does_not_depend_on_those_that_share_its_batch():
+    rng = np.random.default_rng(0)
+    graph = squareform(rng.random(190) < 0.4)
+    sample, factor = sample_of(rng.standard_normal((900, 20))), rng.standard_normal((2, 20, 2))
+    regressions = Regressions(sample, 1, factor)
+    for method in (regressions.scores, regressions.gains_by_lag):
+        alone = [method(graph, np.array([channel]))[0] for channel in range(20)]
+        np.testing.assert_allclose(method(graph), alone, atol=1e-9)
+
+
 def test_scores_are_the_deviances_of_least_squares():
     length, series = 3000, TRUTH.sample(3000, 0)
     padded = np.pad(series, ((10, 10), (0, 0)))
@@ -30,7 +46,7 @@ def test_scores_are_the_deviances_of_least_squares():
         return np.log(np.linalg.lstsq(design, padded[:, 0])[1][0])
 
     regressions = Regressions(sample_of(series), 2)
-    deviances = (regressions.scores(0, np.array([1, 3])) ** 2).sum(axis=1)
+    deviances = (regressions.scores(star(5, [1, 3]))[0] ** 2).sum(axis=1)
     for other, smaller, larger in ((1, [3], [1, 3]), (2, [1, 3], [1, 2, 3])):
         rows = length - 5 * len(smaller) - 5.5
         expected = rows * (log_residual(smaller) - log_residual(larger))
@@ -50,7 +66,7 @@ def test_with_drivers_the_scores_leave_the_channels_loadings_free(reach):
         design = np.column_stack([*terms, np.roll(padded[:, 0], 1)])
         return np.log(np.linalg.lstsq(design, padded[:, 0])[1][0])
 
-    scores = Regressions(sample_of(series), 1, factor).scores(0, np.array([], int))
+    scores = Regressions(sample_of(series), 1, factor).scores(star(5, []))[0]
     expected = (length - 9.5) * (log_residual([]) - log_residual([3]))
     assert (scores[3] ** 2).sum() == pytest.approx(expected, rel=1e-3)
 
@@ -59,7 +75,7 @@ def test_scores_of_an_absent_pair_are_standard_normal_and_an_edge_shows_at_its_l
     series = np.random.default_rng(0).standard_normal((400, 150))
     series[2:, 0] += series[:-2, 1]
     regressions = Regressions(sample_of(series), 2)
-    scores = regressions.scores(0, np.arange(1, 15))
+    scores = regressions.scores(star(150, range(1, 15)))[0]
     np.testing.assert_allclose(np.cov(scores[2:].T), np.eye(5), atol=0.3)
     assert np.mean(scores[2:] ** 2) == pytest.approx(1, abs=0.12)
     assert (scores[1].argmax(), scores[1].max() > 10) == (4, True)

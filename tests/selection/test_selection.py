@@ -242,10 +242,10 @@ def test_an_unconverged_candidate_never_wins(monkeypatch):
 
 
 def test_drivers_that_could_not_be_tried_are_told(monkeypatch):
-    solved = reweighting.solved
+    solved = reweighting.estimated
     monkeypatch.setattr(
         reweighting,
-        "solved",
+        "estimated",
         lambda problem, options: solved(problem, replace(options, max_iter=1)),
     )
     with pytest.warns(UserWarning, match="did not converge, and are left out"):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve
+from slgm_cvx.core.precision import inverses_and_logdets
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import default
 from slgm_cvx.solvers.descent import method
 from slgm_cvx.solvers.descent.bounds import may_gain, new_columns
-from slgm_cvx.solvers.descent.inverse import inverses_and_logdets
 from slgm_cvx.solvers.descent.objective import Objective
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, standardised
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, lifted
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint, feasible_dual, feasible_primal
-from slgm_cvx.core.circulant import combine, factor_blocks
+from slgm_cvx.core.circulant import combine, factor_blocks, filtered
 from slgm_cvx.core.entropy import autoregressive_symbol
 from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.descent.objective import Point, filtered
+from slgm_cvx.solvers.descent.objective import Point
 
 
 def violations(form: StandardForm, point: Point, deviation: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:
         return columns
     # Together they overlap, so all are scaled by the best of a row of sizes.
     response = combine(form.grid.phases, columns)
-    powers = np.linalg.eigvalsh(adjoint(response) @ point.covariance @ response)
+    powers = np.linalg.eigvalsh(adjoint(response) @ point.precision.solved(response))
     sizes = np.linspace(0, 1 / powers.max(), 64)[1:-1]
     losses = -np.log1p(-sizes[:, None, None] * powers).sum(axis=2) @ form.grid.weights
     scaled: Array = columns * np.sqrt(sizes[np.argmin(losses - sizes * (shares @ values[useful]))])
@@ -71,22 +71,23 @@ def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:
 
 def primal_point(form: StandardForm, point: Point) -> PrimalPoint | None:
     # Clear of rounding error, L passes as semidefinite without an eigendecomposition.
-    margin = 1e-14 * form.channels * np.diag(point.low_rank[0])
-    found = feasible_primal(form, lifted(point.sparse, margin), lifted(point.low_rank, margin))
+    margin = 1e-14 * form.channels * np.diag((low_rank := factor_blocks(point.factor))[0])
+    found = feasible_primal(form, lifted(point.sparse, margin), lifted(low_rank, margin))
     if found is None or not found.low_rank.any():
         return found
     # The repair takes the best multiple of the point.
-    size = np.sqrt(np.trace(found.low_rank[0]) / np.trace(point.low_rank[0]))
+    size = np.sqrt(np.trace(found.low_rank[0]) / np.trace(low_rank[0]))
     return replace(found, factor=size * point.factor)
 
 
 def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -> DualPoint | None:
     """With Z near `deviation`. V is the spectrum of the autoregression whose lags are W + Z."""
+    covariance = point.precision.covariance
     if not form.has_low_rank:
-        return feasible_dual(form, point.covariance, 0 * point.covariance, deviation)
+        return feasible_dual(form, covariance, 0 * covariance, deviation)
     if not form.grid.order:
         multiplier = form.multiplier_band(deviation)
-        return feasible_dual(form, point.covariance, multiplier, deviation, point.sparse)
+        return feasible_dual(form, covariance, multiplier, deviation, point.sparse)
     # Overfill the negative part of W + Z. Where S has no edge, Z takes that at next to no cost.
     sizes, filters = violations(form, point, deviation)
     fill = factor_blocks(filtered(form.rank_weight, filters) * np.sqrt(1.5 * sizes))
@@ -98,4 +99,4 @@ def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -
         return None
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     rows = form.pairs.project(form.pairs.gather(deviation + point.sparse), form.radii)
-    return feasible_dual(form, point.covariance, multiplier, form.pairs.scatter(rows), point.sparse)
+    return feasible_dual(form, covariance, multiplier, form.pairs.scatter(rows), point.sparse)

@@ -13,7 +13,7 @@ from slgm_cvx.core.certificate import DualPoint, PrimalPoint
 from slgm_cvx.core.completion import independent_precision
 from slgm_cvx.core.line_search import backtrack
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.core.solution import Solution
+from slgm_cvx.core.solution import Estimate, Guess, Solution
 from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.descent.bounds import dual_point, may_gain, new_columns, primal_point
 from slgm_cvx.solvers.descent.objective import Objective, Point
@@ -37,6 +37,10 @@ _SLOWEST_RATE = 0.4
 _MOST_SETBACKS = 2
 # A start is far off if its decrement is so many times one that a certificate could succeed at.
 _FAR = 30
+# An estimate does without a column if so many like it would together gain less than the tolerance.
+_NEGLIGIBLE_COLUMNS = 100
+# On a sparse graph, a certificate costs about so many steps. It is put off accordingly.
+_STEPS_PER_CERTIFICATE = 30
 # So many steps show whether the problem is too stiff for it.
 _FIRST_STEPS = 4
 # With fewer channels the ADMM is as quick, and at a higher order new columns cost too much.
@@ -52,37 +56,51 @@ def suits_descent(form: StandardForm) -> bool:
     return not order or (form.channels >= _LEAST_CHANNELS and order <= _HIGHEST_ORDER and fine)
 
 
-def descend(run: Run, team: Workers, start: Solution | None, improve: Improver | None) -> None:
+def descend(
+    run: Run,
+    team: Workers,
+    start: Solution | Guess | None,
+    improve: Improver | None,
+    certifies: bool = True,
+) -> Estimate | None:
     """Iterate until `run` has a status, or until progress is slow.
 
     From a start that is far off, the first step is that of `improve`, if it lowers the objective.
+    Unless it `certifies`, it returns as soon as neither a step nor a new column would help.
     """
-    descent, allowed = _Descent(run.form, start, run.target), run.target * run.form.channels
+    form = run.form
+    descent, allowed = _Descent(form, start, run.target), run.target * form.channels
     # The gap falls with the decrement, so a certificate is sought only when it may succeed.
-    promising = (
-        min(run.target, _LOOSEST_TOL) * run.form.channels / (30 if run.form.grid.order else 3)
-    )
+    promising = min(run.target, _LOOSEST_TOL) * form.channels / (30 if form.grid.order else 3)
+    far = _FAR * promising
+    if certifies and form.grid.order and descent.point.precision.is_sparse:
+        promising /= _STEPS_PER_CERTIFICATE
+    least_gain = run.target / 2 if certifies else allowed / _NEGLIGIBLE_COLUMNS
     gain_before, setbacks = np.inf, 0
     run.methods.append("descent")
     while setbacks < _MOST_SETBACKS:
         value_before, gap_before = descent.point.value, run.gap
-        descent.widen(least_gain=run.target / 2)
-        if improve and descent.move().decrement > _FAR * promising:
+        descent.widen(least_gain)
+        if improve and descent.move().decrement > far:
             point = descent.point
-            if found := improve(run, point.covariance, point.sparse, point.factor):
+            if found := improve(run, point.precision.covariance, point.sparse, point.factor):
                 descent.try_blocks(*found)
         improve = None
         for _ in range(_ROUND):
             move = descent.move()
+            if not (certifies or run.status) and move.decrement <= promising:
+                if descent.widen(least_gain):
+                    continue
+                return descent.estimate()
             if run.status or move.decrement <= promising:
                 gap = run.gap
                 descent.certify(run, team, move)
                 setbacks += run.gap > 0.9 * gap
                 if run.status or setbacks == _MOST_SETBACKS:
-                    return
+                    return None
                 promising = move.decrement * np.clip(allowed / run.gap, 0.01, 0.5)
             if descent.is_stiff:
-                return
+                return None
             if not descent.advance(move):
                 setbacks = _MOST_SETBACKS
                 break
@@ -91,13 +109,14 @@ def descend(run: Run, team: Workers, start: Solution | None, improve: Improver |
         setbacks += not (0 < gain < _SLOWEST_RATE * gain_before or run.gap < gap_before / 2)
         gain_before = gain
     descent.certify(run, team, descent.move())
+    return None
 
 
-def _starts(form: StandardForm, start: Solution | None) -> Iterator[tuple[Array, Array]]:
+def _starts(form: StandardForm, start: Solution | Guess | None) -> Iterator[tuple[Array, Array]]:
     """Blocks of S and of G, the most promising first. S−L need not be definite at each."""
-    if start is not None and np.isfinite(start.gap):
-        if start._factor is not None and form.has_low_rank:
-            yield start.sparse * form.units, start._factor * np.sqrt(np.diag(form.units))[:, None]
+    if isinstance(start, Guess) or (start is not None and np.isfinite(start.gap)):
+        if start.factor is not None and form.has_low_rank:
+            yield start.sparse * form.units, start.factor * np.sqrt(np.diag(form.units))[:, None]
         yield start.sparse * form.units, np.empty(0)
     yield independent_precision(form), np.empty(0)
 
@@ -115,13 +134,14 @@ class _Move:
 
 
 class _Descent:
-    def __init__(self, form: StandardForm, start: Solution | None, tol: float) -> None:
+    def __init__(self, form: StandardForm, start: Solution | Guess | None, tol: float) -> None:
         # A static problem may be ill-conditioned, and needs double precision at any tolerance.
         self._objective = Objective(form, single=form.grid.order > 0 and tol >= _SINGLE_TOL)
         self._form, self._widens = form, form.has_low_rank and form.grid.order > 0
         # The factors that match the preconditioner to the curvature of each step, after a guess.
         self._scales = [0.1 if self._widens else 1.0]
         self._changes: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self._widest: Point | None = None  # the last point whose columns were checked
         points = (self._objective.at(self._objective.vector(*one)) for one in _starts(form, start))
         if (point := next(filter(None, points), None)) is None:
             raise FloatingPointError("no finite primal point was found: rescale the lags")
@@ -173,7 +193,7 @@ class _Descent:
         """Backtrack along `move`. The prox gives each trial its exact zeros and ties."""
         objective, point, gradient = self._objective, self.point, self._gradient
         # The gap goes as the gradient, which still falls when the objective is flat to rounding.
-        rounding = max(float(np.finfo(point.precision.dtype).eps), 1e-14)
+        rounding = max(float(np.finfo(point.grid.weights.dtype).eps), 1e-14)
         ceiling = point.value + rounding * (abs(point.value) + self._form.channels)
         reaches = objective.pair_reaches(point)
 
@@ -190,15 +210,22 @@ class _Descent:
             self._changes.append((found.vector - point.vector, self._gradient - gradient))
         return found is not None
 
-    def widen(self, least_gain: float) -> None:
+    def widen(self, least_gain: float) -> bool:
         """Give G more columns, if they lower the objective. At order 0 it has all it needs."""
         form, point = self._form, self.point
-        if self._widens and may_gain(form, point, least_gain):
+        if self._widens and point is not self._widest and may_gain(form, point, least_gain):
             columns = new_columns(form, point, least_gain)
             if columns.size:
-                self.try_blocks(
-                    point.sparse, np.concatenate([point.factor, columns], axis=2), np.inf
-                )
+                factor = np.concatenate([point.factor, columns], axis=2)
+                self.try_blocks(point.sparse, factor, np.inf)
+        self._widest = point
+        return self.point is not point
+
+    def estimate(self) -> Estimate:
+        form, point = self._form, self.point
+        factor = point.factor / np.sqrt(np.diag(form.units))[:, None]
+        deviation = (point.fitted_lags - form.lags) * form.units
+        return Estimate(point.sparse / form.units, factor, form.problem, deviation)
 
     def try_blocks(self, sparse: Array, factor: Array, rise: float = 0) -> None:
         """Go to these blocks of S and G, unless the objective would `rise` by more than that."""

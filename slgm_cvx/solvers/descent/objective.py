@@ -6,44 +6,50 @@ variable: with S = CCᵀ, its columns are √(1 − 1/λ)·Cq, for the eigenpair
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals
-from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, inner
+from slgm_cvx.core.circulant import FrequencyGrid, combine, filtered
+from slgm_cvx.core.precision import Precision, precision_of
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.workers import across
-from slgm_cvx.solvers.descent.inverse import inverses_and_logdets
 
 # A weak column of G is preconditioned as if its signal-to-noise ratio were this share of W.
 _LEAST_POWER = 0.3
 # A strong driver curves the objective in a few directions of S, which shortens all steps. G's are
 # lengthened by this factor in return.
 _FACTOR_STEP = 3
+# Up to so many pairs for each channel, their entries of Σ are quicker to find than all of Σ.
+_FEW_PAIRS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A vector of variables, with its blocks of S, L and G, and the symbols of S−L and Σ."""
+    """A vector of variables, with its blocks of S and G, and the taps of (W − R)G as `costs`."""
 
     vector: Array
     value: float
     sparse: Array
-    low_rank: Array
     factor: Array
-    precision: Array
-    covariance: Array
+    costs: Array
+    precision: Precision
     grid: FrequencyGrid
 
     @cached_property
     def fitted_lags(self) -> Array:
-        return self.grid.band(self.covariance).astype(float)
+        return self.grid.band(self.precision.covariance).astype(float)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The symbol of ΣG."""
+        return self.precision.solved(self.precision.response)
 
     @cached_property
     def power(self) -> Array:
         """G*ΣG, whose eigenvalues are the drivers' signal-to-noise ratios."""
-        response = combine(self.grid.phases, self.factor).astype(self.covariance.dtype)
-        return across(lambda some, middle: adjoint(some) @ middle @ some, response, self.covariance)
+        return adjoint(self.precision.response) @ self.spread
 
 
 class Objective:
@@ -59,6 +65,8 @@ class Objective:
         self.radii: Array = form.radii[allowed]
         # ⟨·, ·⟩ counts every entry twice, except on the diagonal of block 0.
         self._own_counts = np.r_[1.0, np.full(self._order, 2.0)][:, None]
+        self._sample_rows = self.pairs.gather(form.lags)
+        self._costs = form.rank_weight - form.lags if form.has_low_rank else None
 
     def vector(self, sparse: Array, factor: Array) -> Array:
         free = factor if self._order else np.empty(0)
@@ -78,30 +86,33 @@ class Objective:
         try:
             if form.has_low_rank and not self._order:
                 factor = self._best_static_factor(sparse[0])
-            blocks = sparse - (low_rank := factor_blocks(factor))
-            precision = self._grid.symbol(blocks.astype(self._grid.weights.dtype))
-            covariance, logdets = inverses_and_logdets(precision)
+            precision = precision_of(self._grid.phases, sparse, factor, quick=True)
         except np.linalg.LinAlgError:
             return None
-        value = inner(form.lags, blocks) + self.radii @ self.pairs.norms(rows)
-        value -= form.grid.weights @ logdets
-        if form.has_low_rank:
-            value += inner(form.rank_weight, low_rank)
-        symbols = precision, covariance
-        return Point(vector, float(value), sparse, low_rank, factor, *symbols, self._grid)
+        costs = factor if self._costs is None else filtered(self._costs, factor)
+        value = 2 * np.vdot(self._sample_rows, rows) + self.radii @ self.pairs.norms(rows)
+        value += np.vdot(self._own_counts * diagonals(form.lags), own) + np.vdot(costs, factor)
+        value -= form.grid.weights @ precision.logdets
+        return Point(vector, float(value), sparse, factor, costs, precision, self._grid)
 
     def gradient(self, point: Point) -> Array:
         """That of the smooth terms: −Z for S, and the taps of 2(W + Z)G for G."""
-        form, deviation = self.form, point.fitted_lags - self.form.lags
+        grid, pairs = self.form.grid, self.pairs
+        if point.precision.is_sparse and len(self.radii) < _FEW_PAIRS * self.form.channels:
+            waves = np.hstack([grid.phases.conj(), grid.phases[:, 1:]]) * grid.weights[:, None]
+            rows = (point.precision.covariances(pairs.first, pairs.second).T @ waves).real
+        else:
+            rows = pairs.gather(point.fitted_lags)
+        own = (grid.phases.real.T * grid.weights) @ point.precision.variances
         factor = np.empty(0)
         if self._order and point.factor.size:
-            factor = 2 * filtered(form.multiplier_band(deviation), point.factor)
-        parts = -2 * self.pairs.gather(deviation), -self._own_counts * diagonals(deviation), factor
-        return np.concatenate(parts, axis=None)
+            factor = 2 * (point.costs + grid.taps(point.spread))
+        own = self._own_counts * (diagonals(self.form.lags) - own)
+        return np.concatenate([2 * (self._sample_rows - rows), own, factor], axis=None)
 
     def pair_steps(self, point: Point) -> Array:
         """For each pair, as a column, about the reciprocal of its entries' curvature."""
-        power = diagonals(point.covariance).real
+        power = point.precision.variances
         curvatures = 2 * (power.T * self.form.grid.weights) @ power
         steps: Array = 1 / curvatures[self.pairs.first, self.pairs.second][:, None]
         return steps
@@ -122,13 +133,13 @@ class Objective:
         size, unit = np.diag(point.sparse[0]).max(), np.abs(slope).max() or 1.0
         outer = (point.sparse[0] / size).astype(np.float32)
         middle = self._blocks(rows / (2 * unit), own / (self._own_counts * unit))
-        sparse = across(lambda some: outer @ some @ outer, middle.astype(np.float32))
+        product = _sparse_sandwich if point.precision.is_sparse else _dense_sandwich
+        sparse = product(outer, middle.astype(np.float32))
         if factor.size:
             grid, prices = point.grid, self.form.trace_weights
             least = _LEAST_POWER * np.exp(np.log(prices).mean()) * np.eye(factor.shape[2])
             scaled = combine(grid.phases, factor) @ np.linalg.inv(point.power + least)
-            moved = across(np.matmul, point.precision, scaled.astype(point.precision.dtype))
-            factor = _FACTOR_STEP / 2 * grid.taps(moved)
+            factor = _FACTOR_STEP / 2 * grid.taps(point.precision.times(scaled))
         result = self.vector(sparse, factor).astype(float)
         result[: len(result) - factor.size] *= unit * size**2
         return result
@@ -145,10 +156,12 @@ class Objective:
         return factor[None]
 
 
-def filtered(blocks: Array, taps: Array) -> Array:
-    """The taps 0..n of C(θ)G(θ): the block-Toeplitz matrix of `blocks` times the stacked `taps`."""
-    result: Array = blocks[0] @ taps
-    for lag in range(1, len(blocks)):
-        result[lag:] += blocks[lag] @ taps[:-lag]
-        result[:-lag] += blocks[lag].T @ taps[lag:]
-    return result
+def _dense_sandwich(outer: Array, blocks: Array) -> Array:
+    return across(lambda some: outer @ some @ outer, blocks)
+
+
+def _sparse_sandwich(outer: Array, blocks: Array) -> Array:
+    from scipy.sparse import csr_array  # slow to load, and most solves do without it
+
+    thin: Any = csr_array(outer)
+    return np.stack([thin @ (thin @ block.T).T for block in blocks])

@@ -246,7 +246,7 @@ class Run:
             time=self.elapsed,
             history=tuple(self.history),
             methods=tuple(dict.fromkeys(self.methods or [self.method])),
-            _factor=None if factor is None else factor / np.sqrt(np.diag(form.units))[:, None],
+            factor=None if factor is None else factor / np.sqrt(np.diag(form.units))[:, None],
         )
 
     def _symbol(self, standard: Array | float) -> Array:
