@@ -12,9 +12,12 @@ from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
 from slgm_cvx.crosscheck.limit import LONG_PERIOD, limit_disagreements
 from slgm_cvx.solvers.conic.dual import DualModel
 from slgm_cvx.solvers.conic.primal import PrimalModel
-from slgm_cvx.solvers.dispatch import solve
+from slgm_cvx.solvers.default import solve_by_admm
+from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve
 from slgm_cvx.solvers.newton.barrier import is_nearly_singular
+from slgm_cvx.solvers.shared.run import Run
 
+WIDE_CHANNELS = 64
 OBJECTIVE_TOL = 1e-6
 KKT_TOL = 1e-5
 # Stationarity can be as large as √(2·gap / m), so the ADMM needs a far smaller gap.
@@ -51,12 +54,15 @@ class Outcome:
     undecided: int = 0
     conflicts: int = 0
     iterations: int = 0
+    methods: tuple[str, ...] = ()
 
 
 def check_instance(problem: Problem, tol: float = OBJECTIVE_TOL) -> Outcome:
     """The objectives must agree within `tol` per channel, so each is solved to half of that."""
     outcome = Outcome(nearly_singular=is_nearly_singular(problem.lags))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        if problem.n_channels >= WIDE_CHANNELS:
+            return _check_wide(outcome, problem, tol)
         reference = solve(problem, tol=min(ADMM_TOL, tol / 2), threads=1)
         _check_admm(outcome, reference, tol)
         for name, (kind, solver) in GENERIC.items():
@@ -69,8 +75,20 @@ def check_instance(problem: Problem, tol: float = OBJECTIVE_TOL) -> Outcome:
     return outcome
 
 
+def _check_wide(outcome: Outcome, problem: Problem, tol: float) -> Outcome:
+    """CVXPY is too slow here, and the sweeps and the descent are compared with the plain ADMM."""
+    reference = solve_by_admm(Run(problem, "admm", tol / 2, DEFAULT_MAX_ITER))
+    solution = solve(problem, tol=tol / 2, threads=1)
+    outcome.iterations, outcome.methods = solution.iterations, solution.methods
+    outcome.unbounded = reference.status is Status.UNBOUNDED
+    outcome.has_edges, outcome.has_low_rank = bool(solution.edges), bool(solution.low_rank.any())
+    outcome.disagreements += [f"admm: {one}" for one in _proven(audit(reference).failures)]
+    _check_generic(outcome, "default", reference, solution, None, tol)
+    return outcome
+
+
 def _check_admm(outcome: Outcome, solution: Solution, tol: float) -> None:
-    outcome.iterations = solution.iterations
+    outcome.iterations, outcome.methods = solution.iterations, solution.methods
     outcome.unbounded = solution.status is Status.UNBOUNDED
     report = audit(solution, tol=tol / 2, kkt_tol=KKT_TOL)
     outcome.disagreements += [f"admm: {residual}" for residual in _proven(report.failures)]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasible_primal
+from slgm_cvx.core.limits import admm_bytes, in_gigabytes, memory_limit
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Checkpoint, Estimate, Guess, Solution, Status
 from slgm_cvx.core.workers import Workers
@@ -58,6 +59,12 @@ def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Est
         return found or _finished(run, team, start if isinstance(start, Solution) else None)
 
 
+def solve_by_admm(run: Run) -> Solution:
+    """Without the methods that open a solve, as a reference for them."""
+    with workers(1) as team:
+        return _finished(run, team, None)
+
+
 def _improver(form: StandardForm) -> Improver | None:
     if form.has_low_rank and form.grid.order and suits_sweeps(form):
         return lambda *start: Sweeps(form).improved(*start)
@@ -66,6 +73,12 @@ def _improver(form: StandardForm) -> Improver | None:
 
 def _finished(run: Run, team: Workers, start: Solution | None) -> Solution:
     """By the ADMM, if the other methods have not ended the run."""
+    problem = run.form.problem
+    if (needed := admm_bytes(problem.n_channels, problem.order, problem.period)) > memory_limit():
+        return run.finish(
+            f"The descent was too slow, and the ADMM would need about {in_gigabytes(needed)} of "
+            "memory: use fewer channels, or raise SLGM_MEMORY_LIMIT_GB."
+        )
     if not run.status:
         _iterate(run, team, _reached(run) or start if "descent" in run.methods else start)
     if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:

@@ -8,11 +8,14 @@ import pytest
 from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve
 from slgm_cvx.core.precision import inverses_and_logdets
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.solution import Estimate
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import default
 from slgm_cvx.solvers.descent import method
 from slgm_cvx.solvers.descent.bounds import may_gain, new_columns
 from slgm_cvx.solvers.descent.objective import Objective
+from slgm_cvx.solvers.directions import directions_of
+from slgm_cvx.solvers.dispatch import estimate_quietly, solve_quietly
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, standardised
 
 
@@ -148,3 +151,28 @@ def test_a_static_step_on_correlated_channels_seldom_backtracks(monkeypatch):
     solution = solve(Problem(lags, sparse_penalty=0.1, rank_penalty=0.5))
     assert_certificate_holds(solution)
     assert len(evaluations) < 1.4 * solution.iterations
+
+
+def test_an_estimate_is_the_optimum_with_its_directions_and_starts_a_short_solve():
+    problem = wide_problem(channels=200, period=16)
+    estimate, best = estimate_quietly(problem, 1e-4, None, None, None), solve(problem, tol=2e-6)
+    assert isinstance(estimate, Estimate)
+    np.testing.assert_allclose(estimate.sparse, best.sparse, atol=5e-3)
+    few, every = directions_of(estimate, 2), directions_of(replace(best, factor=None))
+    assert few.vectors.shape[2] < 50 < every.vectors.shape[2]
+    np.testing.assert_allclose(few.gains(1), every.gains(1), atol=3e-3)
+    bands = [one.weighted(1 / (1 + one.ratios), 1) for one in (few, every)]
+    np.testing.assert_allclose(*bands, atol=5e-3)
+    ratios = [one.largest_ratio_beyond(2, -best.deviation) for one in (few, every)]
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-2)
+    certified = solve_quietly(problem, warm_start=estimate)
+    assert (certified.status, "admm" in certified.methods) == ("optimal", False)
+
+
+def test_without_memory_for_the_admm_a_wide_solve_ends_uncertified(monkeypatch):
+    problem = wide_problem()
+    monkeypatch.setenv("SLGM_MEMORY_LIMIT_GB", "0.02")
+    assert solve(problem, tol=1e-3).status == "optimal"
+    monkeypatch.setattr(method, "_MOST_SETBACKS", 0)
+    with pytest.warns(ConvergenceWarning, match="the ADMM would need about"):
+        assert solve(problem).status == "inaccurate"

@@ -22,10 +22,17 @@ def memory_rows(quick: bool) -> Iterator[dict[str, Any]]:
     from slgm_cvx import read_series
 
     rng = np.random.default_rng(0)
-    sizes = [("admm", 2, 1000), ("admm", 60, 8), ("cvxpy-primal", 2, 40), ("cvxpy-dual", 20, 2)]
+    sizes = [
+        ("admm", 2, 1000),
+        ("admm", 60, 8),
+        ("admm", 400, 2),
+        ("cvxpy-primal", 2, 40),
+        ("cvxpy-dual", 20, 2),
+    ]
     for method, channels, order in [("admm", 3, 1)] if quick else sizes:
         lags = sample_lags(rng.standard_normal((20_000, channels)), order)
-        problem = Problem(lags, sparse_penalty=0.1, rank_penalty=0.1)
+        # The wide problem has a sparse answer, and the descent solves it.
+        problem = Problem(lags, sparse_penalty=0.1, rank_penalty=0.5 if channels > 100 else 0.1)
         estimate = estimated_memory(problem, "SCS")
         if method == "admm":
             estimate = solve_bytes(channels, order, problem.period)

@@ -47,19 +47,22 @@ def conditioning_rows(
 
 
 def wide_rows(seed: int, quick: bool, turns: int, release: Path | None) -> Iterator[dict[str, Any]]:
-    """The release is timed on the narrower series only."""
-    sizes = ((5, 300), (8, 300)) if quick else ((400, 5000), (1000, 5000))
-    narrow, wide = (_simulated(*size, seed) for size in sizes)
-    runs = {"narrow": partial(isolated, _fit, narrow)}
-    if release:
-        runs["the release"] = partial(timed_in, release, narrow)
-    runs["wide"] = partial(isolated, _fit, wide)
-    found = in_turns(runs, turns, itemgetter("seconds"))
-    first, second = found["narrow"], found["wide"]
-    if release:
-        first["times faster than the release"] = found["the release"]["seconds"] / first["seconds"]
-    yield first
-    yield second | {"× the narrower": second["seconds"] / first["seconds"]}
+    """Each against the one before it. The release would take hours on the widest, and is spared."""
+    sizes, before = (
+        ((5, 300), (8, 300)) if quick else ((400, 5000), (1000, 5000), (2000, 5000)),
+        0.0,
+    )
+    for channels, length in sizes:
+        started = time.perf_counter()
+        series = _simulated(channels, length, seed)
+        drawing, runs = time.perf_counter() - started, {"ours": partial(isolated, _fit, series)}
+        if release and channels <= 1000:
+            runs["the release"] = partial(timed_in, release, series)
+        row, *others = in_turns(runs, turns, itemgetter("seconds")).values()
+        row["× drawing the series"] = row["seconds"] / drawing
+        row |= {"times faster than the release": one["seconds"] / row["seconds"] for one in others}
+        yield row | ({"× the narrower": row["seconds"] / before} if before else {})
+        before = row["seconds"]
 
 
 def growth_rows(seed: int, quick: bool) -> Iterator[dict[str, Any]]:

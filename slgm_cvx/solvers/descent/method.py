@@ -11,6 +11,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint
 from slgm_cvx.core.completion import independent_precision
+from slgm_cvx.core.limits import is_wide
 from slgm_cvx.core.line_search import backtrack
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Estimate, Guess, Solution
@@ -43,17 +44,10 @@ _NEGLIGIBLE_COLUMNS = 100
 _STEPS_PER_CERTIFICATE = 30
 # So many steps show whether the problem is too stiff for it.
 _FIRST_STEPS = 4
-# With fewer channels the ADMM is as quick, and at a higher order new columns cost too much.
-_LEAST_CHANNELS = 80
-_HIGHEST_ORDER = 8
-# With fewer frequencies for each lag, aliasing spoils the V of the certificate.
-_FREQUENCIES_PER_LAG = 5
 
 
 def suits_descent(form: StandardForm) -> bool:
-    order = form.grid.order
-    fine = form.grid.period >= _FREQUENCIES_PER_LAG * order
-    return not order or (form.channels >= _LEAST_CHANNELS and order <= _HIGHEST_ORDER and fine)
+    return not form.grid.order or is_wide(form.channels, form.grid.order, form.grid.period)
 
 
 def descend(

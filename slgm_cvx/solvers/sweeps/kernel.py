@@ -35,7 +35,7 @@ class Data(NamedTuple):
     Attributes
     ----------
     lags, radii
-        R, of shape (2n+1, m, m), and the pairs' penalties, of shape (m, m).
+        R, of shape (m, 2n+1, m), so that a row's lags lie together; and the pairs' penalties, of shape (m, m).
     costs, own_costs
         The symbol of R − W, and the lags 0..n of each channel's entry of W, if there are drivers.
     waves, parts, cosines, weights
@@ -99,9 +99,9 @@ def sweep(data: Data, state: State, accuracy: float) -> float:
     row, change, excess = np.empty((count, channels), state.covariance.dtype), 0.0, 0.0
     for p in range(channels):
         slopes, is_active = _take_out(data, state, p), np.zeros(channels, np.bool_)
-        for lag in range(len(state.entries)):
+        for lag in range(state.entries.shape[1]):
             for q in range(channels):
-                is_active[q] |= state.entries[lag, p, q] != 0
+                is_active[q] |= state.entries[p, lag, q] != 0
         for _ in range(_MOST_ROUNDS):
             active = np.flatnonzero(is_active)
             solved, curvature = (
@@ -121,7 +121,7 @@ def sweep(data: Data, state: State, accuracy: float) -> float:
             _covariance_row(state, p, active, solved, diagonal, row)
             if not _activates(data, p, row, is_active):
                 break
-        excess += np.log(state.own[p, 0] * data.lags[0, p, p] / data.most_inflation)
+        excess += np.log(state.own[p, 0] * data.lags[p, 0, p] / data.most_inflation)
         if excess > _LEAST_EXCESS:
             return np.inf
         change += _put_back(data, state, p, solved.values[:, len(active) :], row)
@@ -216,12 +216,12 @@ def _diagonal(data: Data, own: Array) -> Array:
 @_compiled
 def _activates(data: Data, p: int, row: Array, is_active: Array) -> bool:
     """Activate the pairs whose Z would leave its ball with this row of Σ. True if there is any."""
-    width, channels, found = len(data.lags), len(is_active), False
+    width, channels, found = data.lags.shape[1], len(is_active), False
     sizes, deviation = np.zeros(channels), np.empty(channels)
     real, imaginary = np.ascontiguousarray(row.real), np.ascontiguousarray(row.imag)
     for lag in range(width):
         for q in range(channels):
-            deviation[q] = -data.lags[lag, p, q]
+            deviation[q] = -data.lags[p, lag, q]
         for k in range(len(row)):
             wave = data.weights[k] * data.waves[k, lag]
             for q in range(channels):
@@ -248,12 +248,14 @@ def _first_row(data: Data, state: State, p: int, active: Array) -> _Row:
     inner = np.empty((count, edges + drivers, edges + drivers), state.covariance.dtype)
     values = np.zeros((count, edges + drivers), inner.dtype)
     products = np.zeros_like(values)
+    own = np.ascontiguousarray(state.entries[p][:, active].T)
     for k in range(count):
         for i in range(edges):
+            source, target = state.covariance[k, active[i]], inner[k, i]
             for j in range(edges):
-                inner[k, i, j] = state.covariance[k, active[i], active[j]]
-            for lag in range(len(state.entries)):
-                values[k, i] += state.entries[lag, p, active[i]] * data.waves[k, lag]
+                target[j] = source[active[j]]
+            real, imaginary = _dot(own[i], data.parts[k, 0]), _dot(own[i], data.parts[k, 1])
+            values[k, i] = real + imaginary * data.unit
         for r in range(drivers):
             for j in range(edges):
                 inner[k, edges + r, j] = state.spread[k, r, active[j]]
@@ -285,25 +287,26 @@ def _move(parts: Array, unit: complex, row: _Row, index: int, steps: Array) -> N
 @_compiled
 def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tuple[float, float]:
     """A proximal step in each pair. The results are the squared move and the pairs' cost."""
-    entries, diagonal, moved, cost = state.entries, _diagonal(data, state.own[p]), 0.0, 0.0
-    pushed, kept, parts = np.empty(len(entries)), np.empty(len(entries)), data.parts
+    entries, lags, diagonal = state.entries[p], data.lags[p], _diagonal(data, state.own[p])
+    width, parts, moved, cost = len(entries), data.parts, 0.0, 0.0
+    pushed, kept = np.empty(width), np.empty(width)
     for i, q in enumerate(active):
         curvature = length = squares = 0.0
         for k in range(len(diagonal)):
             curvature = max(curvature, row.inner[k, i, i].real / diagonal[k])
-        for lag in range(len(entries)):
-            pushed[lag] = curvature * entries[lag, p, q] - data.lags[lag, p, q]
+        for lag in range(width):
+            pushed[lag] = curvature * entries[lag, q] - lags[lag, q]
         for k in range(len(diagonal)):
             fitted = row.products[k, i] * (data.weights[k] / diagonal[k])
-            for lag in range(len(entries)):
+            for lag in range(width):
                 pushed[lag] -= fitted.real * parts[k, 0, lag] + fitted.imag * parts[k, 1, lag]
         project(pushed, data.radii[p, q], data.norm, kept)
-        for lag in range(len(entries)):
+        for lag in range(width):
             entry = (pushed[lag] - kept[lag]) / curvature
-            pushed[lag], entries[lag, p, q] = entry - entries[lag, p, q], entry
+            pushed[lag], entries[lag, q] = entry - entries[lag, q], entry
             squares += pushed[lag] ** 2
             length = _accumulated(length, abs(entry) * (2 if lag else 1), data.norm)
-            cost += 2 * entry * data.lags[lag, p, q]
+            cost += 2 * entry * lags[lag, q]
         cost += data.radii[p, q] * length if length else 0
         moved += curvature * squares
         if squares:
@@ -367,7 +370,7 @@ def _fit_diagonal(
         power[k] = _dot(row.products[k], row.values[k]).real
         cost += data.weights[k] * power[k] / diagonal[k]
     for lag in range(order + 1):
-        cost += data.lags[lag, p, p] * own[lag] * (2 if lag else 1)
+        cost += data.lags[p, lag, p] * own[lag] * (2 if lag else 1)
         for r in range(len(taps)):
             cost += 2 * slopes[r, lag] * taps[r, lag]
             for other in range(order + 1):
@@ -382,8 +385,8 @@ def _fit_diagonal(
         for r in range(len(taps)):
             taps[r, lag] *= scale
     for q in active:
-        for lag in range(len(state.entries)):
-            state.entries[lag, p, q] *= scale
+        for lag in range(state.entries.shape[1]):
+            state.entries[p, lag, q] *= scale
     for k in range(len(power)):
         for i in range(row.values.shape[1]):
             row.values[k, i] *= scale
@@ -393,7 +396,7 @@ def _fit_diagonal(
 
     hessian, pulls = np.zeros((order + 1, order + 1)), np.empty(order + 1)
     for lag in range(order + 1):
-        pulls[lag] = -data.lags[lag, p, p] * (2 if lag else 1)
+        pulls[lag] = -data.lags[p, lag, p] * (2 if lag else 1)
         for k in range(len(power)):
             level, share = scale * diagonal[k], scale * power[k] / diagonal[k]
             weight = data.weights[k] * data.cosines[k, lag] / level

@@ -61,7 +61,7 @@ class Sweeps:
         """From the symbol of Σ, and the blocks of S and G."""
         phases = self._form.grid.phases
         covariance, entries = np.array(covariance, phases.dtype, order="C"), _both_ways(sparse)
-        diagonals(entries)[:] = 0
+        diagonals(entries.swapaxes(0, 1))[:] = 0
         basis = np.ascontiguousarray(-adjoint(combine(phases, factor)))
         own, taps = diagonals(sparse).T - _own_blocks(factor), factor.transpose(1, 2, 0)
         spread = basis @ covariance
@@ -88,7 +88,10 @@ class Sweeps:
         """Of S and of G."""
         state, order = self._state, self._form.grid.order
         # Each pair was solved in both of its rows.
-        sparse = state.entries[np.r_[0, order + 1 : 2 * order + 1]].mT + state.entries[: order + 1]
+        entries = state.entries.swapaxes(0, 1)
+        sparse = np.add(
+            entries[np.r_[0, order + 1 : 2 * order + 1]].mT, entries[: order + 1], order="C"
+        )
         sparse /= 2
         factor = state.taps.transpose(2, 0, 1)
         diagonals(sparse)[:] = (state.own + _own_blocks(factor)).T
@@ -152,7 +155,8 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
 
 
 def _both_ways(blocks: Array) -> Array:
-    return np.concatenate([blocks, blocks[1:].mT])
+    """By channel, then lag 0, 1..n, −1..−n, then the other channel."""
+    return np.ascontiguousarray(np.concatenate([blocks, blocks[1:].mT]).swapaxes(0, 1))
 
 
 def _certify(run: Run, team: Workers, covariance: Array, sparse: Array) -> None:
