@@ -38,16 +38,10 @@ def test_the_parameters_keep_their_defaults():
     assert DEFAULTS.items() <= LatentGraphicalModel().get_params().items()
 
 
-@pytest.mark.slow
-def test_ebic_is_another_name_for_the_default_criterion(tmp_path, capsys):
-    old, new = (
-        LatentGraphicalModel(criterion=name, fdr=0.1).fit(SERIES) for name in ("ebic", "auto")
-    )
-    pd.testing.assert_frame_equal(old.candidates_, new.candidates_)
-    assert "a penalty for each edge" in html_report(old)
-    pd.DataFrame(SERIES).add_prefix("x").to_csv(tmp_path / "series.csv", index=False)
-    assert main(["fit", str(tmp_path / "series.csv"), "--json", "--criterion", "ebic"]) == 0
-    assert json.loads(capsys.readouterr().out)["n_latent"] == 1
+def test_a_model_that_was_saved_with_the_criterion_ebic_has_the_default():
+    with np.load(DATA / "model-v1.npz") as arrays:
+        assert json.loads(str(arrays["header"]))["model"]["parameters"]["criterion"] == "ebic"
+    assert load(DATA / "model-v1.npz").criterion == "auto"
 
 
 @pytest.mark.parametrize("n_latent", [0, 1])

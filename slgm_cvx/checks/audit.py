@@ -237,7 +237,7 @@ def audit_answer(
 
 
 def _audit_ray(answer: Answer, feasibility_tol: float) -> Audit:
-    # A direction that is slightly infeasible could be cheap for that reason alone.
+    # A direction that is slightly infeasible could have a low objective for that reason alone.
     limit = min(feasibility_tol, residuals.RAY_ROUNDING)
     checks = {
         name: Residual(

@@ -135,7 +135,7 @@ def _judge_edges(
 ) -> tuple[Array, Array, Array]:
     """The pairs that are edges in both answers, absent from both, and wrong in one."""
     errors = [support.size_error(answer, gap) for answer, gap in zip(answers, gaps, strict=True)]
-    # An answer that is less accurate than it should be gets no allowance for that.
+    # An answer that is less accurate than it should be gets no wider tolerance for that.
     margins = [
         support.size_error(a, min(gap, allowed)) for a, gap in zip(answers, gaps, strict=True)
     ]

@@ -49,16 +49,18 @@ def size_error(answer: Answer, gap: float) -> Array:
         return np.full_like(answer.sizes, np.inf)
     errors = distance * np.sqrt(answer.mean(_pair_power(answer.precision)) / 2)
     if answer.has_low_rank:
-        weights, paid = np.diag(answer.rank_weight[0]), answer.pair_penalties
-        prices = np.minimum(np.sqrt(np.outer(weights, weights)), np.where(paid, paid, np.inf))
-        errors += np.sqrt((abs(gap) + _ROUNDING * answer.channels) / prices)
+        weights, of_pairs = np.diag(answer.rank_weight[0]), answer.pair_penalties
+        penalties = np.minimum(
+            np.sqrt(np.outer(weights, weights)), np.where(of_pairs, of_pairs, np.inf)
+        )
+        errors += np.sqrt((abs(gap) + _ROUNDING * answer.channels) / penalties)
     return np.asarray(answer.norm.largest_size * errors)
 
 
 def estimated_ranks(answer: Answer, gap: float) -> Array:
     """For each frequency, the eigenvalues of L that are too large to be the solver's error."""
-    price = min(np.diag(answer.rank_weight[0]).min(), 1)
-    noise = np.sqrt((abs(gap) / answer.channels + _ROUNDING) / price)
+    penalty = min(np.diag(answer.rank_weight[0]).min(), 1)
+    noise = np.sqrt((abs(gap) / answer.channels + _ROUNDING) / penalty)
     return np.asarray((np.linalg.eigvalsh(answer.low_rank_symbol) > noise).sum(axis=1))
 
 

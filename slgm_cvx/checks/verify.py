@@ -137,19 +137,19 @@ def verify(
         blocks = _repaired(given, sparse, low_rank)
         answer = with_dual(*blocks)
     repaired = audit_answer(answer, tol, feasibility_tol=feasibility_tol)
-    dearer = max(as_given, repaired, key=lambda report: report.objective)
+    worse = max(as_given, repaired, key=lambda report: report.objective)
     comparison = compare_answers(answer, best, tol)
     checks = {name: as_given.residuals[name] for name in residuals.primal_feasibility(given)}
-    checks |= {name: dearer.residuals[name] for name in residuals.optimality(answer)}
+    checks |= {name: worse.residuals[name] for name in residuals.optimality(answer)}
     # Only a better point can prove an answer wrong. A bound that is too low proves nothing.
-    excess = dearer.objective - trusted.objective - best.rounding
+    excess = worse.objective - trusted.objective - best.rounding
     unproven = as_given.primal_feasible and excess <= tol * problem.n_channels
     if unproven:
         for name in residuals.optimality(answer):
             checks[name] = replace(checks[name], uncertainty=np.inf)
     checks["support"] = comparison.residuals["support"]
 
-    suboptimality = max(dearer.gap, 0) if as_given.primal_feasible else np.inf
+    suboptimality = max(worse.gap, 0) if as_given.primal_feasible else np.inf
     # S−L is also no further from the optimum than from the reference, plus the reference's error.
     apart = given.distance_to(best.precision)
     detour = apart + (1 + apart * best.period**0.5) * support.distance_bound(best, trusted.gap)

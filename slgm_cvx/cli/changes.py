@@ -4,12 +4,12 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.cli import recordings
-from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text
+from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text, with_flags
 from slgm_cvx.cli.summary import shared_fit_line, table_lines
 from slgm_cvx.core.messages import listed
 from slgm_cvx.io.atomic import write_all
 from slgm_cvx.io.names import CHANGE_FILES
-from slgm_cvx.io.wording import p_value_text
+from slgm_cvx.io.wording import change_texts, p_value_text
 
 if TYPE_CHECKING:
     from slgm_cvx.inference.changes import Changes
@@ -34,23 +34,23 @@ def run(options: argparse.Namespace) -> int:
     parameters = recordings.estimator_parameters(series, covariates, options)
     with recordings.warnings_printed():
         result = changes(series, window=options.window, alpha=options.alpha, **parameters)
-    recordings.flag_warnings(result.model)
     record = {
         "p_value": result.p_value,
         "alpha": result.alpha,
         "times": result.times.tolist(),
+        "dates": result.dates.to_dict("records"),
         "edges": result.edges.to_dict("records"),
         "strengths": result.strengths.reset_index().to_dict("list"),
         "certified": result.model.converged_,
         "notes": series.notes,
-        "warnings": list(dict.fromkeys(series.warnings + result.model.warnings_)),
+        "warnings": recordings.all_warnings(result.model, series.warnings),
     }
     try:
         if options.out:
             from slgm_cvx.report.comparisons import change_files
 
             files = change_files(
-                result, recordings.title_of(options), series.notes, series.warnings
+                result, recordings.title_of(options), series.notes, series.warnings, with_flags
             )
             recordings.tell_written(write_all(options.out, files, options.overwrite))
     finally:  # a full disk must not lose the result
@@ -59,8 +59,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _as_text(result: "Changes", top: int) -> str:
-    times, p_value = result.times.tolist(), p_value_text(result.p_value)
+    times, p_value = change_texts(result), p_value_text(result.p_value)
     verdict = f"The graph is not shown to change ({p_value})."
     if times:
-        verdict = f"The graph changes ({p_value}), at row{'s' * (len(times) > 1)} {listed(times)}."
+        verdict = f"The graph changes ({p_value}), at {listed(times, quote=False)}."
     return "\n".join([verdict, *table_lines(result.edges, top), "", shared_fit_line(result.model)])

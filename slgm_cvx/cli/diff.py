@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.cli import recordings
 from slgm_cvx.cli.known import subject_table
-from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text
+from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text, with_flags
 from slgm_cvx.cli.summary import shared_fit_line, table_lines
 from slgm_cvx.core.messages import counted
 from slgm_cvx.io.atomic import write_all
@@ -73,18 +73,17 @@ def run(options: argparse.Namespace) -> int:
         result = differences(
             first, second, paired=options.paired, adjust=adjust, names=options.names, **parameters
         )
-    recordings.flag_warnings(result.model)
     notes, warnings = first.notes + second.notes, first.warnings + second.warnings
     record = vars(result) | {"edges": result.edges.to_dict("records"), "notes": notes}
     record["certified"] = result.model.converged_
-    record["warnings"] = list(dict.fromkeys(warnings + result.model.warnings_))
+    record["warnings"] = recordings.all_warnings(result.model, warnings)
     del record["model"]
     try:
         if options.out:
             from slgm_cvx.report.comparisons import difference_files
 
             title = " against ".join(map(recordings.title_of, sides))
-            files = difference_files(result, title, notes, warnings)
+            files = difference_files(result, title, notes, warnings, with_flags)
             recordings.tell_written(write_all(options.out, files, options.overwrite))
     finally:  # a full disk must not lose the result
         print(json_text(record) if options.json else _as_text(result, options.top))

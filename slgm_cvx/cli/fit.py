@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slgm_cvx.cli import recordings
-from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text
+from slgm_cvx.cli.known import positions_in
+from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text, with_flags
 from slgm_cvx.cli.summary import as_json, as_text
 from slgm_cvx.io.names import RESULT_FILES, STRENGTHS_FILE
 
@@ -25,28 +26,31 @@ def add_parser(commands: Any) -> None:
         parser, "trials, or are joined on time", "the model, edges, graph and report"
     )
     recordings.add_example(parser)
+    words = "a table with each channel's name, x and y, at which the report draws it"
+    parser.add_argument("--positions", metavar="FILE", help=words)
 
 
 def run(options: argparse.Namespace) -> int:
     recordings.check_request(options, (*RESULT_FILES, STRENGTHS_FILE))
     series, covariates = recordings.read(options)
+    positions = positions_in(options.positions, [n for n in series.channels if n not in covariates])
     from slgm_cvx.estimator.estimator import LatentGraphicalModel
 
     model = LatentGraphicalModel(**recordings.estimator_parameters(series, covariates, options))
     with recordings.warnings_printed():
-        recordings.flag_warnings(model.fit(series))
+        model.fit(series)
     record = as_json(model) | {"notes": series.notes}
-    record["warnings"] = list(dict.fromkeys(series.warnings + model.warnings_))
+    record["warnings"] = recordings.all_warnings(model, series.warnings)
     try:
         if options.out:
-            _write(model, series, options)
+            _write(model, series, options, positions)
     finally:  # a full disk must not lose the result, nor a closed pipe the files
         print(json_text(record) if options.json else as_text(model, options.top))
     return CERTIFIED if model.converged_ else NOT_CERTIFIED
 
 
 def _write(
-    model: "LatentGraphicalModel", series: "TimeSeries", options: argparse.Namespace
+    model: "LatentGraphicalModel", series: "TimeSeries", options: argparse.Namespace, positions: Any
 ) -> None:
     from slgm_cvx.report import write_results
 
@@ -62,5 +66,7 @@ def _write(
         notes=series.notes,
         warnings=series.warnings,
         strengths=strengths,
+        positions=positions,
+        wording=with_flags,
     )
     recordings.tell_written(paths)

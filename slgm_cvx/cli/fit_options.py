@@ -1,12 +1,13 @@
 """The flags that set the reader's and the estimator's parameters."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any
 
 from slgm_cvx.reading.cells import split_names
 from slgm_cvx.recording.steps import STEPS
-from slgm_cvx.selection.settings import CRITERIA, OLD_CRITERION
+from slgm_cvx.selection.settings import CRITERIA
 from slgm_cvx.solvers.dispatch import METHODS
 
 _PER_CHANNEL = {
@@ -15,15 +16,6 @@ _PER_CHANNEL = {
     "detrend": "take out a straight line",
     "normal_scores": "fit normal scores",
 }
-_PLAIN = (
-    *("season", "whiten", "sampling_rate", "order", "max_order", "period", "sparse_penalty"),
-    *("rank_penalty", "n_latent", "criterion", "n_bootstrap", "random_state", "method", "tol"),
-    *("max_iter", "time_limit", "n_jobs", "shrink", "fdr", "correct", "band", "shares"),
-)
-_NAMES = (
-    *("channels", "exclude", "missing", "table", "transpose", "header", "separator", "decimal"),
-    *("encoding", "time", "date_format", "keep_rows", "skip", "trial", "long"),
-)
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +30,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add("--table", **several, metavar="NAME", help="a sheet, array or table; 'all' for trials")
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether rows are channels")
     add("--header", type=int, metavar="LINE", help="the line with the names; 0 for none")
-    add("--skip", type=int, default=0, metavar="LINES", help="ignore this many lines at the top")
+    add("--skip", type=int, metavar="LINES", help="ignore this many lines at the top")
     add(
         "--trial",
         **several,
@@ -54,8 +46,10 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add("--keep-rows", action="store_true", help="take rows as they stand, blank ones as missing")
 
 
-def read_parameters(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in _NAMES}
+def given(options: argparse.Namespace, function: Callable[..., object]) -> dict[str, Any]:
+    """The options that were given and are parameters of `function`, whose defaults thus hold."""
+    values = {name: getattr(options, name, None) for name in signature(function).parameters}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
@@ -110,8 +104,6 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
     add(
         "--criterion",
         choices=CRITERIA,
-        type=lambda name: "auto" if name == OLD_CRITERION else name,
-        default="auto",
         help="default: auto, which weighs the evidence; the others choose by held-out prediction",
     )
     add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
@@ -119,7 +111,6 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
         "--bootstrap",
         dest="n_bootstrap",
         type=int,
-        default=0,
         metavar="COUNT",
         help="resamples that show how sure each edge is",
     )
@@ -127,25 +118,25 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
         "--seed",
         dest="random_state",
         type=int,
-        default=0,
         metavar="SEED",
         help="for resamples",
     )
 
     add = parser.add_argument_group("solver").add_argument
-    add("--method", choices=METHODS, default="admm", help="default: admm")
-    add("--tol", type=float, default=1e-5, help="gap per channel to certify (default: 1e-5)")
+    add("--method", choices=METHODS, help="default: admm")
+    add("--tol", type=float, help="gap per channel to certify (default: 1e-5)")
     add("--max-iter", type=int, metavar="COUNT", help="most iterations for each solve")
     add("--time-limit", type=float, metavar="SECONDS", help="most time for each solve")
     add("--jobs", dest="n_jobs", type=int, metavar="COUNT", help="processes; -1 for all cores")
 
 
-def model_parameters(options: argparse.Namespace, channels: Sequence[str]) -> dict[str, Any]:
-    parameters = {name: getattr(options, name) for name in _PLAIN}
+def step_parameters(options: argparse.Namespace, channels: Sequence[str]) -> dict[str, Any]:
+    """Those whose flags take lists with commas."""
+    parameters: dict[str, Any] = {"disable": split_names(options.disable, STEPS) or None}
     for name in _PER_CHANNEL:
-        given = getattr(options, name) or []
-        parameters[name] = True in given or split_names(given, channels) or False
-    return parameters | {"disable": split_names(options.disable, STEPS) or None}
+        named = getattr(options, name) or []
+        parameters[name] = True in named or split_names(named, channels) or False
+    return parameters
 
 
 def _band(text: str) -> tuple[float, float]:

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from slgm_cvx.reading.cells import split_names
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import listed
+from slgm_cvx.reading.cells import clean_name, split_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +88,33 @@ def subject_table(
     numbers = {name: as_numbers(cells[name], table.decimal, ()) for name in wanted}
     parsed = {name: column.values for name, column in numbers.items() if is_numeric(column)}
     return cells[wanted].assign(**parsed).replace("", None)
+
+
+def positions_in(file: str | None, channels: list[str]) -> "dict[str, Array] | None":
+    """Each channel's x and y: the first two columns of numbers, beside a column of names."""
+    if file is None:
+        return None
+    from slgm_cvx.reading.context import Log, ReadOptions
+    from slgm_cvx.reading.numbers import is_numeric, numbers_in
+    from slgm_cvx.reading.sources import tables_in
+
+    options = ReadOptions(transpose=False, channels=channels)
+    table = tables_in(file, options, Log())[0]
+    texts = {str(name): column.map(clean_name).tolist() for name, column in table.cells.items()}
+    key = max(texts, key=lambda name: len(set(channels) & set(texts[name])))
+    columns = numbers_in(table, options, ())
+    numbers = {name: one.values for name, one in columns.items() if name != key and is_numeric(one)}
+    if len(numbers) < 2:
+        raise ValueError(f"{file} must have a column of names, and columns with x and y")
+    # A map has the longitude along x, though tables often give the latitude first.
+    axes = sorted(
+        list(numbers)[:2], key=lambda name: name.lower().startswith(("lat", "y", "north"))
+    )
+    points = zip(texts[key], np.column_stack([numbers[name] for name in axes]), strict=True)
+    positions = {name: point for name, point in points if np.isfinite(point).all()}
+    if lacking := [name for name in channels if name not in positions]:
+        raise ValueError(f"{file} has no x and y for {listed(lacking)}")
+    return positions
 
 
 def _stem(name: object) -> str:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from slgm_cvx.cli.fit_options import (
     add_model_options,
     add_read_options,
-    model_parameters,
-    read_parameters,
+    given,
+    step_parameters,
 )
 from slgm_cvx.cli.known import named_pairs, with_covariates
 from slgm_cvx.cli.shared import with_flags
@@ -85,7 +85,7 @@ def read(options: argparse.Namespace) -> tuple["TimeSeries", list[str]]:
     source = load_example(options.example) if options.example else options.files
     # Covariates are kept even if they look like labels, as a stimulus in blocks does.
     kept = [] if options.covariates_file else options.covariates
-    series = read_series(source, **read_parameters(options), keep=kept, quiet=True)
+    series = read_series(source, **given(options, read_series), keep=kept, quiet=True)
     series, covariates = with_covariates(series, options)
     series = replace(series, notes=_flagged(series.notes), warnings=_flagged(series.warnings))
     _tell("note", series.notes)
@@ -98,17 +98,23 @@ def read(options: argparse.Namespace) -> tuple["TimeSeries", list[str]]:
 def estimator_parameters(
     series: "TimeSeries", covariates: list[str], options: argparse.Namespace
 ) -> dict[str, Any]:
+    from slgm_cvx.estimator.estimator import LatentGraphicalModel
+
     channels = [name for name in series.channels if name not in covariates]
-    return model_parameters(options, series.channels) | {
-        "covariates": covariates or None,
-        "required_edges": named_pairs(options.require, channels, "--require"),
-        "forbidden_edges": named_pairs(options.forbid, channels, "--forbid"),
-    }
+    return (
+        given(options, LatentGraphicalModel)
+        | step_parameters(options, series.channels)
+        | {
+            "covariates": covariates or None,
+            "required_edges": named_pairs(options.require, channels, "--require"),
+            "forbidden_edges": named_pairs(options.forbid, channels, "--forbid"),
+        }
+    )
 
 
-def flag_warnings(model: "LatentGraphicalModel") -> None:
-    """Word the remedies in the model's warnings as flags, for the files and the JSON."""
-    model._fitted = replace(model._model, warnings=_flagged(model._model.warnings))
+def all_warnings(model: "LatentGraphicalModel", earlier: list[str]) -> list[str]:
+    """Each of the reader's and the model's, once, with its remedies worded as flags."""
+    return list(dict.fromkeys(earlier + _flagged(model.warnings_)))
 
 
 def title_of(options: argparse.Namespace) -> str:

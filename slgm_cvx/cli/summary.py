@@ -7,12 +7,13 @@ import numpy as np
 from slgm_cvx.core.messages import counted
 from slgm_cvx.core.solution import Status
 from slgm_cvx.io.wording import (
-    delay_text,
+    interval_text,
     ordered_ends,
     penalties_text,
     percentage,
     q_value_text,
     tie_text,
+    timing_text,
 )
 
 if TYPE_CHECKING:
@@ -66,18 +67,21 @@ def _edge_lines(model: "LatentGraphicalModel", top: int) -> list[str]:
     which = f"the {len(shown)} strongest, " if len(shown) < len(edges) else ""
     ends = [ordered_ends(edge) for edge in shown]
     left, right = (max(len(str(pair[side])) for pair in ends) for side in (0, 1))
-    timings = [delay_text(edge["delay"], model.sampling_rate_) for edge in shown]
-    lines = [f"{heading} ({which}by partial coherence)"]
+    timings = [timing_text(edge, model.sampling_rate_) for edge in shown]
+    limits = ", with 95% intervals" * ("strength_low" in shown[0])
+    lines = [f"{heading} ({which}by partial coherence{limits})"]
     for edge, (first, second), timing in zip(shown, ends, timings, strict=True):
         link, sign = "--" if edge["leader"] is None else "->", "+" if edge["sign"] > 0 else "-"
-        line = f"  {edge['strength']:.3f}  {first!s:<{left}} {link} {second!s:<{right}}"
+        line = f"  {edge['strength']:.3f}" + f" ({interval_text(edge)})" * bool(limits)
+        line += f"  {first!s:<{left}} {link} {second!s:<{right}}"
         line += f"  {sign} {timing:<{max(map(len, timings))}}"
         line += f"  q-value {q_value_text(edge['q_value']):>7}"
         if "selection_frequency" in edge:
             line += f"  in {edge['selection_frequency']:.0%} of resamples"
         lines.append(line.rstrip())
+    leads = "a -> b: a moves first, which need not mean that it is a cause. "
     lines.append(
-        "  a -> b: a moves first, which need not mean that it is a cause. +: they rise together."
+        f"  {leads * any(one['leader'] is not None for one in shown)}+: they rise together."
     )
     return lines
 
@@ -129,6 +133,7 @@ def as_json(model: "LatentGraphicalModel") -> Any:
         ],
         "near_ties": model.near_ties_.to_dict("records"),
         "steps": model.steps_.to_dict("records"),
+        "stability": model.stability_,
         "dispersion": model.dispersion_,
         "missing_share": float(model.missing_share_.mean()),
         "method": solution.method,
@@ -142,4 +147,4 @@ def as_json(model: "LatentGraphicalModel") -> Any:
         "time": solution.time,
         "warnings": model.warnings_,
     }
-    return record | model._model.provenance
+    return record | model.result_.provenance

@@ -101,13 +101,13 @@ def feasible_primal(form: StandardForm, sparse: Array, low_rank: Array) -> Prima
 def _semidefinite_repairs(
     form: StandardForm, sparse: Array, low_rank: Array
 ) -> list[tuple[Array, Array]]:
-    """Points near (S, L) with L(θ_k) ⪰ 0. Which is cheapest depends on the spectrum."""
+    """Points near (S, L) with L(θ_k) ⪰ 0. Which has the lowest objective depends on the spectrum."""
     grid = form.grid
     low_rank = low_rank.copy()
     low_rank[0] = (low_rank[0] + low_rank[0].T) / 2
-    # In this scaling all channels have one rank penalty, so a repair is small where it is dear.
-    price = form.price
-    symbol = grid.symbol(low_rank * price)
+    # Scale the correction so that it is smallest on heavily penalised channels.
+    units = form.rank_units
+    symbol = grid.symbol(low_rank * units)
     if np.isfinite(grid.mean_logdet(symbol)):
         return [(sparse, low_rank)]
     negative, least = _negative_parts(symbol)
@@ -116,7 +116,7 @@ def _semidefinite_repairs(
     # fills that frequency's negative part and harms no other.
     fejer = grid.period / (grid.order + 1) * (1 - np.arange(grid.order + 1) / (grid.order + 1))
     fill = fejer[:, None, None] * grid.band(negative)
-    return [(sparse, low_rank + fill / price), (lifted(sparse, lift), lifted(low_rank, lift))]
+    return [(sparse, low_rank + fill / units), (lifted(sparse, lift), lifted(low_rank, lift))]
 
 
 def _negative_parts(symbol: Array) -> tuple[Array, float]:
@@ -171,7 +171,7 @@ def feasible_dual(
     """A feasible point near (Σ, V) with band(Σ) − R near Z = `deviation`, or None.
 
     Solvers know Z more accurately than Σ implies it, and only an error in Z costs at first order.
-    The blocks of S, if given, allow a dearer repair that loses less of the bound.
+    The blocks of S, if given, allow a slower repair that loses less of the bound.
     """
     if not all(np.isfinite(array).all() for array in (covariance, multiplier, deviation)):
         return None
@@ -190,13 +190,13 @@ def _absorbed(
 ) -> tuple[Array, Array]:
     """Z and V with V's negative part filled in, and Z changed to match wherever it has slack."""
     grid, pairs = form.grid, form.pairs
-    price = form.price
+    units = form.rank_units
     multiplier = grid.hermitian(multiplier)
     multiplier += grid.symbol(form.multiplier_band(deviation) - grid.band(multiplier))
     if np.isfinite(grid.mean_logdet(multiplier)):
         return deviation, multiplier
     # Overfill, because the part that Z cannot take comes back to V.
-    fill = 1.5 * price * _negative_parts(multiplier / price)[0]
+    fill = 1.5 * units * _negative_parts(multiplier / units)[0]
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     wanted = pairs.gather(deviation + grid.band(fill) + sparse)
     return pairs.scatter(pairs.project(wanted, form.radii)), multiplier + fill

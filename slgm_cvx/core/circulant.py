@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
-from slgm_cvx.core.workers import across, enclosing_team
+from slgm_cvx.core.workers import across, enclosing_workers
 
 
 class FrequencyGrid:
@@ -90,7 +90,7 @@ def phases_at(frequencies: Array, order: int) -> Array:
 
 def symbol_at(phases: Array, blocks: Array) -> Array:
     """The symbol at the frequencies whose e^{−ijθ}, j = 0..n, are the rows of `phases`."""
-    team, channels = enclosing_team(), blocks.shape[1]
+    pool, channels = enclosing_workers(), blocks.shape[1]
     symbol = np.empty((len(phases), channels, channels), np.result_type(blocks, phases))
 
     def fill(rows: slice) -> None:
@@ -101,7 +101,7 @@ def symbol_at(phases: Array, blocks: Array) -> Array:
             symbol.imag[:, rows] = combine(phases.imag[:, 1:], ahead - behind)
 
     # The work on each number is very light.
-    team.each(fill, team.shares(channels, len(phases) * channels // 4, cached=True))
+    pool.each(fill, pool.shares(channels, len(phases) * channels // 4, cached=True))
     return symbol
 
 

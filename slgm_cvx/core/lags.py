@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, integer, real_array
 from slgm_cvx.core.limits import check_bytes
-from slgm_cvx.core.workers import enclosing_team
+from slgm_cvx.core.workers import enclosing_workers
 
 # From so many channels times lags, the Fourier transform saves more than it costs.
 _LEAST_FOR_TRANSFORM = 1000
@@ -66,7 +66,7 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
 
 def pooled_lags(trials: Sequence[Array], order: int) -> Array:
     """The lags of several finite series, with no product taken across a boundary."""
-    channels, team, length = trials[0].shape[1], enclosing_team(), sum(map(len, trials))
+    channels, pool, length = trials[0].shape[1], enclosing_workers(), sum(map(len, trials))
     sums = np.zeros((order + 1, channels, channels))
 
     def add(lags: slice) -> None:
@@ -75,7 +75,7 @@ def pooled_lags(trials: Sequence[Array], order: int) -> Array:
                 sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
 
     if order * channels < _LEAST_FOR_TRANSFORM or order < 4 or length < 8 * order * len(trials):
-        team.each(add, team.shares(order + 1, trials[0].size))
+        pool.each(add, pool.shares(order + 1, trials[0].size))
     else:
         _sum_by_transform(trials, sums)
     sums[0] = (sums[0] + sums[0].T) / 2
@@ -103,7 +103,7 @@ def _sum_by_transform(trials: Sequence[Array], sums: Array) -> None:
         flat = np.concatenate([cross.real, cross.imag]).reshape(parts.shape[1], -1)
         sums[:, some] = (parts @ flat).reshape(order + 1, -1, channels)
 
-    enclosing_team().each(add, [slice(first, first + 64) for first in range(0, channels, 64)])
+    enclosing_workers().each(add, [slice(first, first + 64) for first in range(0, channels, 64)])
 
 
 def filtered_lags(lags: Array, taps: Array) -> Array:

@@ -27,7 +27,7 @@ class Norm(Protocol):
 
 
 class Maximum:
-    """The paper's norm: a pair pays for its largest entry. The dual norm is ℓ1."""
+    """The paper's norm: a pair is penalised by its largest entry. The dual norm is ℓ1."""
 
     def value(self, rows: Array) -> Array:
         norms: Array = np.abs(rows).max(axis=1)
@@ -49,7 +49,7 @@ class Maximum:
 
 
 class Euclidean:
-    """The group lasso's norm: a pair pays for its length. It is its own dual."""
+    """The group lasso's norm: a pair is penalised by its length. It is its own dual."""
 
     def value(self, rows: Array) -> Array:
         norms: Array = np.sqrt(np.einsum("pi,pi->p", rows, rows))
@@ -79,7 +79,7 @@ class Euclidean:
 
 
 class Lasso:
-    """Each entry pays alone, so an edge may use few lags. The dual norm is ℓ∞."""
+    """Each entry is penalised alone, so an edge may use few lags. The dual norm is ℓ∞."""
 
     def value(self, rows: Array) -> Array:
         return Maximum().dual_value(rows)

@@ -12,7 +12,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, diagonals, inverse_from_roots
 from slgm_cvx.core.circulant import combine, symbol_at
 from slgm_cvx.core.elimination import block_diagonal, eliminated, elimination_order, entries_at
-from slgm_cvx.core.workers import across, enclosing_team
+from slgm_cvx.core.workers import across, enclosing_workers
 
 # Up to this size, halving a matrix saves nothing.
 _LEAST_HALVED = 32
@@ -157,9 +157,9 @@ def inverses_and_logdets(matrices: Array) -> tuple[Array, Array]:
     It is twice as quick as LAPACK's inverse, and has a larger rounding error. Raises LinAlgError
     unless all are positive definite.
     """
-    team, inverses = enclosing_team(), np.empty_like(matrices)
-    shares = team.shares(len(matrices), matrices[0].size)
-    logdets = team.each(lambda some: _invert(matrices[some], inverses[some]), shares)
+    pool, inverses = enclosing_workers(), np.empty_like(matrices)
+    shares = pool.shares(len(matrices), matrices[0].size)
+    logdets = pool.each(lambda some: _invert(matrices[some], inverses[some]), shares)
     return inverses, np.concatenate(logdets)
 
 

@@ -161,7 +161,7 @@ def checked_lags(value: ArrayLike) -> Array:
             "positive: leave constant channels out"
         )
     deviations = np.sqrt(variances)
-    # The allowance admits a covariance computed in single precision.
+    # The tolerance admits a covariance computed in single precision.
     asymmetric = np.abs(lags[0] - lags[0].T) > 1e-6 * np.outer(deviations, deviations)
     if asymmetric.any():
         p, q = np.argwhere(asymmetric)[0]

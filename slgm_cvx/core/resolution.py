@@ -47,10 +47,10 @@ def undecided_pairs(
         unit = pairs.norms(np.ones((1, 2 * grid.order + 1)))
         errors = unit * distance * np.sqrt(grid.weights @ power(precision) / 2)
         if form.has_low_rank:  # L can take over a pair, at a cost in proportion to the penalties
-            prices = np.minimum(
-                form.price[pairs.first, pairs.second], np.where(form.radii, form.radii, np.inf)
+            penalties = np.minimum(
+                form.rank_units[pairs.first, pairs.second], np.where(form.radii, form.radii, np.inf)
             )
-            errors += unit * np.sqrt(gap / prices)
+            errors += unit * np.sqrt(gap / penalties)
         decided |= sizes > errors
     return list(zip(pairs.first[~decided].tolist(), pairs.second[~decided].tolist(), strict=True))
 

@@ -41,7 +41,7 @@ class StandardForm:
     @cached_property
     def rank_symbol(self) -> Array:
         """A positive definite V whose band is W. With Z = 0, it is strictly feasible."""
-        return self.price * definite_symbol(self.grid, self.rank_weight / self.price)
+        return self.rank_units * definite_symbol(self.grid, self.rank_weight / self.rank_units)
 
     @cached_property
     def rank_whitener(self) -> Array:
@@ -50,10 +50,10 @@ class StandardForm:
         return np.linalg.inv(np.linalg.cholesky(self.rank_symbol[:count]))
 
     @cached_property
-    def price(self) -> Array:
+    def rank_units(self) -> Array:
         """The scaling of entries under which W_0 has a unit diagonal."""
-        price: Array = np.sqrt(np.outer(self.trace_weights, self.trace_weights))
-        return price
+        units: Array = np.sqrt(np.outer(self.trace_weights, self.trace_weights))
+        return units
 
     @cached_property
     def allowed(self) -> Array:
@@ -64,8 +64,10 @@ class StandardForm:
     @property
     def typical_penalty(self) -> float:
         """The lower of a pair's and a channel's median penalty, which may be inf."""
-        paid = self.radii[(self.radii > 0) & (self.radii < np.inf)]
-        return float(min(np.median(paid) if len(paid) else np.inf, np.median(self.trace_weights)))
+        finite = self.radii[(self.radii > 0) & (self.radii < np.inf)]
+        return float(
+            min(np.median(finite) if len(finite) else np.inf, np.median(self.trace_weights))
+        )
 
     def linear_cost(self, sparse: Array, low_rank: Array) -> float:
         """⟨R, S−L⟩ + a·h(S) + ⟨W, L⟩: the primal objective without its log det."""

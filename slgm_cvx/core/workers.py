@@ -1,30 +1,36 @@
-"""Work shared among threads. It is cut into the same pieces for any number of them."""
+"""Work shared among threads, with BLAS held to one thread so that the two do not compete.
 
+Work is cut into the same pieces for any number of threads, so rounding does not depend on it.
+"""
+
+import sys
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
-from typing import TypeVar
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from slgm_cvx.core.arrays import Array
 
 Result = TypeVar("Result")
 # This many numbers fit in a cache, and are worth handing to a thread.
 _SHARE = 40_000
-_TEAM: ContextVar["Workers | None"] = ContextVar("team", default=None)
+_ENCLOSING: ContextVar["Workers | None"] = ContextVar("pool", default=None)
 
 
 class Workers:
     """Runs independent tasks on the calling thread and `count` − 1 others."""
 
-    def __init__(self, count: int, pool: ThreadPoolExecutor | None = None) -> None:
+    def __init__(self, count: int, executor: ThreadPoolExecutor | None = None) -> None:
         self.count = count
-        self._pool = pool
+        self._executor = executor
 
     def shares(self, items: int, size: int, *, cached: bool = False) -> list[slice]:
         """Ranges of `items` things of `size` numbers each, for light work on each number.
@@ -42,7 +48,7 @@ class Workers:
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         """The tasks' results, in order. Each thread takes the next task that is waiting."""
-        if self._pool is None or len(tasks) < 2:
+        if self._executor is None or len(tasks) < 2:
             return [task() for task in tasks]
         results: dict[int, Result] = {}
         waiting = deque(range(len(tasks)))
@@ -56,7 +62,7 @@ class Workers:
             finally:
                 waiting.clear()  # after an error, the other threads stop too
 
-        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(tasks)) - 1)]
+        helpers = [self._executor.submit(work) for _ in range(min(self.count, len(tasks)) - 1)]
         try:
             work()
         finally:
@@ -75,30 +81,30 @@ def _next_of(waiting: deque[int]) -> int | None:
 
 
 @contextmanager
-def team_of(count: int) -> Iterator[Workers]:
+def _started(count: int) -> Iterator[Workers]:
     """`count` workers, which become the enclosing ones."""
     with ExitStack() as stack:
-        pool = None
+        executor = None
         if count > 1:
-            pool = stack.enter_context(ThreadPoolExecutor(count - 1, thread_name_prefix="slgm"))
-        team = Workers(count, pool)
-        stack.callback(_TEAM.reset, _TEAM.set(team))
-        yield team
+            executor = stack.enter_context(ThreadPoolExecutor(count - 1, thread_name_prefix="slgm"))
+        pool = Workers(count, executor)
+        stack.callback(_ENCLOSING.reset, _ENCLOSING.set(pool))
+        yield pool
 
 
-def has_team() -> bool:
-    return _TEAM.get() is not None
+def has_workers() -> bool:
+    return _ENCLOSING.get() is not None
 
 
-def enclosing_team() -> Workers:
+def enclosing_workers() -> Workers:
     """The workers of the enclosing solve or fit, or else the calling thread alone."""
-    return _TEAM.get() or Workers(1)
+    return _ENCLOSING.get() or Workers(1)
 
 
 def across(function: Callable[..., Array], *stacks: Array) -> Array:
     """`function` of these stacks of matrices, a few at a time on the enclosing workers."""
-    team = enclosing_team()
-    shares = team.shares(len(stacks[0]), stacks[0][0].size, cached=True)
+    pool = enclosing_workers()
+    shares = pool.shares(len(stacks[0]), stacks[0][0].size, cached=True)
     if len(shares) == 1:
         return function(*stacks)
     # The first result gives the shape, and the others go straight to their places.
@@ -111,5 +117,55 @@ def across(function: Callable[..., Array], *stacks: Array) -> Array:
                 results.append(np.empty((len(stacks[0]), *values.shape[1:]), values.dtype))
         results[0][part] = values
 
-    team.each(work, shares)
+    pool.each(work, shares)
     return results[0]
+
+
+_BLAS_LOCK = threading.Lock()
+
+
+@cache
+def _blas(with_scipy: bool) -> Any:
+    # Finding the libraries takes milliseconds, so it is repeated only once SciPy brings its own.
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _blas_held() -> Iterator[int]:
+    """Hold BLAS to one thread, and give the number that it was allowed before.
+
+    The limit can be process-wide, and threadpoolctl lets only the thread that set it lift it. So a
+    solve that finds it in place leaves it alone, or it would later restore the 1 that it found.
+    """
+    with ExitStack() as stack:
+        with _BLAS_LOCK:
+            blas = _blas("scipy.linalg" in sys.modules)
+            # Each library counts for itself, since SCS brings one that never has a second thread.
+            free = {one["filepath"]: one["num_threads"] for one in blas.info()}
+            free = {path: count for path, count in free.items() if count > 1}
+            if free:
+                stack.enter_context(blas.select(filepath=list(free)).limit(limits=1))
+        yield min(free.values(), default=1)
+
+
+@contextmanager
+def workers(threads: int | None) -> Iterator[Workers]:
+    """`threads` workers. By default, the enclosing ones, or as many as BLAS was allowed."""
+    if threads is None and has_workers():
+        yield enclosing_workers()
+        return
+    with _blas_held() as allowed, _started(threads or allowed) as pool:
+        yield pool
+
+
+# Warning filters and Matplotlib's settings belong to the whole process. Two threads that each save
+# and restore them would leave one's changes in place for good.
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def warnings_ignored(message: str = "") -> Iterator[None]:
+    """Ignore the warnings that start with the pattern `message`. One thread enters at a time."""
+    with _LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield

@@ -27,7 +27,7 @@ _DIAGONAL = "the diagonal of S is penalised too, as in regain: here it is free"
 _MULTIPLES = {
     "2": "twice the sparse penalty: h counts each pair once, so a solver that counts both "
     "triangles, as scikit-learn, GGLasso and regain do, needs a / 2",
-    "0.5": "half the sparse penalty: each pair pays all of a",
+    "0.5": "half the sparse penalty: each pair is penalised by all of a",
 }
 
 

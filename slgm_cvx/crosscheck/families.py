@@ -135,7 +135,7 @@ def _in_units(problem: Problem, rng: Generator, shared: float, own: float) -> Pr
 def _nearly_singular(source: _Source) -> Problem:
     """One channel is the sum of two others, but for noise of 1e-4 to 1e-2 of their size.
 
-    A penalty on those three pairs would hide that, so they pay little or nothing.
+    A penalty on those three pairs would hide that, so they have little or none.
     """
     order, noise = source.order(least=0), 10 ** source.rng.uniform(-4, -2)
     series = source.rng.standard_normal((300, channels := source.fixed_channels or 5))

@@ -28,7 +28,8 @@ class FittedAttributes:
         return hasattr(self, "_fitted")
 
     @property
-    def _model(self) -> FittedModel:
+    def result_(self) -> FittedModel:
+        """All that the fit found, as one immutable object. Reports and files are made of it."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"this {type(self).__name__} is not fitted yet: call fit first")
         return self._fitted
@@ -40,22 +41,22 @@ class FittedAttributes:
     @property
     def channels_(self) -> list[Label]:
         """The names of the fitted columns, or their numbers for an array."""
-        return list(self._model.channels)
+        return list(self.result_.channels)
 
     @property
     def n_samples_(self) -> int:
         """The number of rows in all trials."""
-        return self._model.n_samples
+        return self.result_.n_samples
 
     @property
     def adjacency_(self) -> Array:
         """m × m booleans: True where two channels depend directly on each other."""
-        return self._model.refit.adjacency.copy()
+        return self.result_.refit.adjacency.copy()
 
     @property
     def edges_(self) -> pd.DataFrame:
         """One row for each edge, strongest first. `leader` is None where neither channel leads."""
-        model = self._model
+        model = self.result_
         if model not in _EDGE_COLUMNS:
             _EDGE_COLUMNS[model] = edge_columns(model)
         columns = _EDGE_COLUMNS[model]
@@ -69,7 +70,7 @@ class FittedAttributes:
 
         It is None if the fit did not converge, or was saved before format version 8.
         """
-        model = self._model
+        model = self.result_
         if model.effects is None:
             return None
         columns = effect_columns(model.effects, model.channels, model.transform.scale)
@@ -78,12 +79,12 @@ class FittedAttributes:
     @property
     def sampling_rate_(self) -> float | None:
         """In Hz: the one that was given, or else the one that the data state."""
-        return self._model.sampling_rate
+        return self.result_.sampling_rate
 
     @property
     def band_(self) -> tuple[float, float]:
         """The lowest and highest frequency that was fitted, in Hz if there is a sampling rate."""
-        band, rate = self._model.corrections.band, self.sampling_rate_ or 1
+        band, rate = self.result_.corrections.band, self.sampling_rate_ or 1
         return band.low * rate, band.high * rate
 
     @property
@@ -92,54 +93,54 @@ class FittedAttributes:
 
         The diagonal is 1. A model saved in format version 1 has None.
         """
-        q_values = self._model.q_values
+        q_values = self.result_.q_values
         return None if q_values is None else q_values.copy()
 
     @property
     def edge_frequency_(self) -> Array | None:
         """The share of resamples in which each pair is an edge; None without `n_bootstrap`."""
-        frequency = self._model.edge_frequency
+        frequency = self.result_.edge_frequency
         return None if frequency is None else frequency.copy()
 
     @property
     def n_latent_(self) -> int:
         """The number of hidden drivers."""
-        return self._model.n_latent
+        return self.result_.n_latent
 
     @property
     def driver_strength_(self) -> Array:
         """For each driver, the share of a channel's variance that it carries, on average."""
-        return self._model.drivers.strengths.copy()
+        return self.result_.drivers.strengths.copy()
 
     @property
     def loadings_(self) -> Array:
         """m × drivers: the standard deviation that a driver gives a standardised channel."""
-        return self._model.drivers.loadings.copy()
+        return self.result_.drivers.loadings.copy()
 
     @property
     def order_(self) -> int:
         """The number of lags of the prepared channels."""
-        return len(self._model.refit.sparse) - 1
+        return len(self.result_.refit.sparse) - 1
 
     @property
     def period_(self) -> int:
         """The number of frequencies in `refit_`."""
-        return self._model.refit.period
+        return self.result_.refit.period
 
     @property
     def sparse_penalty_(self) -> float | Array:
         """The one that was given or cross-validated, or else the level before reweighting."""
-        return self._model.sparse_penalty
+        return self.result_.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
         """The one that was given, or else the level before reweighting."""
-        return self._model.rank_penalty
+        return self.result_.rank_penalty
 
     @property
     def candidates_(self) -> pd.DataFrame:
         """The models that were tried. The lowest `criterion` among those that converged wins."""
-        return pd.DataFrame(self._model.candidates)
+        return pd.DataFrame(self.result_.candidates)
 
     @property
     def near_ties_(self) -> pd.DataFrame:
@@ -147,7 +148,7 @@ class FittedAttributes:
 
         `lost` and `gained` list the pairs of channels by which its graph differs.
         """
-        model, graph = self._model, self._model.refit.adjacency
+        model, graph = self.result_, self.result_.refit.adjacency
 
         def pairs(chosen: Array) -> list[tuple[Label, Label]]:
             return [(model.channels[p], model.channels[q]) for p, q in np.argwhere(np.triu(chosen))]
@@ -159,65 +160,74 @@ class FittedAttributes:
         return pd.DataFrame(rows, columns=["order", "n_latent", "lost", "gained"])
 
     @property
+    def stability_(self) -> float | None:
+        """The least overlap of the graph with that of a near tie, or of 1% fewer rows, from 0 to 1.
+
+        It is None if a penalty fixed the graph, or if the model was saved without it.
+        """
+        stability = self.result_.stability
+        return stability.overlap if stability else None
+
+    @property
     def dispersion_(self) -> float:
         """How many times more the model leaves unexplained than chance would; 1 for a good fit."""
-        return self._model.dispersion
+        return self.result_.dispersion
 
     @property
     def solution_(self) -> Solution:
         """The last convex problem, certified. S has this graph, and L is zero without drivers."""
-        return self._model.solution
+        return self.result_.solution
 
     @property
     def refit_(self) -> Refit:
         """The certified model behind strengths, spectra and forecasts."""
-        return self._model.refit
+        return self.result_.refit
 
     @property
     def converged_(self) -> bool:
         """Whether both `solution_` and `refit_` are certified to `tol`."""
-        return not self._model.failures
+        return not self.result_.failures
 
     @property
     def warnings_(self) -> list[str]:
         """Every warning of the fit, as text."""
-        return self._model.warnings + self._model.failures
+        return self.result_.warnings + self.result_.failures
 
     @property
     def steps_(self) -> pd.DataFrame:
         """One row for each step that the fit took by itself. `disable` takes their names."""
-        rows = [(one.name, list(one.channels), one.description) for one in self._model.steps]
+        rows = [(one.name, list(one.channels), one.description) for one in self.result_.steps]
         return pd.DataFrame(rows, columns=["step", "channels", "description"])
 
     @property
     def missing_share_(self) -> Array:
         """For each channel, the share of its values that were missing."""
-        return self._model.missing_share.copy()
+        return self.result_.missing_share.copy()
 
     @property
     def var_coefficients_(self) -> Array:
         """A_1..A_p of a stable VAR for the centred series, after any differences."""
-        scale = self._model.transform.scale
-        return self._model.process.coefficients * (scale[:, None] / scale)
+        scale = self.result_.transform.scale
+        return self.result_.process.coefficients * (scale[:, None] / scale)
 
     @property
     def noise_covariance_(self) -> Array:
         """m × m: the covariance of the shocks of that VAR."""
-        scale = self._model.transform.scale
-        covariance: Array = self._model.process.noise_covariance * np.outer(scale, scale)
+        scale = self.result_.transform.scale
+        covariance: Array = self.result_.process.noise_covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def covariance_(self) -> Array:
         """m × m: that VAR's covariance at lag 0, in the data's units."""
-        scale = self._model.transform.scale
-        covariance: Array = self._model.process.covariance * np.outer(scale, scale)
+        scale = self.result_.transform.scale
+        covariance: Array = self.result_.process.covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def precision_(self) -> Array:
         """m × m: the inverse of `covariance_`."""
-        scale = self._model.transform.scale
-        standard = definite_inverse(self._model.process.covariance[None])[0]
+        scale = self.result_.transform.scale
+        standard = definite_inverse(self.result_.process.covariance[None])[0]
         precision: Array = standard / np.outer(scale, scale)
         return precision

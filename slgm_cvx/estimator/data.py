@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimator.tables import arranged_trials, as_tables
 from slgm_cvx.reading.columns import trial_names
-from slgm_cvx.reading.stated import Stated
+from slgm_cvx.reading.stated import Stated, dates_of
 from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.recording import Label, Recording, Source
 
@@ -38,12 +38,13 @@ def as_recording(
     given_keys = _group_keys(given, groups)
     if _names_columns(given, groups):
         given = [table.drop(columns=groups) for table in given]
-    trials, stated, keys, positions, labels, first = [], [], [], [], known, 0
+    trials, stated, dates, keys, positions, labels, first = [], [], [], [], [], known, 0
     for index, whole in enumerate(given):
         own_keys = given_keys[index] if given_keys else None
         with _about_trial(index, len(given)):
             for table, rows in arranged_trials(whole, own_keys, keep):
                 trials.append(_values(estimator, table, labels))
+                dates.append(dates_of(table))
                 labels = labels or _labels(table, trials[0].shape[1])
                 stated.append(
                     _of_trial(Stated.of(table), index, apart=rows is not None and bool(given[1:]))
@@ -72,11 +73,21 @@ def as_recording(
         ),
         chosen=bool(stated[0].chosen),
         rows=np.concatenate(positions),
+        dates=_joined(dates),
+        starts=tuple(np.cumsum([0, *map(len, trials[:-1])]).tolist()),
     )
     rate, band = _rate_and_band(stated)
     return Recording(
         trials, labels or [], subjects, rate, band, trial_names=_distinct(names), source=source
     )
+
+
+def _joined(dates: list[pd.DatetimeIndex | None]) -> pd.DatetimeIndex | None:
+    """The dates of all trials, if each has them, and in the same time zone."""
+    known = [one for one in dates if one is not None]
+    if len(known) < len(dates) or len({str(one.tz) for one in known}) > 1:
+        return None
+    return pd.DatetimeIndex(known[0].append(list(known[1:])))
 
 
 @contextmanager

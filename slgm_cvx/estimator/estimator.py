@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,12 +16,14 @@ from slgm_cvx.core.arrays import Array, integer
 from slgm_cvx.core.circulant import cycles_per_step
 from slgm_cvx.core.messages import DataWarning
 from slgm_cvx.core.solution import ConvergenceWarning
+from slgm_cvx.core.workers import workers
 from slgm_cvx.estimator.attributes import FittedAttributes
 from slgm_cvx.estimator.data import as_recording, holds_trials
 from slgm_cvx.estimator.fit import Fit, fit_recording
 from slgm_cvx.estimator.parameters import (
     checked_covariates,
     checked_plan,
+    checked_rate,
     checked_request,
     disabled_steps,
     generator,
@@ -29,12 +31,14 @@ from slgm_cvx.estimator.parameters import (
 from slgm_cvx.estimator.tables import as_tables
 from slgm_cvx.fitted.drivers import loadings_at
 from slgm_cvx.fitted.edges import directed_coherence, partial_coherence, ranked_edges
+from slgm_cvx.fitted.forecasts import forecast_bounds
 from slgm_cvx.fitted.subjects import strengths_by_subject
+from slgm_cvx.fitted.surprise import row_scores
+from slgm_cvx.recording.calendar import following_dates
 from slgm_cvx.recording.recording import Label, Recording
-from slgm_cvx.recording.residuals import cleaned
+from slgm_cvx.recording.residuals import cleaned, without_known_damage
 from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.selection.parallel import pool
-from slgm_cvx.solvers.shared.threads import workers
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -46,6 +50,7 @@ class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning): 
     """A fit is not certified. A filter for this package's class or scikit-learn's catches it."""
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[misc]
     """Finds which channels depend directly on each other, and how many hidden drivers move them.
 
@@ -66,7 +71,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         The false discovery rate, above 0 and below 1: the edges are the pairs whose q-value is at
         most this. By default they are the pairs that are more likely edges than not.
     criterion
-        "auto", the default rule, finds the graph best; "ebic" is another name for it. "holdout"
+        "auto", the default rule, finds the graph best. "holdout"
         (the last third) and "cv" (contiguous blocks) choose the sparse penalty and the order that
         predict best, which gives denser graphs.
     n_penalties, n_folds
@@ -117,8 +122,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     edges_
         A table with one row for each edge, strongest first. `source` and `target` are its two
         channels, in no direction. `strength` is their partial coherence, from 0 to 1, as a root
-        mean square over frequencies, and `peak_frequency` and `peak_coherence` say where it is
-        largest. `q_value` is the least false discovery rate at which the edge would be reported.
+        mean square over frequencies. `strength_low` and `strength_high` are its 95% confidence
+        limits, across the subjects if there are several. `peak_frequency` and `peak_coherence` say
+        where the coherence is largest.
+        `q_value` is the least false discovery rate at which the edge would be reported.
         `leader` is the channel that moves first, or None; `delay` is the dominant lag in steps; and
         `sign` is +1 if the two rise together at that lag, or else −1.
     adjacency_
@@ -143,6 +150,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     near_ties_
         A table of the other orders and numbers of drivers that were nearly chosen, with the pairs
         that each has `lost` and `gained`.
+    stability_
+        The least overlap (Jaccard's index) of the graph with a near tie's, or with 1% fewer rows.
     dispersion_
         How many times more the model leaves unexplained than chance would; 1 for a good fit.
     var_coefficients_, noise_covariance_
@@ -169,6 +178,8 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     steps_
         A table of the steps that the fit took by itself: the name of each `step`, the `channels`
         that called for it, and its `description`.
+    result_
+        All of these as one immutable object, of which reports and saved files are made.
     warnings_
         Every warning of the fit, as text.
     n_features_in_, feature_names_in_
@@ -183,78 +194,40 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     (True, 1)
     """
 
-    def __init__(
-        self,
-        *,
-        order: int | None = None,
-        max_order: int | None = None,
-        period: int | None = None,
-        sparse_penalty: ArrayLike | None = None,
-        rank_penalty: float | None = None,
-        n_latent: int | None = None,
-        fdr: float | None = None,
-        criterion: str = "auto",
-        n_penalties: int = 5,
-        n_folds: int = 5,
-        difference: Channels = False,
-        log_returns: Channels = False,
-        detrend: Channels = False,
-        normal_scores: Channels = False,
-        shares: bool = False,
-        season: int | None = None,
-        whiten: bool = True,
-        shrink: bool = True,
-        correct: bool = True,
-        disable: Sequence[str] | None = None,
-        band: tuple[float, float] | None = None,
-        sampling_rate: float | None = None,
-        required_edges: Any = None,
-        forbidden_edges: Any = None,
-        covariates: Sequence[Label] | None = None,
-        n_bootstrap: int = 0,
-        block_length: int | None = None,
-        method: str = "admm",
-        tol: float = 1e-5,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.order = order
-        self.max_order = max_order
-        self.period = period
-        self.sparse_penalty = sparse_penalty
-        self.rank_penalty = rank_penalty
-        self.n_latent = n_latent
-        self.fdr = fdr
-        self.criterion = criterion
-        self.n_penalties = n_penalties
-        self.n_folds = n_folds
-        self.difference = difference
-        self.log_returns = log_returns
-        self.detrend = detrend
-        self.normal_scores = normal_scores
-        self.shares = shares
-        self.season = season
-        self.whiten = whiten
-        self.shrink = shrink
-        self.correct = correct
-        self.disable = disable
-        self.band = band
-        self.sampling_rate = sampling_rate
-        self.required_edges = required_edges
-        self.forbidden_edges = forbidden_edges
-        self.covariates = covariates
-        self.n_bootstrap = n_bootstrap
-        self.block_length = block_length
-        self.method = method
-        self.tol = tol
-        self.max_iter = max_iter
-        self.time_limit = time_limit
-        self.n_jobs = n_jobs
-        self.progress = progress
-        self.random_state = random_state
+    order: int | None = None
+    max_order: int | None = None
+    period: int | None = None
+    sparse_penalty: ArrayLike | None = None
+    rank_penalty: float | None = None
+    n_latent: int | None = None
+    fdr: float | None = None
+    criterion: str = "auto"
+    n_penalties: int = 5
+    n_folds: int = 5
+    difference: Channels = False
+    log_returns: Channels = False
+    detrend: Channels = False
+    normal_scores: Channels = False
+    shares: bool = False
+    season: int | None = None
+    whiten: bool = True
+    shrink: bool = True
+    correct: bool = True
+    disable: Sequence[str] | None = None
+    band: tuple[float, float] | None = None
+    sampling_rate: float | None = None
+    required_edges: Any = None
+    forbidden_edges: Any = None
+    covariates: Sequence[Label] | None = None
+    n_bootstrap: int = 0
+    block_length: int | None = None
+    method: str = "admm"
+    tol: float = 1e-5
+    max_iter: int | None = None
+    time_limit: float | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+    random_state: Any = 0
 
     def fit(self, X: Any, y: None = None, *, groups: Any = None) -> Self:
         """Choose the order, the edges and the drivers, and fit them.
@@ -320,7 +293,53 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         float
             Higher is better.
         """
-        return self._model.log_likelihood(self._new_data(X, groups))
+        return self.result_.log_likelihood(self._new_data(X, groups))
+
+    def score_samples(self, X: Any, *, groups: Any = None) -> Array:
+        """Each row's log-likelihood given its past. The lowest are the most unusual rows.
+
+        Wild values and outages count as they stand, though `fit` and `score` would mask them. If
+        there are none, and no value is missing, the mean over the scored rows is `score`.
+
+        Parameters
+        ----------
+        X, groups
+            As in `fit`, with the same columns.
+
+        Returns
+        -------
+        ndarray
+            One value for each row of X, through all trials. It is NaN in a trial's first rows,
+            which have too little past. A row with missing values has the density of the others.
+        """
+        return self._row_scores(X, groups)[:, 0]
+
+    def surprise_shares(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
+        """Each channel's share of what makes a row unlikely, which shows the sensor that is off.
+
+        A channel's surprise is the squared error of its prediction from the past and from the other
+        channels' present, in standard deviations.
+
+        Parameters
+        ----------
+        X, groups
+            As in `fit`, with the same columns.
+
+        Returns
+        -------
+        DataFrame
+            The rows of `score_samples`, with a column for each channel. Each row sums to 1.
+        """
+        shares = self._row_scores(X, groups)[:, 1:]
+        return pd.DataFrame(
+            shares, X.index if isinstance(X, pd.DataFrame) else None, self.channels_
+        )
+
+    def _row_scores(self, X: Any, groups: Any) -> Array:
+        model, given = self.result_, self._columns_of(X, groups)
+        settings = model.corrections.settings
+        recording = without_known_damage(given, model.codes, model.steps, settings)
+        return np.concatenate(_in_given_rows(row_scores(model, recording), recording, X))
 
     def strengths(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
         """Each edge's strength in each recording, refitted on the shared graph.
@@ -336,7 +355,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             One row for each recording, and one column "source -- target" for each row of `edges_`.
             It has NaN, with a warning, where a recording is too short or a channel is constant.
         """
-        model = self._model
+        model = self.result_
         p, q = ranked_edges(model)
         recording, log = self._cleaned(X, groups)
         with workers(1):
@@ -368,7 +387,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Of shape (frequencies, m, m), in the data's units. Its integral over all frequencies,
             negative ones included, is the covariance.
         """
-        model = self._model
+        model = self.result_
         standard = model.process.spectrum(cycles_per_step(frequencies, model.sampling_rate))
         units = np.outer(model.transform.scale, model.transform.scale)
         spectrum: Array = standard * units / (model.sampling_rate or 1)
@@ -390,10 +409,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Magnitudes from 0 to 1, of shape (frequencies, m, m). Between channels, they are zero
             outside `band_`.
         """
-        estimate = self._model.estimate
+        estimate = self.result_.estimate
         blocks = estimate.sparse if given_drivers else estimate.sparse - estimate.low_rank
-        cycles = cycles_per_step(frequencies, self._model.sampling_rate)
-        band = self._model.corrections.band
+        cycles = cycles_per_step(frequencies, self.result_.sampling_rate)
+        band = self.result_.corrections.band
         coherence = partial_coherence(blocks, band.stretch(cycles))
         coherence[~band.contains(cycles)] = np.eye(len(self.channels_))
         return coherence
@@ -416,7 +435,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Magnitudes from 0 to 1, of shape (frequencies, m, m). Entry [f, i, j] is from channel j
             to channel i. Between channels, they are zero outside `band_`.
         """
-        model = self._model
+        model = self.result_
         cycles, band = cycles_per_step(frequencies, model.sampling_rate), model.corrections.band
         coherence = directed_coherence(model.given_drivers, band.stretch(cycles))
         coherence[~band.contains(cycles)] = np.eye(len(self.channels_))
@@ -435,7 +454,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Λ, of shape (frequencies, m, drivers). ΛΛ* is the drivers' part of `spectrum`.
         """
-        model = self._model
+        model = self.result_
         steps = cycles_per_step(frequencies, model.sampling_rate)
         units = model.transform.scale[:, None] / np.sqrt(model.sampling_rate or 1)
         loadings: Array = (
@@ -459,16 +478,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray or list of ndarray
             Of shape (rows, drivers), or one such array for each trial.
         """
-        recording, tables = self._cleaned(X, groups)[0], as_tables(X)
-        courses, places = (
-            np.concatenate(self._model.driver_courses(recording)),
-            recording.source.rows,
-        )
-        lengths = list(map(len, tables if holds_trials(tables) else [tables]))
-        # The last row takes the steps that were absent.
-        rows = np.full((sum(lengths) + 1, courses.shape[1]), np.nan)
-        rows[places] = courses
-        return np.split(rows[:-1], np.cumsum(lengths)[:-1]) if holds_trials(tables) else rows[:-1]
+        recording = self._cleaned(X, groups)[0]
+        courses = np.concatenate(self.result_.driver_courses(recording))
+        trials = _in_given_rows(courses, recording, X)
+        return trials if holds_trials(as_tables(X)) else trials[0]
 
     def forecast(self, steps: int, X: Any = None, *, groups: Any = None) -> Array:
         """Predict the next rows.
@@ -490,10 +503,45 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Of shape (steps, m), in the data's own units.
         """
-        model = self._model
+        model = self.result_
         shocks = np.zeros((integer(steps, "steps", 1), len(model.channels)))
         origin = model.origin if X is None else model.origin_of(self._new_data(X, groups))
         return model.following(origin, shocks)
+
+    def forecast_interval(
+        self, steps: int, level: float = 0.95, *, X: Any = None, groups: Any = None
+    ) -> pd.DataFrame:
+        """Predict the next rows, with an interval for each value.
+
+        The intervals take the shocks as Gaussian on the fitted scale, and the model as known.
+
+        Parameters
+        ----------
+        steps
+            How many rows.
+        level
+            The probability that an interval holds its value.
+        X, groups
+            As in `forecast`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each `time` and `channel`, in the data's own units. `time` continues the
+            recording's dates, or else counts the steps from 1. `mean` is the `forecast`, which is
+            the median after logarithms or normal scores. `low` and `high` are the limits.
+        """
+        model, steps, level = self.result_, integer(steps, "steps", 1), checked_rate(level, "level")
+        origin, recent = model.origin, model.recent_dates
+        if X is not None:
+            recording = self._new_data(X, groups)
+            origin, recent = model.origin_of(recording), recording.recent_dates
+        dates = None if recent is None else following_dates(recent, steps)
+        times = pd.RangeIndex(1, steps + 1) if dates is None else dates
+        low, high = forecast_bounds(model, origin, steps, level)
+        values = {"mean": model.following(origin, np.zeros_like(low)), "low": low, "high": high}
+        table = {"time": times.repeat(len(model.channels)), "channel": model.channels * steps}
+        return pd.DataFrame(table | {name: one.ravel() for name, one in values.items()})
 
     def simulate(self, steps: int, random_state: Any = None) -> Array:
         """Draw a random continuation of the fitted data.
@@ -512,7 +560,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Of shape (steps, m), in the data's own units.
         """
-        model = self._model
+        model = self.result_
         shape = integer(steps, "steps", 1), len(model.channels)
         return model.following(model.origin, generator(random_state).standard_normal(shape))
 
@@ -542,19 +590,22 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
                     graph.add_edge(start, end, weight=row["strength"], **values)
         return graph
 
-    def _cleaned(self, X: Any, groups: Any = None) -> tuple[Recording, StepLog]:
-        """The model's columns of new data, cleaned as the fitted data were."""
-        model = self._model
+    def _columns_of(self, X: Any, groups: Any) -> Recording:
+        """The model's channels and covariates in new data."""
+        model = self.result_
         outside = model.covariates.names if model.covariates else []
         table = as_recording(self, X, groups, model.columns, model.channels + outside)
         table = table.only(table.among(model.channels + outside))
-        disabled = disabled_steps(self.correct, self.disable)
+        return table.with_covariates(table.among(outside))
+
+    def _cleaned(self, X: Any, groups: Any = None) -> tuple[Recording, StepLog]:
+        """The same, cleaned as the fitted data were."""
+        model, disabled = self.result_, disabled_steps(self.correct, self.disable)
         settings = replace(model.corrections.settings, disabled=disabled)
-        recording = table.with_covariates(table.among(outside))
-        return cleaned(recording, model.codes, model.transform.scaling, settings)
+        return cleaned(self._columns_of(X, groups), model.codes, model.transform.scaling, settings)
 
     def _new_data(self, X: Any, groups: Any) -> Recording:
-        model, (recording, log) = self._model, self._cleaned(X, groups)
+        model, (recording, log) = self.result_, self._cleaned(X, groups)
         transform = model.transform
         # What was said of the fitted data is not said again.
         for message in [*recording.source.notes, *log.messages()]:
@@ -581,3 +632,13 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _in_given_rows(values: Array, recording: Recording, X: Any) -> list[Array]:
+    """For each table in X, the `values` of its rows, which the `recording` may have rearranged."""
+    tables = as_tables(X)
+    lengths = list(map(len, tables if holds_trials(tables) else [tables]))
+    # The last row takes the steps that were absent.
+    rows = np.full((sum(lengths) + 1, values.shape[1]), np.nan)
+    rows[recording.source.rows] = values
+    return np.split(rows[:-1], np.cumsum(lengths)[:-1])

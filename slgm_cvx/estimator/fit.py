@@ -14,6 +14,7 @@ from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.core.version import __version__
 from slgm_cvx.estimator.parameters import Plan
 from slgm_cvx.fitted.effects import estimated_effects
+from slgm_cvx.fitted.intervals import strength_bounds
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings
 from slgm_cvx.fitted.shocks import shock_covariance
 from slgm_cvx.recording.diagnostics import missing_warnings, order_warnings, size_warnings
@@ -31,10 +32,10 @@ from slgm_cvx.selection.adequacy import dispersion
 from slgm_cvx.selection.bootstrap import resampled_graphs
 from slgm_cvx.selection.choice import Choice, choose_model
 from slgm_cvx.selection.effort import USUAL_ORDER, effort_warning
-from slgm_cvx.selection.firmness import firmness_warnings, near_ties
 from slgm_cvx.selection.order import choose_order, highest_order
 from slgm_cvx.selection.parallel import Pool
 from slgm_cvx.selection.settings import SelectionSettings
+from slgm_cvx.selection.stability import near_ties, stability_of
 from slgm_cvx.selection.study import Study, across_subjects, study_warnings
 
 # A pair of channels that share fewer rows than this gets no edge.
@@ -161,12 +162,14 @@ def _fit(
     model = polish(structure, sample, settings.refit, threshold)
     refit, warnings = final_refit(model, sample, settings.refit, threshold)
     ties, failures = [], _failures(choice.solution, chosen.converged and model.converged, refit)
+    stability = None
     if not failures:
         warnings += _model_warnings(choice, refit)
     if not failures and chosen.sparse_penalty is None:
         found = near_ties(sample, choice.candidates, other_orders, settings)
         ties = [replace(tie, n_latent=tie.n_latent - added) for tie in found]
-        warnings += firmness_warnings(sample, choice, ties, settings)
+        stability = stability_of(sample, choice, ties, settings)
+        warnings += filter(None, [stability.warning])
     if chosen.converged and (rivals := sum(not one.converged for one in choice.candidates)):
         warnings.append(
             f"{rivals} candidates might have scored better but did not converge, and are left out"
@@ -185,8 +188,9 @@ def _fit(
     for message in warnings:
         warn(message)
 
-    q_values, effects = chosen.evidence.q_values(), None
+    q_values, effects, bounds = chosen.evidence.q_values(), None, None
     if model.converged:
+        bounds = strength_bounds(model, sample.length, spread)
         lagged = data.corrections.band.share == 1
         effects = estimated_effects(model, data.filters, sample.length, spread, q_values, lagged)
     memory = data.corrections.whitened_order(model.order) + len(data.filters) - 1
@@ -216,10 +220,14 @@ def _fit(
         dispersion=dispersion(sample, model, level=0.01),
         q_values=q_values,
         effects=effects,
+        strength_bounds=bounds,
+        stability=stability,
+        recent_dates=recording.recent_dates,
         edge_frequency=frequency,
         warnings=[*recording.source.warnings, *doubts, *warnings],
         failures=failures,
         overview=overview_of(given, kept),
+        read_notes=recording.source.notes,
         trial_names=recording.trial_names,
         file_names=recording.source.files,
         leaders=leaders,

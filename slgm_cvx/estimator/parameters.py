@@ -18,7 +18,7 @@ from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.recording.steps import STEPS
 from slgm_cvx.refit.settings import RefitSettings
-from slgm_cvx.selection.settings import CRITERIA, OLD_CRITERION, SelectionSettings, SolverSettings
+from slgm_cvx.selection.settings import CRITERIA, SelectionSettings, SolverSettings
 from slgm_cvx.solvers.dispatch import METHODS
 
 
@@ -95,8 +95,6 @@ def checked_plan(parameters: dict[str, Any], recording: Recording) -> Plan:
     for name, least in optional.items():
         if parameters[name] is not None:
             fields[name] = integer(parameters[name], name, least)
-    if isinstance(parameters["criterion"], str) and parameters["criterion"] == OLD_CRITERION:
-        parameters = parameters | {"criterion": "auto"}
     switches = dict.fromkeys(("whiten", "shrink", "correct"), (True, False))
     for name, choices in {"criterion": CRITERIA, "method": METHODS, **switches}.items():
         if np.ndim(parameters[name]) or parameters[name] not in choices:

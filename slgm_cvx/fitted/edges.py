@@ -73,4 +73,16 @@ def edge_columns(model: FittedModel) -> dict[str, Any]:
     if model.q_values is not None:
         columns["q_value"] = model.q_values[p, q]
     leaders = np.where(timing.lead, labels[np.where(timing.lead > 0, p, q)], np.array(None))
-    return columns | {"leader": leaders, "delay": timing.delay, "sign": timing.sign}
+    columns |= {"leader": leaders, "delay": timing.delay, "sign": timing.sign}
+    return columns | _bounds(model, p, q, strength)
+
+
+def _bounds(model: FittedModel, p: Array, q: Array, strength: Array) -> dict[str, Array]:
+    """Each interval is widened to hold the reported strength, which is a shrunken one."""
+    if model.strength_bounds is None:
+        return {}
+    places, shape = np.flatnonzero(np.triu(model.refit.adjacency)), model.refit.adjacency.shape
+    low, high = model.strength_bounds[
+        :, np.searchsorted(places, np.ravel_multi_index((p, q), shape))
+    ]
+    return {"strength_low": np.minimum(low, strength), "strength_high": np.maximum(high, strength)}

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import (
@@ -26,7 +27,7 @@ from slgm_cvx.recording.steps import Step
 from slgm_cvx.recording.transform import Origin, Standardised, Transform
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.structure import Structure
-from slgm_cvx.selection.firmness import NearTie
+from slgm_cvx.selection.stability import NearTie, Stability
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class FittedModel:
     from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
     been shrunk after its refit, and has no `q_values`. `shocks` is the covariance of the shocks in
     `process`, for the prepared channels. `provenance` has the release and the
-    settings of the fit, as far as they are known. `overview` and `trial_names` are never saved.
+    settings of the fit, as far as they are known. `read_notes` are the warnings that only
+    tell how a table was read. They, `overview` and `trial_names` are not saved as such.
+    `strength_bounds` are for the edges p < q in order, and `recent_dates` are the last dates.
     """
 
     columns: list[Label]
@@ -77,10 +80,14 @@ class FittedModel:
     dispersion: float
     q_values: Array | None
     effects: Effects | None
+    strength_bounds: Array | None
+    stability: Stability | None
+    recent_dates: pd.DatetimeIndex | None
     edge_frequency: Array | None
     warnings: list[str]
     failures: list[str]
     overview: Overview | None
+    read_notes: tuple[str, ...]
     trial_names: tuple[str, ...]
     file_names: tuple[str, ...]
     leaders: LeaderSettings

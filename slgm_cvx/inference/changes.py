@@ -14,6 +14,7 @@ from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate, generator
+from slgm_cvx.fitted.intervals import LEVEL
 from slgm_cvx.inference.blocks import block_length, in_blocks, least_block, least_per_side
 from slgm_cvx.inference.pairs import Pairs
 from slgm_cvx.inference.parts import (
@@ -28,6 +29,7 @@ from slgm_cvx.inference.resampling import Resampler
 from slgm_cvx.inference.scan import Search
 from slgm_cvx.inference.settings import InferenceSettings
 from slgm_cvx.inference.two_sides import TwoSides, compared
+from slgm_cvx.recording.calendar import date_texts
 from slgm_cvx.selection.parallel import pool
 
 _COLUMNS = {"time": int, "source": object, "target": object}
@@ -44,10 +46,13 @@ class Changes:
         For the hypothesis that the graph is constant.
     times
         The rows at which it changes, in order. There are none unless `p_value` is below `alpha`.
+    dates
+        One row for each change, indexed by its row. `time` is its date, and `low` and `high` are
+        the ends of a 95% credible interval for it. If the recording has no dates, these are rows.
     edges
-        One row for each pair that changes at each `time`. `source` and `target` are its channels,
-        and `before` and `after` its strengths as far as the next change on either side. `q_value`
-        takes the time as given.
+        One row for each pair that changes at each `time`, which is a row, and at its `date` if any.
+        `source` and `target` are the channels, and `before` and `after` the strengths as far as the
+        next change on either side. `q_value` takes the time as given.
     strengths
         One row for each window, indexed by its first row, and one column "source -- target" for
         each pair that changes and each edge of the shared graph.
@@ -55,6 +60,8 @@ class Changes:
         The level that was asked for.
     model
         The shared fit of the whole recording.
+    row_dates
+        The date of each row, or None. `row_dates[strengths.index]` are the windows' first dates.
     """
 
     p_value: float
@@ -63,9 +70,16 @@ class Changes:
     strengths: pd.DataFrame
     alpha: float
     model: LatentGraphicalModel
+    dates: pd.DataFrame
+    row_dates: pd.DatetimeIndex | None
 
     def __repr__(self) -> str:
-        return f"Changes(p_value={self.p_value:.3g}, times={self.times.tolist()})"
+        dated = (
+            ""
+            if self.row_dates is None
+            else f", dates={date_texts(self.row_dates[self.times], self.row_dates)}"
+        )
+        return f"Changes(p_value={self.p_value:.3g}, times={self.times.tolist()}{dated})"
 
 
 def changes(
@@ -132,11 +146,18 @@ def changes(
         blocks = (
             search.confirmed(search.changes(0, parts.count, proposed)) if p_value < level else []
         )
-        edges = _edges(fit, parts, [0, *blocks, parts.count], tests)
+        edges, places = _edges(fit, parts, [0, *blocks, parts.count], tests)
         strengths = _strengths(
             fit, replace(parts, labels=windows), search.pairs, [edges, model.edges_]
         )
-    return Changes(p_value, np.unique(edges["time"]), edges, strengths, level, model)
+    times, dates = places[:, 0], fit.recording.source.dates
+    stamps = (one if dates is None else dates[one] for one in places.T)
+    table = pd.DataFrame(
+        dict(zip(("time", "low", "high"), stamps, strict=True)), pd.Index(times, name="row")
+    )
+    if dates is not None:
+        edges["date"] = dates[edges["time"].to_numpy()]
+    return Changes(p_value, times, edges, strengths, level, model, table, dates)
 
 
 def _windows(fit: Fit, window: int | None, order: int, settings: InferenceSettings) -> Array:
@@ -152,29 +173,34 @@ def _windows(fit: Fit, window: int | None, order: int, settings: InferenceSettin
     return starts
 
 
-def _edges(fit: Fit, parts: Parts, ends: list[int], tests: Resampler) -> pd.DataFrame:
-    """The pairs that differ between the stretches on either side of each inner end."""
+def _edges(fit: Fit, parts: Parts, ends: list[int], tests: Resampler) -> tuple[pd.DataFrame, Array]:
+    """The pairs that differ between the stretches on either side of each inner end.
+
+    With them comes each change's row, and the two ends of its interval.
+    """
+    places, stretches = [], np.repeat(np.arange(len(ends) - 1), np.diff(ends))
     (p, q), names, records = np.triu_indices(fit.sample.channels, 1), fit.model.channels, []
     for first, middle, last in zip(ends, ends[1:], ends[2:], strict=False):
-        found = compared(parts, partial(_around, first, middle, last), tests)
+        found = compared(parts, stretches, partial(_around, first, middle, last), tests)
         ranked = np.lexsort((found.nominal, found.q_values))
         ranked = ranked[: max((found.q_values <= tests.level).sum(), 1)]
-        row = _likeliest_row(parts, p[ranked], q[ranked], first, middle, last)
+        places.append(fit.rows[_change_rows(parts, p[ranked], q[ranked], first, middle, last)])
         before, after = found.strengths
         records += [
-            (fit.rows[row], names[p[n]], names[q[n]], before[n], after[n], found.q_values[n])
+            (places[-1][0], names[p[n]], names[q[n]], before[n], after[n], found.q_values[n])
             for n in ranked
         ]
     table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
-    return table.sort_values("time", kind="stable", ignore_index=True).infer_objects()
+    table = table.sort_values("time", kind="stable", ignore_index=True).infer_objects()
+    return table, np.unique(np.array(places, int).reshape(-1, 3), axis=0)
 
 
 def _around(first: int, middle: int, last: int, pairs: Pairs) -> TwoSides:
     return TwoSides(pairs.part(first, last), middle - first)
 
 
-def _likeliest_row(parts: Parts, p: Array, q: Array, first: int, middle: int, last: int) -> int:
-    """The posterior median of the row at which the products of these pairs' residuals change."""
+def _change_rows(parts: Parts, p: Array, q: Array, first: int, middle: int, last: int) -> Array:
+    """The row at which the products of these pairs' residuals change: its median and its limits."""
     start, guess, end = parts.starts[[first, middle, last]]
     series, order = parts.series[start:end], parts.residuals.order
     before = np.arange(1, len(series))
@@ -188,7 +214,9 @@ def _likeliest_row(parts: Parts, p: Array, q: Array, first: int, middle: int, la
     # It stays nearer to the guess than to a neighbouring change, or to an end.
     near = (2 * before > guess - start) & (2 * before < guess + end - 2 * start)
     chances = softmax(np.where(near, deviances / 2, -np.inf))
-    return int(start + before[np.searchsorted(np.cumsum(chances), 0.5)])
+    levels = 1 / 2, (1 - LEVEL) / 2, (1 + LEVEL) / 2
+    rows: Array = start + before[np.searchsorted(np.cumsum(chances), levels)]
+    return rows
 
 
 def _strengths(fit: Fit, windows: Parts, blocks: Pairs, tables: list[pd.DataFrame]) -> pd.DataFrame:

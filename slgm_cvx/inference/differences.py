@@ -18,7 +18,14 @@ from slgm_cvx.inference.pairs import Pairs
 from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows, with_drawn_values
 from slgm_cvx.inference.resampling import Resampler
 from slgm_cvx.inference.settings import InferenceSettings
-from slgm_cvx.inference.sides import Side, checked_names, pooled_trials, side_of, subject_covariates
+from slgm_cvx.inference.sides import (
+    DIFFERENCE_COLUMNS,
+    Side,
+    checked_names,
+    pooled_trials,
+    side_of,
+    subject_covariates,
+)
 from slgm_cvx.inference.two_sides import Compared, TwoSides, compared
 from slgm_cvx.selection.parallel import pool
 
@@ -33,7 +40,9 @@ class Differences:
         One row for each edge of the shared graph, and for any other pair that differs, with the
         clearest difference first. `source` and `target` are the two channels. The columns with the
         two sides' `names` are their strengths, which can be equal if only a sign or a delay
-        differs. `q_value` is the least false discovery rate at which the pair `differs`.
+        differs. `difference` is the second strength less the first, with the 95% confidence limits
+        `difference_low` and `difference_high`, which do not allow for the number of pairs.
+        `q_value` is the least false discovery rate at which the pair `differs`.
     p_value
         For the hypothesis that the two graphs are the same.
     driver_p_value
@@ -137,7 +146,12 @@ def differences(
             TwoSides, size=size, paired=bool(paired), population=population, covariates=covariates
         )
         tests = Resampler(level, generator(random_state), tasks, settings)
-        found = compared(parts, arranged, tests)
+        # The blocks of one recording form a whole, and so does each subject.
+        counts = size, parts.count - size
+        opens = [
+            np.arange(n) < (1 if one == 1 else n) for n, one in zip(counts, sizes, strict=True)
+        ]
+        found = compared(parts, np.cumsum(np.concatenate(opens)) - 1, arranged, tests)
         drivers, ratios = np.nan, (0.0, 0.0)
         if model.n_latent_:
             powers = np.log(parts.driver_powers(model.n_latent_))
@@ -196,7 +210,10 @@ def _table(
     p, q = np.triu_indices(len(labels), 1)
     columns = {"source": labels[p], "target": labels[q]}
     columns |= dict(zip(names, found.strengths, strict=True))
-    table = pd.DataFrame(columns | {"q_value": found.q_values, "differs": differs})
+    gap = found.strengths[1] - found.strengths[0]
+    limits = gap, np.maximum(gap - found.margins, -1), np.minimum(gap + found.margins, 1)
+    columns |= {"q_value": found.q_values, "differs": differs}
+    table = pd.DataFrame(columns | dict(zip(DIFFERENCE_COLUMNS, limits, strict=True)))
     ranking = np.lexsort((found.nominal, found.q_values))
     shown = (differs | squareform(model.adjacency_))[ranking]
     return table.take(ranking[shown]).reset_index(drop=True).infer_objects()

@@ -53,9 +53,9 @@ class Scan:
         return standard
 
     def gains(self, order: Array | slice = slice(None)) -> Array:
-        """For each stretch and pair, the deviance less its price, with the blocks in `order`."""
-        prices = self.settings.stretch_price * (self.stretches[:, 1:] < len(self.values))
-        gains: Array = squared_sums(self._contrasts[:, order], self._standard) - prices
+        """For each stretch and pair, the deviance less its penalty, with the blocks in `order`."""
+        penalties = self.settings.stretch_penalty * (self.stretches[:, 1:] < len(self.values))
+        gains: Array = squared_sums(self._contrasts[:, order], self._standard) - penalties
         return gains
 
     def nominal(self, gains: Array) -> Array:

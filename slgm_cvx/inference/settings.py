@@ -21,6 +21,6 @@ class InferenceSettings:
     #: A stretch that starts and ends within the recording does so on a grid of this many steps,
     stretch_grid: int = 12
     #: and must gain this much more deviance than a single change, since there are more of them.
-    stretch_price: float = 6
+    stretch_penalty: float = 6
     #: The most times that a test is repeated with the pairs that differ added to the graph.
     most_rounds: int = 4

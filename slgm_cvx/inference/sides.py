@@ -14,6 +14,8 @@ from slgm_cvx.estimator.tables import arranged_trials, as_tables
 from slgm_cvx.reading.series import TimeSeries
 from slgm_cvx.reading.stated import Stated, is_marked
 
+DIFFERENCE_COLUMNS = ("difference", "difference_low", "difference_high")
+
 
 @dataclass(frozen=True, eq=False)
 class Side:
@@ -78,7 +80,7 @@ def checked_names(names: Any) -> tuple[str, str]:
     is_pair = isinstance(names, list | tuple) and len(names) == 2
     if not (is_pair and all(isinstance(name, str) and name for name in names)):
         raise ValueError(f"names must be two texts, one for each side, not {names!r}")
-    if len({*names, "source", "target", "q_value", "differs"}) < 6:
+    if len({*names, "source", "target", "q_value", "differs", *DIFFERENCE_COLUMNS}) < 9:
         raise ValueError(
             f"names must differ from each other and from the table's columns: {names!r}"
         )

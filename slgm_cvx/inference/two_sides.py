@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import squareform
-from scipy.special import fdtrc
+from scipy.special import fdtrc, stdtrit
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.fitted.intervals import LEVEL
 from slgm_cvx.inference.pairs import TINY, Pairs, dimensions, squared_sums
 from slgm_cvx.inference.parts import Parts, strengths_of
 from slgm_cvx.inference.resampling import Resampler, Verdict
@@ -52,6 +53,38 @@ class TwoSides:
             strengths_of(side.mean(axis=0), shared, noise)
             for side, noise in zip(sides, noises, strict=True)
         ]
+
+    def margins(self, shared: Array) -> Array:
+        """For each pair, half the width of the 95% interval for the difference of its strengths.
+
+        It is Welch's interval, or the paired one, on the parts' values along their side's mean.
+        """
+        solver, along, across = np.linalg.pinv(self._design), [], np.zeros(len(shared))
+        for side in np.split(self._adjusted(self.pairs.values), [self.size]):
+            mean = side.mean(axis=0)
+            direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
+            values = np.vecdot(side - mean, direction)
+            # A strength is no linear function of the mean, so its slope is taken over one error.
+            step = values.std(axis=0) / np.sqrt(len(side)) + 1e-9
+            ends = (strengths_of(mean + n * step[:, None] * direction, shared, 0) for n in (1, 0))
+            along.append(values * np.subtract(*ends) / step)
+            # The noise in the other directions counts at second order, so in weak edges.
+            others = (side.var(axis=0, ddof=1).sum(axis=1) - values.var(axis=0, ddof=1)) / len(side)
+            across += others**2 / (
+                2 * max(side.shape[2] - 1, 1) * (mean**2).sum(axis=1) + others + TINY
+            )
+        if self.paired:
+            variance, freedom = (along[0] - along[1]).var(axis=0, ddof=1) / self.size, self.size - 1
+        else:
+            weights = [one @ one for one in np.split(solver[0] - solver[1], [self.size])]
+            counts = np.array([len(one) for one in along])
+            freedoms = counts - 1 - (len(solver) - 2) * counts / counts.sum()
+            errors = np.array([(one**2).sum(axis=0) + 1e-30 for one in along])
+            errors *= (weights / freedoms)[:, None]
+            variance = errors.sum(axis=0)
+            freedom = variance**2 / (errors**2 / freedoms[:, None]).sum(axis=0)
+        margins: Array = stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(variance + across)
+        return margins
 
     @cached_property
     def _design(self) -> Array:
@@ -108,24 +141,36 @@ def _variances(signs: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Compared(Verdict):
-    """With each pair's strength on each side."""
+    """With each pair's strength on each side, and the margin of error of their difference."""
 
     strengths: list[Array]
+    margins: Array
 
 
-def compared(parts: Parts, sides: Callable[[Pairs], TwoSides], tests: Resampler) -> Compared:
+def compared(
+    parts: Parts, wholes: Array, sides: Callable[[Pairs], TwoSides], tests: Resampler
+) -> Compared:
     """Test every pair. `sides` picks and arranges the parts' correlations.
 
     A pair that differs but is no shared edge joins the graph, and the test is repeated, since its
-    difference would spread to other pairs.
+    difference would spread to other pairs. `wholes` numbers the stretch that each part belongs to.
     """
     graph, verdicts = parts.residuals.model.adjacency, []
     for _ in range(tests.settings.most_rounds):
-        test = sides(Pairs(parts.correlations(graph), parts.rows))
-        verdicts.append(last := test.verdict(tests))
+        values, used = parts.correlations(graph), graph
+        verdicts.append(last := sides(Pairs(values, parts.rows)).verdict(tests))
         evidence = squareform((last.q_values <= tests.level) / last.nominal) * ~graph
         best = (evidence > 0) & (evidence == evidence.max(axis=1))
         if not (parts.residuals.model.n_latent and best.any()):
             break
         graph = graph | (best & best.T)
-    return Compared(verdicts[0].p_value, last.q_values, last.nominal, test.strengths(parts.shared))
+    if wholes[-1] + 1 < len(wholes):
+        # A short block's own filters take away some of its dependence. That leaves the test valid,
+        # but the strengths must come from the whole stretches.
+        for index, whole in enumerate(
+            replace(parts, labels=wholes[parts.labels]).correlations(used)
+        ):
+            values[wholes == index] += whole - values[wholes == index].mean(axis=0)
+    test = sides(Pairs(values, parts.rows))
+    estimates = test.strengths(parts.shared), test.margins(parts.shared)
+    return Compared(verdicts[0].p_value, last.q_values, last.nominal, *estimates)

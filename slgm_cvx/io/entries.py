@@ -14,7 +14,6 @@ from slgm_cvx.recording.mean import History
 from slgm_cvx.recording.overview import Overview
 from slgm_cvx.recording.reference import Reference
 from slgm_cvx.recording.scaling import SCORES, Scaling
-from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.transform import Transform
 
 
@@ -120,9 +119,7 @@ def transform_arrays(transform: Transform, prefix: str = "") -> dict[str, Any]:
     return _prefixed(prefix, arrays)
 
 
-def restored_transform(entries: Entries, count: int, season: int, version: int) -> Transform:
-    if version < 8:
-        return _earlier_transform(entries, count, season)
+def restored_transform(entries: Entries, count: int, season: int) -> Transform:
     scaling, terms = entries.under("scaling/"), entries.under("terms/")
     log = scaling.of_kind("log", "i", count)
     history = None
@@ -137,6 +134,10 @@ def restored_transform(entries: Entries, count: int, season: int, version: int) 
             entries.numbers("spread", count, above=-1e-300),
             float(entries.numbers("gain_spread", above=-1e-300)),
         )
+    if history and "subjects" in entries:
+        for number, name in enumerate(entries.of_kind("subjects", "U", ...).tolist()):
+            own = entries.under(f"subjects/{number}/")
+            history.named[name] = restored_baseline(own, season, count)
     return Transform(
         _restored_scaling(scaling, np.sign(log)),
         Terms(
@@ -167,35 +168,6 @@ def _restored_scaling(entries: Entries, log: Array) -> Scaling:
     )
 
 
-def _earlier_transform(entries: Entries, count: int, season: int) -> Transform:
-    """Before version 8, a file had one `mean`, or else a baseline for each trial."""
-    absent = {"aligned": False, "scored": [False] * count, "shares": False, "total": 1.0}
-    defaults = {name: np.array(value) for name, value in (absent | {"least_share": 0.0}).items()}
-    log = entries.flags("log", count).astype(int)
-    scaling = _restored_scaling(Entries(defaults | dict(entries.arrays)), log)
-    history = None
-    if "mean" in entries:
-        history = History(Baseline.linear(entries.numbers("mean", count)[None], np.zeros(count), 0))
-    elif "history/lengths" in entries:
-        lengths = entries.of_kind("history/lengths", "i", None)
-        if (lengths < 1).any():
-            raise damaged("history/lengths has a trial with no rows")
-        levels = entries.numbers("history/levels", len(lengths), season, count)
-        slopes = entries.numbers("history/slopes", len(lengths), count)
-        names = entries.of_kind("history/subjects", "U", len(lengths)).tolist()
-        members = Subjects.of(names if names[0] else None, len(names), 0).members
-        baselines = [
-            Baseline.linear(levels[own[0]], slopes[own[0]], int(lengths[own].sum()))
-            for own in members.values()
-        ]
-        history = History.of(baselines, members, bool(names[0]))
-    terms, scale = (
-        Terms(entries.flags("detrend", count), season),
-        entries.numbers("scale", count, above=0),
-    )
-    return Transform(scaling, terms, np.zeros((0, count)), scale, history)
-
-
 def covariate_arrays(covariates: Covariates | None) -> dict[str, Any]:
     if covariates is None:
         return {}
@@ -204,13 +176,13 @@ def covariate_arrays(covariates: Covariates | None) -> dict[str, Any]:
 
 
 def restored_covariates(
-    entries: Entries, names: list[Any], channels: int, season: int, version: int
+    entries: Entries, names: list[Any], channels: int, season: int
 ) -> Covariates | None:
     if not names:
         return None
     own = entries.under("covariates/")
     coefficients = own.numbers("coefficients", None, len(names), channels)
-    return Covariates(names, restored_transform(own, len(names), season, version), coefficients)
+    return Covariates(names, restored_transform(own, len(names), season), coefficients)
 
 
 def correction_arrays(corrections: Corrections) -> dict[str, Array | None]:
@@ -224,7 +196,7 @@ def correction_arrays(corrections: Corrections) -> dict[str, Array | None]:
     }
 
 
-def restored_corrections(entries: Entries, channels: int, version: int) -> Corrections:
+def restored_corrections(entries: Entries, channels: int) -> Corrections:
     low, high = entries.numbers("band", 2).tolist()
     if not 0 <= low < high <= 0.5:
         raise damaged(f"its band is from {low} to {high}")
@@ -234,15 +206,8 @@ def restored_corrections(entries: Entries, channels: int, version: int) -> Corre
         reference = Reference(signals, entries.numbers("reference_nulls", *signals.shape))
         if np.linalg.matrix_rank(reference.nulls.T @ signals) < signals.shape[1]:
             raise damaged("reference_nulls does not cancel its reference")
-    elif "reference" in entries:  # before version 6, only an average reference was corrected
-        signals = entries.numbers("reference", channels, above=0)[:, None]
-        reference = Reference(signals, 1 / signals)
-    band, off_band = Band(low, high), None
-    if band.share < 1 and version < 7:
-        # The channels were taken to be as strong there as in the band, less a reference's stand-in.
-        off_band = np.eye(channels) / (5 if reference else 1)
-    elif band.share < 1:
-        off_band = entries.covariance("off_band", channels)
+    band = Band(low, high)
+    off_band = entries.covariance("off_band", channels) if band.share < 1 else None
     return Corrections(band, bool(entries.flags("reweighted")), reference, off_band)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array, integer, positive
-from slgm_cvx.core.autoregression import factorise
 from slgm_cvx.core.problem import checked_sparse_penalty
 from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.core.solution import Solution
@@ -27,16 +26,13 @@ from slgm_cvx.io.entries import (
     transform_arrays,
 )
 from slgm_cvx.io.json_values import json_ready
-from slgm_cvx.recording.baseline import Baseline
-from slgm_cvx.recording.corrections import Corrections
 from slgm_cvx.recording.steps import Step
 from slgm_cvx.recording.transform import Origin
 from slgm_cvx.refit.certified import Refit
 from slgm_cvx.refit.structure import Structure
-from slgm_cvx.selection.firmness import NearTie
+from slgm_cvx.selection.stability import NearTie, Stability
 
 _PLAIN = ("columns", "channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
-_LINEAR = ("baseline_levels", "baseline_slope")
 # The columns of the table of candidates, with NumPy's letters for their types.
 _CANDIDATES = {
     "stage": "U",
@@ -54,7 +50,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
             f"not {type(estimator).__name__}"
         )
-    model, parameters = estimator._model, estimator.get_params()
+    model, parameters = estimator.result_, estimator.get_params()
     origin, refit, ties = model.origin, model.refit, model.near_ties
     arrays = {
         **transform_arrays(model.transform),
@@ -79,6 +75,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         "shocks": model.shocks,
         "q_values": model.q_values,
         "effects": model.effects and np.array(list(vars(model.effects).values())),
+        "strength_bounds": model.strength_bounds,
         "sparse": refit.sparse,
         "factor": refit.factor,
         "covariance_symbol": refit.covariance_symbol,
@@ -102,11 +99,24 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
     described["steps"] = [
         vars(step) | {"description": model.anonymous(step.description)} for step in model.steps
     ]
+    described["stability"] = model.stability and vars(model.stability)
+    described["dates"] = None if model.recent_dates is None else _plain_dates(model.recent_dates)
     described["provenance"] = json_ready(model.provenance)
     described["parameters"] = {name: _plain(v, model.channels) for name, v in parameters.items()}
     return described, {
         f"model/{name}": np.asarray(a) for name, a in arrays.items() if a is not None
     }
+
+
+def _plain_dates(dates: pd.DatetimeIndex) -> dict[str, Any]:
+    return {"stamps": [one.isoformat() for one in dates], "zone": str(dates.tz or "")}
+
+
+def _restored_dates(dates: dict[str, Any] | None) -> pd.DatetimeIndex | None:
+    if dates is None:
+        return None
+    stamps = pd.DatetimeIndex(pd.to_datetime(dates["stamps"], format="ISO8601", utc=True))
+    return stamps.tz_convert(dates["zone"] or None)
 
 
 def _plain(value: Any, channels: list[Any]) -> Any:
@@ -119,20 +129,16 @@ def _plain(value: Any, channels: list[Any]) -> Any:
 
 
 def restored_model(
-    described: dict[str, Any], arrays: dict[str, Array], solution: Solution, version: int
+    described: dict[str, Any], entries: Entries, solution: Solution
 ) -> LatentGraphicalModel:
     lags, count, _ = solution.sparse.shape
-    entries = Entries(arrays).under("model/")
-    described = {"columns": described["channels"], "steps": []} | described
     _check_description(described, count)
-    # Before version 8, no column was left out.
     others = [name for name in described["columns"] if name not in described["channels"]]
-    outside = described.get("covariates", others)
+    outside = described["covariates"]
     if [name for name in others if name in outside] != outside:
         raise damaged("its covariates are not among its columns")
-    entries = Entries(_earlier_defaults(solution, len(outside), version) | dict(entries.arrays))
     refit, estimate = _restored_fits(entries, solution, integer(described["period"], "period", 1))
-    corrections = restored_corrections(entries, count, version)
+    corrections = restored_corrections(entries, count)
     filters = entries.numbers("filters", None, count)
     if not filters[0].all():
         raise damaged("filters has a first tap of 0")
@@ -156,8 +162,8 @@ def restored_model(
             Step(str(one["name"]), list(one["channels"]), str(one["description"]))
             for one in described["steps"]
         ],
-        transform=restored_transform(entries, count, season, version),
-        covariates=restored_covariates(entries, outside, count, season, version),
+        transform=restored_transform(entries, count, season),
+        covariates=restored_covariates(entries, outside, count, season),
         filters=filters,
         corrections=corrections,
         origin=origin,
@@ -170,13 +176,22 @@ def restored_model(
             if "effects" in entries
             else None
         ),
+        strength_bounds=(
+            entries.shares("strength_bounds", 2, refit.n_edges)
+            if "strength_bounds" in entries
+            else None
+        ),
+        stability=(one := described.get("stability"))
+        and Stability(float(one["overlap"]), str(one["warning"])),
+        recent_dates=_restored_dates(described.get("dates")),
         solution=solution,
         refit=refit,
         estimate=estimate,
-        shocks=_restored_shocks(entries, estimate, version),
+        shocks=_restored_shocks(entries, count),
         candidates=_restored_candidates(entries.under("candidates/")),
         edge_frequency=frequency,
         overview=restored_overview(entries.under("overview/"), count),
+        read_notes=(),
         trial_names=(),
         file_names=(),
         leaders=LeaderSettings(),
@@ -187,30 +202,6 @@ def restored_model(
         raise damaged("it has an average reference, and no driver for it")
     estimator._fitted = model
     return estimator
-
-
-def _earlier_defaults(solution: Solution, covariates: int, version: int) -> dict[str, Any]:
-    """Values for the entries that a file of an earlier version lacks."""
-    defaults: dict[str, Any] = {}
-    if version < 8:
-        channels = solution.problem.n_channels
-        flat = Baseline.linear(np.zeros((1, channels)), np.zeros(channels), 0)
-        arrays = baseline_arrays(flat, "baseline_")
-        defaults |= {name: np.asarray(a) for name, a in arrays.items() if name not in _LINEAR}
-        defaults["codes"] = np.zeros((0, channels + covariates))
-    if version < 4:
-        defaults["rank_penalty"] = np.asarray(solution.problem.rank_penalty)
-        defaults["tie_orders"] = defaults["tie_drivers"] = np.zeros(0, int)
-        defaults["tie_graphs"] = np.zeros((0, *solution.adjacency.shape), bool)
-    if version < 3:
-        arrays = correction_arrays(Corrections())
-        defaults |= {name: value for name, value in arrays.items() if value is not None}
-        defaults["pending"] = solution.sparse[0, :0]
-    if version < 2:
-        # Its refit had no shrinkage, and one penalty served all pairs unless the user gave more.
-        defaults["shrinkage"] = np.zeros(solution.sparse.shape)
-        defaults["sparse_penalty"] = np.asarray(solution.problem.sparse_penalty)
-    return defaults
 
 
 def _restored_estimator(described: dict[str, Any], numbers: Entries) -> LatentGraphicalModel:
@@ -259,10 +250,8 @@ def _restored_fits(entries: Entries, solution: Solution, period: int) -> tuple[R
     return refit, estimate
 
 
-def _restored_shocks(entries: Entries, estimate: Structure, version: int) -> Array:
-    if version < 7:  # the process had the estimate's own shocks
-        return factorise(estimate.sparse - estimate.low_rank, estimate.period)[0].noise_covariance
-    shocks = entries.covariance("shocks", len(estimate.adjacency))
+def _restored_shocks(entries: Entries, count: int) -> Array:
+    shocks = entries.covariance("shocks", count)
     if np.linalg.eigvalsh(shocks)[0] <= 0:
         raise damaged("shocks is singular")
     return shocks

@@ -93,26 +93,19 @@ def file_contents(item: "Problem | Solution | LatentGraphicalModel", suffix: str
         arrays["archive"] = np.frombuffer(archived(item), np.uint8)
     if not isinstance(item, Problem):
         arrays["Z"] = (item if isinstance(item, Solution) else item.solution_).deviation
-    return matlab_file({"header": _stamped(header, arrays)} | arrays)
+    return matlab_file({"header": _stamped(header)} | arrays)
 
 
 def archived(item: "Problem | Solution | LatentGraphicalModel") -> bytes:
     header, arrays = _contents(item)
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=_stamped(header, arrays), **arrays)
+    np.savez_compressed(buffer, header=_stamped(header), **arrays)
     return buffer.getvalue()
 
 
-def _stamped(header: dict[str, Any], arrays: dict[str, Any]) -> str:
-    """The header with the lowest version that holds it, so that earlier releases read the most."""
-    version = 3 if "exact" in arrays else 1
-    if np.ndim(arrays["rank_penalty"]):
-        version = 4
-    if "sparse_norm" in arrays:
-        version = 5
-    if header["kind"] == "model":
-        version = 8
-    return json.dumps({"format": "slgm-cvx", "version": version, "release": __version__} | header)
+def _stamped(header: dict[str, Any]) -> str:
+    stamp = {"format": "slgm-cvx", "version": FORMAT_VERSION, "release": __version__}
+    return json.dumps(stamp | header)
 
 
 def _contents(item: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -175,9 +168,12 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
         solution = _solution(problem, header, arrays)
         if header["kind"] == "solution":
             return solution
+        from slgm_cvx.io.migrations import migrated  # these load scikit-learn
         from slgm_cvx.io.models import restored_model
 
-        return restored_model(header["model"], arrays, solution, header["version"])
+        return restored_model(
+            *migrated(header["model"], arrays, solution, header["version"]), solution
+        )
     except KeyError as error:
         raise ValueError(f"{path} lacks {error}; it has {', '.join(arrays) or 'nothing'}") from None
     except (TypeError, ValueError, OverflowError, BadZipFile, EOFError) as error:

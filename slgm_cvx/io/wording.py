@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.core.messages import counted
 from slgm_cvx.core.problem import Problem
+
+if TYPE_CHECKING:
+    from slgm_cvx.inference.changes import Changes
 
 
 def percentage(share: float) -> str:
@@ -38,11 +41,42 @@ def ordered_ends(edge: Mapping[Hashable, Any]) -> tuple[Any, Any]:
     return (target, source) if edge["leader"] == target else (source, target)
 
 
-def delay_text(steps: int, sampling_rate: float | None) -> str:
-    if not steps:
+def timing_text(edge: Mapping[Hashable, Any], sampling_rate: float | None) -> str:
+    """Which channel of an edge moves later, and by how much."""
+    if not (steps := edge["delay"]):
         return "simultaneous"
-    seconds = f" ({steps / sampling_rate:.3g} s)" if sampling_rate else ""
-    return f"{counted(steps, 'step')} later{seconds}"
+    delay = counted(steps, "step") + (f" ({steps / sampling_rate:.3g} s)" if sampling_rate else "")
+    if edge["leader"] is None:
+        return f"{delay} apart, with no clear leader"
+    return f"{ordered_ends(edge)[1]} follows by {delay}"
+
+
+def interval_text(edge: Mapping[Hashable, Any], name: str = "strength") -> str:
+    """The confidence limits of the column `name`, or "" if the table has none."""
+    if f"{name}_low" not in edge:
+        return ""
+    return f"{edge[f'{name}_low']:.2f} to {edge[f'{name}_high']:.2f}"
+
+
+def edge_text(edge: Mapping[Hashable, Any], sampling_rate: float | None) -> str:
+    """A row of `edges_` in one line."""
+    (first, second), limits = ordered_ends(edge), interval_text(edge)
+    strength = f"strength {edge['strength']:.2f}" + f" ({limits})" * bool(limits)
+    sign = "positive" if edge["sign"] > 0 else "negative"
+    return f"{first} and {second}: {sign}, {strength}, {timing_text(edge, sampling_rate)}"
+
+
+def change_texts(result: "Changes") -> list[str]:
+    """Each change's time, with its interval."""
+    import pandas as pd  # slow to load, and the command's refusals do without it
+
+    from slgm_cvx.recording.calendar import date_texts
+
+    table, dates = result.dates, result.row_dates
+    if dates is None:
+        return [f"row {time} ({low} to {high})" for time, low, high in table.to_numpy()]
+    rows = (date_texts(pd.DatetimeIndex(row), dates) for _, row in table.iterrows())
+    return [f"{time} ({low} to {high})" for time, low, high in rows]
 
 
 def penalties_text(problem: Problem) -> str:

@@ -17,6 +17,7 @@ from slgm_cvx.reading.long import guessed_long_columns, widened
 from slgm_cvx.reading.numbers import Numbers, is_numeric, numbers_in
 from slgm_cvx.reading.stacking import Stacking, find_stacking, label_columns
 from slgm_cvx.reading.stamps import Stamps, find_stamps
+from slgm_cvx.reading.stated import packed_dates
 from slgm_cvx.reading.timeline import Stretch, arranged
 
 
@@ -29,6 +30,7 @@ class Layout:
     channels: list[str]
     stacking: Stacking
     stretches: list[Stretch]
+    stamps: Stamps | None
 
     def trials(self, names: list[str]) -> list[pd.DataFrame]:
         """With these columns. Those of one subject have the same `attrs["subject"]`."""
@@ -45,6 +47,8 @@ class Layout:
         for stretch, subject, title in zip(self.stretches, subjects, titles, strict=True):
             if days:
                 stated = replace(stated, subject=str(subject).removesuffix(".0"), trial=title)
+            dates = self.stamps.dates(stretch.rows) if self.stamps else None
+            stated = replace(stated, dates=None if dates is None else packed_dates(dates))
             frames.append(stated.on(pd.DataFrame(values[stretch.rows], columns=pd.Index(names))))
         return frames
 
@@ -94,7 +98,7 @@ def layout_of(table: Table, options: ReadOptions, log: Log) -> Layout:
         subject = stacking.subject
         by = subject and f", centred by the {table.cells[subject].nunique()} values of {subject!r}"
         log.notes.append(f"the rows form {len(stretches)} trials{by or ''}")
-    return Layout(table, numbers, channels, stacking, stretches)
+    return Layout(table, numbers, channels, stacking, stretches, stamps)
 
 
 def _with_distinct_names(table: Table, log: Log) -> Table:

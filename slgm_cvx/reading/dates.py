@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.locks import warnings_ignored
+from slgm_cvx.core.workers import warnings_ignored
 from slgm_cvx.reading.cells import CLOCK, MISSING_WORDS, Kind, kind_of, plain
 from slgm_cvx.reading.context import Log
 
@@ -90,6 +90,15 @@ def date_seconds(column: "pd.Series[Any]", date_format: str | None, log: Log) ->
         texts = texts.str.replace(pattern, replacement, regex=True)
     weeks = _seconds(texts.str.replace("-", "") + "1", "%GW%V%u")
     return _seconds(texts, "mixed") if np.isnan(weeks).all() else weeks
+
+
+def zone_of(column: "pd.Series[Any]") -> str:
+    """The time zone of a column of dates, or the offset that its last text has, or else ""."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        zone = str(column.dtype.tz)
+        return zone if re.fullmatch(r"[\w/+:-]+", zone) else "UTC"
+    offset = re.search(r":\d\d(?:\.\d+)? ?(?:Z|UTC|([-+]\d\d):?(\d\d))$", str(column.iloc[-1]))
+    return "" if not offset else f"UTC{offset[1]}:{offset[2]}" if offset[1] else "UTC"
 
 
 def _seconds(values: Any, form: str | None) -> Array:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.limits import TooLarge, check_bytes, in_gigabytes, memory_limit
-from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.core.messages import DataError
+from slgm_cvx.core.workers import warnings_ignored
 
 # The reader's peak memory in bytes, for each unpacked byte, each cell and each line of text.
 _PER_BYTE, _PER_CELL, _PER_LINE = 3.3, 9, 150

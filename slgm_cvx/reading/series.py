@@ -20,7 +20,7 @@ from slgm_cvx.reading.guards import about
 from slgm_cvx.reading.joining import joined
 from slgm_cvx.reading.signals import at_recorded_rate
 from slgm_cvx.reading.sources import Source, source_name, tables_in
-from slgm_cvx.reading.stated import Stated
+from slgm_cvx.reading.stated import Stated, dates_of
 
 Names = str | Iterable[str]
 
@@ -35,7 +35,8 @@ class TimeSeries:
     ----------
     trials
         Tables of floats with the same columns. Each row is a time step, and NaN a missing value.
-        Their `attrs` tell the estimator of any `subject`, `sampling_rate` and filtered `band`.
+        Their `attrs` tell the estimator of any `subject`, `sampling_rate`, filtered `band` and
+        `dates`.
     notes
         Each guess that the reader made, and all that it left out.
     warnings
@@ -53,6 +54,11 @@ class TimeSeries:
     def channels(self) -> list[str]:
         """The names of the trials' columns."""
         return list(self.trials[0].columns)
+
+    @property
+    def dates(self) -> list[pd.DatetimeIndex | None]:
+        """For each trial, the dates of its rows, or None if it has none."""
+        return [dates_of(trial) for trial in self.trials]
 
     def __repr__(self) -> str:
         rows = sum(map(len, self.trials))
@@ -180,13 +186,18 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
         names, contents, logs = ["the joined files"], [[table]], [Log()]
 
     layouts: list[tuple[str, Layout]] = []
+    noted: dict[str, list[str]] = {}
     for number, (name, own) in enumerate(zip(names, logs, strict=True), start=1):
         file = f"{name} ({number})" if names.count(name) > 1 else name
         for table in contents.pop(0):
             own.notes.extend(table.stated.notes)
             with about(name):
                 layouts.append((file, layout_of(table, options, own)))
-        log.take(own, f"{file}: " if names[1:] else "")
+        log.take(Log([], own.warnings), f"{file}: " if names[1:] else "")
+        for note in dict.fromkeys(own.notes):
+            noted.setdefault(note, []).append(file)
+    for note, files in noted.items():  # what holds for several files is said once
+        log.notes.append(f"{listed(files, quote=False, most=3)}: " * bool(names[1:]) + note)
     channels, trials, recordings = _shared_channels(layouts, options, least, log), [], []
     for file, layout in layouts:
         for trial in layout.trials(channels):

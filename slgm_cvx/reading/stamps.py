@@ -1,9 +1,10 @@
 """Which columns tell the time, and the stamp that they give each row."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
@@ -16,6 +17,7 @@ from slgm_cvx.reading.dates import (
     from_calendar,
     holds_times,
     is_clock,
+    zone_of,
 )
 
 COUNTERS = {"index", "idx", "id", "i", "n", "no", "nr", "row", "sample", "frame", "step", "obs"}
@@ -34,13 +36,16 @@ _CALENDAR = {
     "second": (0, 60, ("sec", "ss")),
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+# The seconds from 1970 to the year 9999.
+_LATEST = 2.5e11
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
     """`values` are seconds if `dated`. Those of a `counter` number the rows, and are no times.
 
-    With `restarts`, they are expected to start again, as the prompts of each day do.
+    With `restarts`, they are expected to start again, as the prompts of each day do. `zone` is None
+    unless they are dates, and not just times of day. Dates in no known time zone have "".
     """
 
     column: str
@@ -48,6 +53,18 @@ class Stamps:
     dated: bool = False
     counter: bool = False
     restarts: bool = False
+    zone: str | None = None
+
+    def dates(self, rows: Array) -> pd.DatetimeIndex | None:
+        """Those of these rows. An absent step, which is −1, lies between its neighbours."""
+        seconds = np.r_[self.values, np.nan][rows]
+        if self.zone is None or not (known := np.abs(seconds) < _LATEST).any():
+            return None
+        unit = 1e-6 if (seconds[known] % DAY).any() else DAY
+        seconds = np.interp(np.arange(len(rows)), np.flatnonzero(known), seconds[known])
+        micro = np.round(seconds / unit).astype(int) * round(unit * 1e6)
+        dates = pd.DatetimeIndex(micro.astype("M8[us]"))
+        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
 
 
 def find_stamps(
@@ -86,6 +103,7 @@ def find_stamps(
             found.append(Stamps(parts["year"], days, dated=True))
         clock = clock_seconds(cells[clocks[0]]) if clocks else None
         found = [_with_time_of_day(stamps, clock, values) for stamps in found]
+        found = [replace(one, zone=zone_of(cells[one.column])) for one in found]
         if clock is not None:
             found.append(Stamps(clocks[0], _unwrapped(clock), dated=True))
         found += sorted((s for s in counting.values() if not s.dated), key=lambda s: s.counter)

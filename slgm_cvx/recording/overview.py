@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.recording import Recording
@@ -23,12 +24,15 @@ class Overview:
         Of shape (bins, m): whether a value was taken as missing.
     starts, splits
         The rows at which the trials start as they were given, and those at which one was split.
+    dates
+        Those of all rows, if they have any.
     """
 
     ranges: Array
     masked: Array
     starts: Array
     splits: Array
+    dates: pd.DatetimeIndex | None = None
 
 
 def overview_of(given: Recording, cleaned: Recording) -> Overview:
@@ -46,4 +50,5 @@ def overview_of(given: Recording, cleaned: Recording) -> Overview:
         np.logical_or.reduceat(np.isnan(kept) & ~np.isnan(values), firsts),
         given_starts[1:-1],
         np.setdiff1d(starts, given_starts),
+        given.source.dates,
     )

@@ -6,10 +6,12 @@ from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import Remedy, listed
 from slgm_cvx.recording.band import FULL_BAND, Band
+from slgm_cvx.recording.calendar import RECENT_DATES, date_texts
 
 Label: TypeAlias = str | int
 
@@ -28,6 +30,8 @@ class Source:
         The columns that time or label the rows, and whether the user has named the channels.
     rows
         The position of each row among those that the user gave, or −1 for an absent step.
+    dates, starts
+        The date of each row, if all have one, and the row at which each trial starts.
     """
 
     notes: tuple[str, ...] = ()
@@ -36,6 +40,8 @@ class Source:
     labels: tuple[Label, ...] = ()
     chosen: bool = False
     rows: Array | None = None
+    dates: pd.DatetimeIndex | None = None
+    starts: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +151,14 @@ class Recording:
         """The row at which each trial starts, counted through the trials that were `given`."""
         return [int(given._starts[trial]) + row for trial, row in self._origins]
 
+    @property
+    def recent_dates(self) -> pd.DatetimeIndex | None:
+        """The last few dates, which are of one subject: they go back only as far as they fall."""
+        if (dates := self.source.dates) is None:
+            return None
+        dates = dates[-RECENT_DATES:]
+        return dates[np.flatnonzero(np.r_[True, dates[1:] < dates[:-1]])[-1] :]
+
     def among(self, labels: list[Label]) -> Array:
         """Whether each channel is one of these."""
         return np.array([channel in labels for channel in self.channels])
@@ -173,9 +187,13 @@ class Recording:
         return Remedy(parameter, True if everything else self.labels(chosen))
 
     def place(self, trial: int, row: int, count: int = 1) -> str:
-        """`count` rows from this one on, as the user counts them."""
+        """`count` rows from this one on, as the user counts them, and with any dates."""
         trial, row = self._origin(trial, row)
         rows = f"row {row}" if count == 1 else f"rows {row} to {row + count - 1}"
+        if (dates := self.source.dates) is not None:
+            first = self.source.starts[trial] + row
+            ends = dates[np.unique([first, min(first + count, len(dates)) - 1])]
+            rows += f" ({' to '.join(date_texts(ends, dates))})"
         name = self.trial_names[trial] if self.trial_names else f"trial {trial}"
         return rows + (f" of {name}" if self._origins[-1][0] else "")
 

@@ -26,10 +26,12 @@ from slgm_cvx.recording.scaling_choice import (
 )
 from slgm_cvx.recording.settings import PreparationSettings, ScaleSettings
 from slgm_cvx.recording.statistics import common_signs, is_continuous
-from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.steps import STEPS, Step, StepLog
 from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.transform import Standardised, Transform, fitted_transform
 from slgm_cvx.recording.unmeasured import (
+    coded_cells,
+    without_cells,
     without_codes,
     without_filled,
     without_wild_cells,
@@ -236,3 +238,20 @@ def cleaned(
     recording = without_filled(without_codes(recording, codes, log)[0], settings.damage, log)
     recording = without_wild_ends(recording, scaling, settings.damage, log)
     return without_wild_cells(recording, scaling, settings.damage, log), log
+
+
+def without_known_damage(
+    recording: Recording, codes: Array, steps: list[Step], settings: PreparationSettings
+) -> Recording:
+    """New data in which anomalies are sought. Only what was usual in the fitted data is masked.
+
+    That is their codes for a missing value, and held or interpolated values in the same channels.
+    """
+    for index, trial in enumerate(recording.table.trials):
+        recording.table.refuse(index, np.isinf(trial), "an infinite value")
+    recording = without_cells(recording, coded_cells(recording, codes))
+    for step in (one for one in steps if one.name in ("held", "interpolated")):
+        log = StepLog(tuple(name for name in STEPS if name != step.name))
+        found = np.isnan(np.concatenate(without_filled(recording, settings.damage, log).trials))
+        recording = recording.masked(found & recording.among(step.channels))
+    return recording

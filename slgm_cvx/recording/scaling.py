@@ -102,12 +102,14 @@ class Scaling:
             result[:, channel] = (np.interp(column, given, wanted) + lowest) / 2
         return result
 
-    def undone(self, series: Array, last_levels: Array) -> Array:
-        """Rows on this scale in the user's units, where they follow a row with `last_levels`."""
+    def summed(self, series: Array, last_levels: Array) -> Array:
+        """Rows on this scale as the levels that follow `last_levels`, still as any logarithms."""
         series = self.scores(series, inverse=True)
-        levels = np.where(self.difference, last_levels + series.cumsum(axis=0), series)
+        return np.where(self.difference, last_levels + series.cumsum(axis=0), series)
+
+    def from_logarithms(self, levels: Array) -> Array:
+        """Such levels in the user's units."""
         if self.shares:
             return self.total * softmax(levels, axis=1)
-        np.exp(levels, where=self.log != 0, out=levels)
-        restored: Array = levels * np.where(self.log < 0, -1, 1)
-        return restored
+        restored: Array = np.exp(levels, where=self.log != 0, out=levels.copy())
+        return restored * np.where(self.log < 0, -1, 1)

@@ -55,7 +55,7 @@ class MeanSettings:
     least_rows: int = 40
     #: The level of the χ² quantile in a term's penalty, before it is divided by the number of rows.
     level: float = 1e-3
-    #: What a coefficient of a trend or drift pays besides, since a random walk mimics those.
+    #: The extra penalty for each coefficient of a trend or drift, which a random walk mimics.
     slow_surcharge: float = 2
     #: The highest order of the autoregression that a channel's residuals may be.
     highest_order: int = 32

@@ -144,8 +144,12 @@ class Transform:
 
     def restored(self, following: Array, origin: Origin) -> Array:
         """Standardised rows that follow `origin`, in the data's own units."""
+        return self.scaling.from_logarithms(self.levels(following, origin))
+
+    def levels(self, following: Array, origin: Origin) -> Array:
+        """As `restored`, but with any logarithms left as they are."""
         series = less_response(following, -origin.pending) * self.scale * origin.baseline.gain
-        return self.scaling.undone(series + origin.baseline.rows(len(following)), origin.levels)
+        return self.scaling.summed(series + origin.baseline.rows(len(following)), origin.levels)
 
 
 def fitted_transform(

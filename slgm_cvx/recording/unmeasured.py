@@ -42,20 +42,32 @@ def without_codes(recording: Recording, known: Array, log: StepLog) -> tuple[Rec
     values = np.concatenate(table.trials)
     found = zip_longest(*map(missing_codes, values.T), fillvalue=np.nan)
     codes = np.vstack([known, *found])
-    cells = np.any([np.zeros(values.shape, bool), *(values == row for row in codes)], axis=0)
+    cells = coded_cells(recording, codes)
     if not (log.allows("codes") and cells.any()):
         return recording, known
     total = int(cells.sum())
     texts = listed(dict.fromkeys(f"{code:.7g}" for code in np.unique(values[cells])), quote=False)
     log.add(
         "codes",
-        table.labels(cells.any(axis=0)),
-        f"{texts} in {table.listed(cells.any(axis=0))} ({_rows_text(table, cells)}) lies far from "
+        table.labels(np.any(cells, axis=0)),
+        f"{texts} in {table.listed(np.any(cells, axis=0))} ({_rows_text(table, cells)}) lies far from "
         f"the other values, and is taken as a code for missing ({counted(total, 'value')})",
     )
+    return without_cells(recording, cells), codes
+
+
+def coded_cells(recording: Recording, codes: Array) -> Array:
+    """Where a channel or a covariate has one of its `codes`."""
+    values = np.concatenate(recording.table.trials)
+    cells: Array = np.any([np.zeros(values.shape, bool), *(values == row for row in codes)], axis=0)
+    return cells
+
+
+def without_cells(recording: Recording, cells: Array) -> Recording:
+    """With these cells of the channels and the covariates missing."""
     count, outside = len(recording.channels), recording.covariates
     outside = outside and outside.masked(cells[:, count:])
-    return replace(recording.masked(cells[:, :count]), covariates=outside), codes
+    return replace(recording.masked(cells[:, :count]), covariates=outside)
 
 
 def without_filled(recording: Recording, settings: DamageSettings, log: StepLog) -> Recording:

@@ -12,9 +12,8 @@ from scipy.linalg import cho_factor
 from scipy.linalg.blas import strsv
 
 from slgm_cvx.core.arrays import Array, definite_inverse, diagonals
-from slgm_cvx.core.line_search import backtrack
+from slgm_cvx.core.line_search import backtrack, two_loop_recursion
 from slgm_cvx.refit.likelihood import Likelihood, Point
-from slgm_cvx.solvers.shared.quasi_newton import two_loop_recursion
 
 # The most iterations of one fit.
 MOST_ITERATIONS = 2000

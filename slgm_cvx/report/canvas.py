@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import pdist
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.io.exports import printable
+from slgm_cvx.recording.calendar import date_texts, is_chronological
 
-EDGE_COLOUR = "#1f5fa8"
-POSITIVE, NEGATIVE = "#d9730d", "#7b4fa3"
+POSITIVE, NEGATIVE, DRIVER = "#1f5fa8", "#c8500a", "#6b4a9b"
+#: For what has no sign: the data, and what is marked among them.
+PLAIN, MARKED = "#2b4a6b", "#d9730d"
 # Beyond this many channels, names would overlap at any size that can be read.
-MOST_LABELS = 130
+MOST_LABELS = 100
 _LONGEST_NAME = 22
 
 Size = tuple[float, float]
@@ -28,6 +33,28 @@ def axes_or_new(ax: Axes | None, size: Size) -> Axes:
     from matplotlib import pyplot as plt  # the report itself needs no backend
 
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def tint(share: float) -> str:
+    """From white to a shade of the drivers' colour on which black text can still be read."""
+    return to_hex(tuple(1 - 0.6 * np.sqrt(share) * (1 - np.array(to_rgb(DRIVER)))))
+
+
+def label_time(ax: Axes, dates: pd.DatetimeIndex | None) -> None:
+    """The x axis counts rows. If they have dates, round ones among those are its labels."""
+    if dates is None or not is_chronological(dates):
+        ax.set_xlabel("row")
+        return
+    numbers = date2num(dates.tz_localize(None))
+    locator = AutoDateLocator(minticks=3, maxticks=9)
+    ticks = np.asarray(locator.tick_values(num2date(numbers[0]), num2date(numbers[-1])))
+    ticks = ticks[(ticks >= numbers[0]) & (ticks <= numbers[-1])]
+    rows = np.interp(ticks, numbers, np.arange(len(dates)))
+    # Where the recording pauses, several dates fall on one row, and the last of them stays.
+    apart = np.diff(rows, append=np.inf) > len(dates) / 14
+    formatter = ConciseDateFormatter(locator)
+    ax.set_xticks(rows[apart], formatter.format_ticks(ticks[apart]))
+    ax.set_xlabel(" to ".join(date_texts(dates[[0, -1]], dates)))
 
 
 def width_for(model: LatentGraphicalModel) -> float:
@@ -49,7 +76,7 @@ def font_size(ax: Axes, count: int, *, vertical: bool = False) -> float:
     """Points at which `count` names fit along the axes."""
     box = ax.get_window_extent()
     points = (box.height if vertical else box.width) * 72 / ax.figure.dpi
-    return float(np.clip(0.95 * points / min(count, MOST_LABELS), 4, 10))
+    return float(np.clip(0.8 * points / min(count, MOST_LABELS), 4, 10))
 
 
 def label_channels(axis: Axis, names: Sequence[str], size: float, rotation: float = 0) -> None:
@@ -60,11 +87,11 @@ def label_channels(axis: Axis, names: Sequence[str], size: float, rotation: floa
     axis.set_tick_params(length=0)
 
 
-def strength_matrix(model: LatentGraphicalModel) -> Array:
+def strength_matrix(model: LatentGraphicalModel, *, signed: bool = False) -> Array:
     position = {name: index for index, name in enumerate(model.channels_)}
     edges, matrix = model.edges_, np.zeros((len(position), len(position)))
     p, q = ([position[name] for name in edges[end]] for end in ("source", "target"))
-    matrix[p, q] = matrix[q, p] = edges["strength"].to_numpy(float)
+    matrix[p, q] = matrix[q, p] = (edges["strength"] * edges["sign"] ** int(signed)).to_numpy(float)
     return matrix
 
 

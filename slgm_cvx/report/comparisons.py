@@ -1,6 +1,6 @@
 """The plots, the tables and the reports of `differences` and `changes`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,18 +9,19 @@ from slgm_cvx.inference.changes import Changes
 from slgm_cvx.inference.differences import Differences
 from slgm_cvx.io.exports import edges_csv, strengths_csv
 from slgm_cvx.io.names import CHANGE_FILES, DIFFERENCE_FILES
-from slgm_cvx.io.wording import drivers_text
+from slgm_cvx.io.wording import change_texts, drivers_text
 from slgm_cvx.report.canvas import (
-    EDGE_COLOUR,
-    POSITIVE,
+    MARKED,
+    PLAIN,
     Size,
     axes_or_new,
     label_channels,
+    label_time,
     say,
     shortened,
 )
 from slgm_cvx.report.graph import graph_size, plot_graph
-from slgm_cvx.report.recording import plot_recording, recording_size
+from slgm_cvx.report.recording import plot_recording, recording_size, scales_text
 from slgm_cvx.report.rendering import image, rendered
 
 _MOST_EDGES = 30
@@ -52,8 +53,8 @@ def plot_differences(result: Differences, ax: Axes | None = None) -> Axes:
     ax.hlines(rows, first, second, color="0.6")
     # The space keeps a name that starts with an underscore in the legend.
     labels = [" " + shortened(name).replace("$", r"\$") for name in result.names]
-    ax.plot(first, rows, "o", color=EDGE_COLOUR, label=labels[0], clip_on=False)
-    ax.plot(second, rows, "D", color=POSITIVE, label=labels[1], markersize=4, clip_on=False)
+    ax.plot(first, rows, "o", color=PLAIN, label=labels[0], clip_on=False)
+    ax.plot(second, rows, "D", color=MARKED, label=labels[1], markersize=4, clip_on=False)
     pairs = zip(edges["source"], edges["target"], strict=True)
     label_channels(ax.yaxis, [f"{shortened(p)} – {shortened(q)}" for p, q in pairs], 9)
     ax.set(xlim=(0, None), ylim=(len(edges) - 0.5, -0.5), xlabel="edge strength")
@@ -88,11 +89,12 @@ def plot_changes(result: Changes, ax: Axes | None = None) -> Axes:
     rows = {name: row for row, name in enumerate(table)}
     for edge in result.edges.to_dict("records"):
         if (row := rows.get(f"{edge['source']} -- {edge['target']}")) is not None:
-            ax.vlines(edge["time"], row - 0.5, row + 0.5, POSITIVE, linewidth=3)
-    ax.vlines(result.times, -0.5, count - 0.5, POSITIVE, ":", linewidth=1)
+            ax.vlines(edge["time"], row - 0.5, row + 0.5, MARKED, linewidth=3)
+    ax.vlines(result.times, -0.5, count - 0.5, MARKED, ":", linewidth=1)
     names = [" – ".join(map(shortened, str(name).split(" -- "))) for name in table]
     label_channels(ax.yaxis, names, 9)
-    ax.set(ylim=(count - 0.5, -0.5), xlabel="row")
+    ax.set_ylim(count - 0.5, -0.5)
+    label_time(ax, result.row_dates)
     return ax
 
 
@@ -101,17 +103,22 @@ def _size(edges: int) -> Size:
 
 
 def difference_files(
-    result: Differences, title: str, notes: Sequence[str], warnings: Sequence[str]
+    result: Differences,
+    title: str,
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    wording: Callable[[str], str] = str,
 ) -> dict[str, bytes]:
     model, edges = result.model, result.edges
     images = {
-        "plot_differences": image(plot_differences, result, _size(len(edges))),
-        "plot_graph": image(plot_graph, model, graph_size(model)),
+        "differences": image(plot_differences, result, _size(len(edges))),
+        "graph": image(plot_graph, model, graph_size(model)),
     }
     page = rendered(
         "differences.html",
         model,
         warnings,
+        wording,
         title=title,
         notes=notes,
         images=images,
@@ -123,23 +130,34 @@ def difference_files(
 
 
 def change_files(
-    result: Changes, title: str, notes: Sequence[str], warnings: Sequence[str]
+    result: Changes,
+    title: str,
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    wording: Callable[[str], str] = str,
 ) -> dict[str, bytes]:
     model, edges = result.model, result.edges
     images = {
-        "plot_changes": image(plot_changes, result, _size(result.strengths.shape[1])),
-        "plot_recording": image(plot_recording, model, recording_size(model)),
-        "plot_graph": image(plot_graph, model, graph_size(model)),
+        "changes": image(plot_changes, result, _size(result.strengths.shape[1])),
+        "recording": image(plot_recording, model, recording_size(model)),
+        "graph": image(plot_graph, model, graph_size(model)),
     }
     page = rendered(
         "changes.html",
         model,
         warnings,
+        wording,
         title=title,
         notes=notes,
         images=images,
         result=result,
         edges=edges.to_dict("records"),
+        times=dict(zip(result.times.tolist(), change_texts(result), strict=True)),
+        scales=scales_text(model),
     )
-    contents = edges_csv(edges), strengths_csv(result.strengths), page.encode()
+    limits, windows = result.dates[["low", "high"]].add_prefix("time_"), result.strengths.copy()
+    if result.row_dates is not None:
+        windows.insert(0, "date", result.row_dates[windows.index])
+        limits = limits.set_axis(["date_low", "date_high"], axis=1)
+    contents = edges_csv(edges.join(limits, on="time")), strengths_csv(windows), page.encode()
     return dict(zip(CHANGE_FILES, contents, strict=True))

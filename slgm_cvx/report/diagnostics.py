@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
-from slgm_cvx.report.canvas import CURVES, EDGE_COLOUR, POSITIVE, axes_or_new, say
+from slgm_cvx.report.canvas import CURVES, MARKED, PLAIN, axes_or_new, say
 
 # For each stage of the search: its heading, and the column that it varies.
 _STAGES = {
@@ -59,9 +59,9 @@ def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
             transform=ax.get_xaxis_transform(),
         )
     for shown, label, style in (
-        (converged & ~chosen, "candidate (edges / drivers)", {"color": EDGE_COLOUR}),
+        (converged & ~chosen, "candidate (edges / drivers)", {"color": PLAIN}),
         (~converged, "not converged", {"color": "0.4", "marker": "x"}),
-        (chosen, "chosen", {"color": POSITIVE, "marker": "*", "s": 220}),
+        (chosen, "chosen", {"color": MARKED, "marker": "*", "s": 220}),
     ):
         if shown.any():
             ax.scatter(places[shown], excess[shown], label=label, zorder=2, **style)
@@ -100,10 +100,8 @@ def plot_convergence(model: LatentGraphicalModel, ax: Axes | None = None) -> Axe
     if not points:
         return say(ax, "no bound on the optimum was found")
     iterations, gaps = np.transpose(points)
-    ax.semilogy(
-        iterations, gaps / len(model.channels_), "o-", color=EDGE_COLOUR, label="certified gap"
-    )
-    ax.axhline(solution.tol, color=POSITIVE, linestyle="--", label="tolerance")
+    ax.semilogy(iterations, gaps / len(model.channels_), "o-", color=PLAIN, label="certified gap")
+    ax.axhline(solution.tol, color=MARKED, linestyle="--", label="tolerance")
     ax.set(xlabel="iteration", ylabel="gap per channel", xlim=(0, 1.05 * iterations[-1] + 1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, fontsize=9)

@@ -1,8 +1,9 @@
 """The folder of results."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -24,6 +25,8 @@ def write_results(
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
     strengths: pd.DataFrame | None = None,
+    positions: Any = None,
+    wording: Callable[[str], str] = str,
 ) -> list[Path]:
     """Write model.npz, edges.csv, effects.csv, graph.graphml and report.html: all, or none.
 
@@ -35,7 +38,7 @@ def write_results(
         Where to write. It is made if need be.
     overwrite
         Whether to replace earlier results.
-    title, notes, warnings, strengths
+    title, notes, warnings, strengths, positions, wording
         As in `html_report`. With `strengths`, strengths.csv is written too.
 
     Returns
@@ -51,7 +54,15 @@ def write_results(
     check_writable(Path(folder), RESULT_FILES, overwrite)
     graph = model.to_networkx()
     graph.graph["certified"] = model.converged_
-    page = html_report(model, title=title, notes=notes, warnings=warnings, strengths=strengths)
+    page = html_report(
+        model,
+        title=title,
+        notes=notes,
+        warnings=warnings,
+        strengths=strengths,
+        positions=positions,
+        wording=wording,
+    )
     effects = pd.DataFrame(columns=EFFECT_COLUMNS) if model.effects_ is None else model.effects_
     contents = (
         archived(model),

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
-from slgm_cvx.io.wording import penalties_text, tie_text
+from slgm_cvx.io.wording import penalties_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
-from slgm_cvx.report.effects import DRAWN_RATE, EFFECTS_SIZE, plot_effects
+from slgm_cvx.report.effects import DRAWN_RATE, drawn_effects, plot_effects
 from slgm_cvx.report.graph import graph_size, plot_graph
-from slgm_cvx.report.recording import plot_recording, recording_size
+from slgm_cvx.report.network import Network
+from slgm_cvx.report.recording import plot_recording, recording_size, scales_text
 from slgm_cvx.report.rendering import image, rendered
 from slgm_cvx.report.structure import (
     loadings_size,
@@ -26,6 +28,11 @@ from slgm_cvx.report.structure import (
 
 Plot = Callable[[LatentGraphicalModel, Axes], Axes]
 
+# With more channels, the matrix and the further networks show no more than the graph does.
+_MOST_IN_DETAIL = 64
+# An edge's coherence is flat unless its peak is this far above its root mean square.
+_LEAST_PEAK = 0.05
+
 
 def html_report(
     model: LatentGraphicalModel,
@@ -34,6 +41,8 @@ def html_report(
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
     strengths: pd.DataFrame | None = None,
+    positions: Any = None,
+    wording: Callable[[str], str] = str,
 ) -> str:
     """The plots, the edges and the certificate as one page that needs no network.
 
@@ -47,40 +56,59 @@ def html_report(
         Texts to show beside the model's own warnings, such as those of `read_series`.
     strengths
         The table from the model's `strengths`, whose spread over recordings is then shown.
+    positions
+        Where to draw the channels, as in `plot_graph`.
+    wording
+        Applied to each of the model's warnings. The command uses it to name its own flags.
 
     Returns
     -------
     str
         The HTML.
     """
-    sizes: dict[Plot, Size] = {
-        plot_graph: graph_size(model),
-        plot_recording: recording_size(model),
-        plot_strengths: strengths_size(model),
-        plot_coherence: CURVES,
-        plot_loadings: loadings_size(model),
-        plot_selection: CURVES,
-        plot_convergence: (7, 3),
-    }
-    images = {plot.__name__: image(plot, model, size) for plot, size in sizes.items()}
-    for name, lagged in (("temporal", True), ("contemporaneous", False)):
-        if model.effects_ is not None:
-            images[name] = image(partial(plot_effects, lagged=lagged), model, EFFECTS_SIZE)
-    if strengths is not None and strengths.size:
-        spread = partial(plot_spread, strengths=strengths)
-        images["plot_spread"] = image(spread, model, spread_size(strengths))
+    plots = _plots(model, strengths, positions)
     return rendered(
         "fit.html",
         model,
         warnings,
+        wording,
         title=title,
         edges=model.edges_.to_dict("records"),
         unit="Hz" if model.sampling_rate_ else "cycles per step",
         solution=model.solution_,
         penalties=penalties_text(model.solution_.problem),
-        ties=[tie_text(tie) for tie in model.near_ties_.to_dict("records")],
+        scales=scales_text(model),
         drawn_rate=model.fdr or DRAWN_RATE,
         notes=notes,
-        images=images,
+        images={name: image(plot, model, size) for name, (plot, size) in plots.items()},
         recordings=0 if strengths is None else len(strengths),
     )
+
+
+def _plots(
+    model: LatentGraphicalModel, strengths: pd.DataFrame | None, positions: Any
+) -> dict[str, tuple[Plot, Size]]:
+    """Those that have something to show of this model, with their sizes."""
+    edges, is_detailed = model.edges_, len(model.channels_) <= _MOST_IN_DETAIL
+    plots: dict[str, tuple[Plot, Size]] = {
+        "graph": (partial(plot_graph, positions=positions), graph_size(model, positions)),
+        "selection": (plot_selection, CURVES),
+        "convergence": (plot_convergence, (7, 3)),
+    }
+    if model.result_.overview:
+        plots["recording"] = plot_recording, recording_size(model)
+    if len(edges) and is_detailed:
+        plots["matrix"] = plot_strengths, strengths_size(model)
+    if (edges["peak_coherence"] - edges["strength"]).head(8).gt(_LEAST_PEAK).any():
+        plots["coherence"] = plot_coherence, CURVES
+    if model.n_latent_:
+        plots["loadings"] = plot_loadings, loadings_size(model)
+    if strengths is not None and strengths.size:
+        plots["spread"] = partial(plot_spread, strengths=strengths), spread_size(strengths)
+    lagged = drawn_effects(model, lagged=True)
+    if is_detailed and len(lagged) and (lagged["source"] != lagged["target"]).any():
+        for name, is_lagged in (("temporal", True), ("contemporaneous", False)):
+            if len(drawn_effects(model, is_lagged)):
+                plot = partial(plot_effects, lagged=is_lagged, positions=positions)
+                plots[name] = plot, Network(model, positions).size
+    return plots

@@ -1,33 +1,37 @@
-"""The plot of the recording itself, with what the fit masked, split or transformed."""
+"""The plot of the recording itself, with what the fit masked or split."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from slgm_cvx.core.messages import listed
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
-from slgm_cvx.recording.transform import Transform
 from slgm_cvx.report.canvas import (
-    EDGE_COLOUR,
-    NEGATIVE,
-    POSITIVE,
+    DRIVER,
+    MARKED,
+    PLAIN,
     Size,
     axes_or_new,
     font_size,
     label_channels,
+    label_time,
     say,
     short_names,
 )
 
 # More boundaries than this would hide the traces.
 _MOST_BOUNDARIES = 60
+MOST_TRACES = 40
 
 
 def recording_size(model: LatentGraphicalModel) -> Size:
-    return 9, float(np.clip(1.3 + 0.3 * len(model.channels_), 2.5, 18))
+    return 9, float(max(1.4 + 0.24 * min(len(model.channels_), MOST_TRACES), 2.5))
 
 
 def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """Every channel over time as it was given, with what was masked, split or transformed.
+    """The channels over time as they were given, with what was masked or split.
+
+    Of more than 40 channels, those with the most masked values are drawn, and then the first.
 
     Parameters
     ----------
@@ -41,54 +45,54 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     Axes
         The axes that were drawn on.
     """
-    ax, overview = axes_or_new(ax, recording_size(model)), model._model.overview
+    ax, overview = axes_or_new(ax, recording_size(model)), model.result_.overview
     if overview is None:
         return say(ax, "a saved model comes without a picture of its recording")
-    bins, count = overview.masked.shape
+    shown = np.sort(np.argsort(-overview.masked.sum(axis=0), kind="stable")[:MOST_TRACES])
+    masked, ranges = overview.masked[:, shown], overview.ranges[:, :, shown]
+    bins, count = masked.shape
     edges = np.linspace(0, model.n_samples_, bins + 1) - 0.5
     middles, half = (
         (edges[:-1] + edges[1:]) / 2,
         max(edges[1] - edges[0], model.n_samples_ / 250) / 2,
     )
     # The first channel is on top, so the axis runs downward.
-    heights = (
-        np.arange(count) + 0.9 * (128 - np.where(overview.ranges, overview.ranges, np.nan)) / 254
-    )
+    heights = np.arange(count) + 0.9 * (128 - np.where(ranges, ranges, np.nan)) / 254
     for trace in heights.T:
-        ax.plot(middles.repeat(2), trace.ravel(), color=EDGE_COLOUR, linewidth=0.5, rasterized=True)
+        ax.plot(middles.repeat(2), trace.ravel(), color=PLAIN, linewidth=0.5, rasterized=True)
     corners = np.array([(-half, -0.5), (half, -0.5), (half, 0.5), (-half, 0.5)])
-    boxes = [
-        corners + np.array([middles[row], channel]) for row, channel in np.argwhere(overview.masked)
-    ]
+    boxes = [corners + np.array([middles[row], channel]) for row, channel in np.argwhere(masked)]
     if boxes:
-        marks = PolyCollection(boxes, facecolor=POSITIVE, label="taken as missing", rasterized=True)
+        marks = PolyCollection(boxes, facecolor=MARKED, label="taken as missing", rasterized=True)
         ax.add_collection(marks)
     for rows, colour, label in (
         (overview.starts, "0.5", "a trial starts"),
-        (overview.splits, NEGATIVE, "split at a jump in level"),
+        (overview.splits, DRIVER, "split at a jump in level"),
     ):
         if 0 < len(rows) <= _MOST_BOUNDARIES:
             ax.vlines(rows - 0.5, -0.5, count - 0.5, colour, linewidth=1.5, label=label, zorder=3)
-    transform, size = model._model.transform, font_size(ax, count, vertical=True)
-    names = [name + _done_to(transform, index) for index, name in enumerate(short_names(model))]
-    label_channels(ax.yaxis, names, size)
-    ax.set(xlim=edges[[0, -1]], ylim=(count - 0.5, -0.5), xlabel="row")
+    names = short_names(model)
+    label_channels(ax.yaxis, [names[one] for one in shown], font_size(ax, count, vertical=True))
+    ax.set(xlim=edges[[0, -1]], ylim=(count - 0.5, -0.5))
+    label_time(ax, overview.dates)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
     return ax
 
 
-def _done_to(transform: Transform, channel: int) -> str:
-    scaling, terms = transform.scaling, transform.terms
-    logged, differenced = scaling.log[channel], scaling.difference[channel]
-    done = {
-        "log-ratio": scaling.shares,
-        "fitted as log-returns": logged and differenced,
-        "fitted as logarithms": logged and not differenced,
-        "fitted as differences": differenced and not logged,
-        "normal scores": scaling.scored[channel],
-        "detrended": terms.trend[channel],
-        f"season {terms.season}": terms.season > 1,
+def scales_text(model: LatentGraphicalModel) -> str:
+    """What was fitted in place of the values that are plotted, or "" if it was those."""
+    scaling, names = model.result_.transform.scaling, np.array(model.channels_, object)
+    logged, differenced = scaling.log != 0, scaling.difference
+    kinds = {
+        "log-ratios": np.full(len(names), scaling.shares),
+        "log returns": logged & differenced,
+        "logarithms": logged & ~differenced,
+        "differences": differenced & ~logged,
+        "normal scores": scaling.scored,
     }
-    words = ", ".join(word for word, is_done in done.items() if is_done)
-    return f" ({words})" if words else ""
+    return "; ".join(
+        f"{kind} of {'all channels' if chosen.all() else listed(names[chosen], quote=False)}"
+        for kind, chosen in kinds.items()
+        if chosen.any()
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
@@ -10,7 +11,11 @@ from slgm_cvx.fitted.edges import directed_coherence, squared_coherence_of
 from slgm_cvx.io.wording import percentage
 from slgm_cvx.report.canvas import (
     CURVES,
-    EDGE_COLOUR,
+    DRIVER,
+    MOST_LABELS,
+    NEGATIVE,
+    PLAIN,
+    POSITIVE,
     Size,
     axes_or_new,
     font_size,
@@ -26,12 +31,14 @@ _MOST_SPREADS = 20
 
 
 def strengths_size(model: LatentGraphicalModel) -> Size:
-    side = float(np.clip(3.5 + 0.11 * len(model.channels_), 5, 14))
+    side = float(np.clip(3.5 + 0.12 * len(model.channels_), 5, 14))
     return side + 1, side
 
 
 def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The matrix of edge strengths, with the channels in the order of `plot_graph`.
+    """The matrix of signed edge strengths, with linked channels side by side.
+
+    A negative edge is marked with a bar as well as by its colour.
 
     Parameters
     ----------
@@ -46,19 +53,17 @@ def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
         The axes that were drawn on.
     """
     ax, order = axes_or_new(ax, strengths_size(model)), neighbourly_order(model)
-    strengths, names = strength_matrix(model)[np.ix_(order, order)], short_names(model)
-    largest = strengths.max() or 1
-    # The scale starts below zero, so that a faint edge differs from none.
-    image = ax.imshow(
-        np.ma.masked_equal(strengths, 0),
-        "Blues",
-        vmin=-0.2 * largest,
-        vmax=largest,
-        interpolation="none",
-    )
+    strengths, names = strength_matrix(model, signed=True)[np.ix_(order, order)], short_names(model)
+    largest = np.abs(strengths).max() or 1
+    # The scale leaps over white, so that a faint edge differs from none.
+    shades = [(0, NEGATIVE), (0.4999, "#f6d9c6"), (0.5001, "#cbdcf0"), (1, POSITIVE)]
+    colours = LinearSegmentedColormap.from_list("signed", shades)
+    cells = np.ma.masked_equal(strengths, 0)
+    image = ax.imshow(cells, colours, vmin=-largest, vmax=largest, interpolation="none")
+    rows, columns = np.nonzero(strengths < 0)
+    ax.hlines(rows, columns - 0.28, columns + 0.28, "black", linewidth=1.2)
     ax.axline((0, 0), (1, 1), color="0.85", linewidth=0.6)
-    bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, label="edge strength")
-    bar.ax.set_ylim(0, largest)
+    ax.figure.colorbar(image, ax=ax, shrink=0.6, label="edge strength, with its sign")
     size = font_size(ax, len(order), vertical=True)
     for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
         label_channels(axis, [names[channel] for channel in order], size, rotation)
@@ -90,12 +95,12 @@ def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: 
     channels, names, rate = model.channels_, short_names(model), model.sampling_rate_
     p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
     cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
-    curves = np.sqrt(squared_coherence_of(model._model.estimate.sparse, p, q, cycles))
+    curves = np.sqrt(squared_coherence_of(model.result_.estimate.sparse, p, q, cycles))
     lines = ax.plot(frequencies := np.linspace(*model.band_, len(cycles)), curves)
     labels = [f"{names[first]} – {names[second]}" for first, second in zip(p, q, strict=True)]
     if model.order_:
         sources, targets = np.r_[p, q], np.r_[q, p]
-        both = directed_coherence(model._model.given_drivers, cycles, sources)
+        both = directed_coherence(model.result_.given_drivers, cycles, sources)
         both = both[:, targets, np.arange(len(sources))]
         for edge, line in enumerate(lines):
             way = max(edge, edge + len(p), key=lambda column: (both[:, column] ** 2).sum())
@@ -128,7 +133,7 @@ def plot_spread(model: LatentGraphicalModel, ax: Axes, strengths: pd.DataFrame) 
     )
     values, rows = strengths.to_numpy()[:, : len(edges)], np.arange(len(edges))
     offsets = np.linspace(-0.2, 0.2, len(values))[:, None]
-    ax.scatter(values, rows + offsets, s=12, color=EDGE_COLOUR, alpha=0.5, linewidths=0)
+    ax.scatter(values, rows + offsets, s=12, color=PLAIN, alpha=0.5, linewidths=0)
     ax.vlines(edges["strength"], rows - 0.38, rows + 0.38, color="0.1")
     labels = [
         f"{names[p]} – {names[q]}" for p, q in zip(edges["source"], edges["target"], strict=True)
@@ -140,11 +145,11 @@ def plot_spread(model: LatentGraphicalModel, ax: Axes, strengths: pd.DataFrame) 
 
 def loadings_size(model: LatentGraphicalModel) -> Size:
     longest = max(map(len, short_names(model)))
-    return width_for(model), 1.3 + 0.075 * longest + 0.25 * model.n_latent_
+    return width_for(model), 1.3 + 0.075 * longest + 0.7 * model.n_latent_
 
 
 def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """One row for each driver, with the standard deviation that it gives each channel.
+    """One row of bars for each driver: the standard deviation that it gives each channel.
 
     Parameters
     ----------
@@ -164,11 +169,19 @@ def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     order, names = neighbourly_order(model), short_names(model)
     loadings = model.loadings_[order].T
     limit = np.abs(loadings).max()
-    image = ax.imshow(
-        loadings, "PuOr_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none"
-    )
-    ax.figure.colorbar(image, ax=ax, label="loading", pad=0.01, fraction=0.03, aspect=12)
+    for row, bars in enumerate(loadings):
+        ax.bar(
+            range(len(order)),
+            0.45 * bars / limit,
+            0.8,
+            -row,
+            color=DRIVER,
+            rasterized=len(order) > MOST_LABELS,
+        )
+        ax.axhline(-row, color="0.4", linewidth=0.6)
     label_channels(ax.xaxis, [names[channel] for channel in order], font_size(ax, len(order)), 90)
     drivers = [f"h{n} ({percentage(s)})" for n, s in enumerate(model.driver_strength_, start=1)]
-    label_channels(ax.yaxis, drivers, 9)
+    ax.set_yticks(-np.arange(len(drivers)), drivers, size=9)
+    ax.set(xlim=(-0.6, len(order) - 0.4), ylim=(0.5 - len(drivers), 0.5))
+    ax.set_title(f"the longest bar is a loading of {limit:.2f}", size=9, loc="right")
     return ax

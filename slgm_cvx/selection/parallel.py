@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
-from slgm_cvx.solvers.shared.threads import workers
+from slgm_cvx.core.workers import workers
 
 Result = TypeVar("Result")
 

@@ -50,9 +50,9 @@ def plain_problem(
     below the noise level, or edges would take over from drivers.
     """
     sparse_level, rank_penalty = noise_penalties(sample.length, sample.channels, order)
-    paid = np.ravel(sparse_penalty)
-    if len(paid := paid[(paid > 0) & (paid < np.inf)]):
-        rank_penalty *= min(float(np.median(paid)) / sparse_level, 1)
+    given = np.ravel(sparse_penalty)
+    if len(given := given[(given > 0) & (given < np.inf)]):
+        rank_penalty *= min(float(np.median(given)) / sparse_level, 1)
     return Problem(
         sample.lags(order),
         settings.solver.period,

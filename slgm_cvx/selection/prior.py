@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.workers import enclosing_team
+from slgm_cvx.core.workers import enclosing_workers
 from slgm_cvx.selection.settings import EdgeSettings
 
 _BINS = 500
@@ -84,19 +84,19 @@ class BayesFactors:
     """How much more likely each pair's scores are under each kind of edge than under none."""
 
     def __init__(self, scores: Array, settings: EdgeSettings) -> None:
-        self._settings, self._team = settings, enclosing_team()
+        self._settings, self._pool = settings, enclosing_workers()
         profiles, self._first_shapes = _shapes(scores.shape[1] // 2, settings.edge_decays)
         # The axes are the two directions, the shapes, the sizes and the lags.
         variances = profiles[:, None] * np.array(settings.edge_sizes)[:, None]
         variances = np.stack([variances, variances[..., ::-1]])
-        self._shares = self._team.shares(len(scores), len(profiles), cached=True)
+        self._shares = self._pool.shares(len(scores), len(profiles), cached=True)
         self._log_scale = np.empty(len(scores))
         self._factors = np.empty((*variances.shape[1:3], len(scores)), np.float32)
 
         def fill(some: slice) -> None:
             self._log_scale[some], self._factors[..., some] = _factors(scores[some], variances)
 
-        self._team.each(fill, self._shares)
+        self._pool.each(fill, self._shares)
         positive = (scores * np.abs(scores)).sum(axis=1) > 0
         self._signs = np.stack([positive, ~positive])
 
@@ -140,7 +140,7 @@ class BayesFactors:
             sizes[:, some] *= np.einsum("kzp,kp->zp", factors, shapes[:, some]) / total[some]
             shapes[:, some] = by_shape / total[some]
 
-        self._team.each(update, self._shares)
+        self._pool.each(update, self._shares)
         sign = 2 * (prior.signs * self._signs).sum(axis=0)
         log_odds = self._log_scale + np.log(prior.odds * total * sign)
         return log_odds, shapes, sizes

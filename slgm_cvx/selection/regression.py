@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.workers import enclosing_team
+from slgm_cvx.core.workers import enclosing_workers
 from slgm_cvx.recording.sample import Sample
 
 # Added to each variance, so that no Gram matrix is singular to rounding.
@@ -111,7 +111,7 @@ class Regressions:
         def task(part: Array) -> Array:
             return function(self._batch(graph, channels[part]))
 
-        found = enclosing_team().run([partial(task, part) for part in parts])
+        found = enclosing_workers().run([partial(task, part) for part in parts])
         results = np.empty((len(channels), *found[0].shape[1:]))
         for part, values in zip(parts, found, strict=True):
             results[part] = values

@@ -55,8 +55,8 @@ def graph_penalties(
     sample: Sample, order: int, graph: Array, settings: DriverSettings
 ) -> float | Array:
     """The sparse penalties that allow these edges, penalised as strong ones are, and no other."""
-    cheap = settings.edge_share * penalty_levels(sample, order, settings)[0]
-    return with_known_edges(sample, np.where(graph, cheap, np.inf))
+    lowered = settings.edge_share * penalty_levels(sample, order, settings)[0]
+    return with_known_edges(sample, np.where(graph, lowered, np.inf))
 
 
 class Reweighting:

@@ -6,8 +6,6 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.refit.settings import RefitSettings
 
 CRITERIA = ("auto", "holdout", "cv")
-#: An earlier name of "auto", which is still accepted.
-OLD_CRITERION = "ebic"
 
 
 @dataclass(frozen=True)
@@ -135,8 +133,8 @@ class SelectionSettings:
     least_lag_share: float = 0.02
     #: Two candidates are a near tie if their criteria differ by this share of a driver's penalty.
     tie_share: float = 0.15
-    #: The graph is not firm if such a tie, or 1% fewer rows, would leave less overlap than this.
-    firm_overlap: float = 0.75
+    #: The graph is not stable if such a tie, or 1% fewer rows, would leave less overlap than this.
+    stable_overlap: float = 0.75
     #: The share of the rows that `criterion="holdout"` tests on.
     held_out_share: float = 1 / 3
     #: The fewest rows in a test block.

@@ -9,13 +9,12 @@ from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasib
 from slgm_cvx.core.limits import admm_bytes, in_gigabytes, memory_limit
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Checkpoint, Estimate, Guess, Solution, Status
-from slgm_cvx.core.workers import Workers
+from slgm_cvx.core.workers import Workers, workers
 from slgm_cvx.solvers.admm.method import Stages
 from slgm_cvx.solvers.components import channel_groups, solve_groups
 from slgm_cvx.solvers.descent.method import Improver, descend, suits_descent
 from slgm_cvx.solvers.newton.problems import solve_primal, suits
 from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
-from slgm_cvx.solvers.shared.threads import workers
 from slgm_cvx.solvers.sweeps.method import Sweeps, suits_sweeps, sweep_channels
 
 # On unit variances, smaller penalties than this need a gap that is smaller in proportion.
@@ -34,16 +33,16 @@ def solve_default(run: Run, start: Solution | Guess | None, threads: int | None)
     form, guess, start = run.form, start, start if isinstance(start, Solution) else None
     if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
         threads = 1
-    with workers(threads) as team:
-        _solve_whitened(run, team.count)
+    with workers(threads) as pool:
+        _solve_whitened(run, pool.count)
         if not (run.status or start or run.has_callback) and (groups := channel_groups(form)):
-            solve_groups(run, groups, partial(solve_default, start=None, threads=team.count))
+            solve_groups(run, groups, partial(solve_default, start=None, threads=pool.count))
         if not (run.status or form.has_low_rank) and suits_sweeps(form):
-            sweep_channels(run, team, start)
+            sweep_channels(run, pool, start)
             guess = start = _reached(run) or start
         if not run.status and suits_descent(form):
-            descend(run, team, guess, _improver(form))
-        return _finished(run, team, start)
+            descend(run, pool, guess, _improver(form))
+        return _finished(run, pool, start)
 
 
 def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Estimate:
@@ -54,15 +53,15 @@ def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Est
     form = run.form
     if run.status or not (form.has_low_rank and form.grid.order and suits_descent(form)):
         return solve_default(run, start, None)
-    with workers(None) as team:
-        found = descend(run, team, start, _improver(form), certifies=False)
-        return found or _finished(run, team, start if isinstance(start, Solution) else None)
+    with workers(None) as pool:
+        found = descend(run, pool, start, _improver(form), certifies=False)
+        return found or _finished(run, pool, start if isinstance(start, Solution) else None)
 
 
 def solve_by_admm(run: Run) -> Solution:
     """Without the methods that open a solve, as a reference for them."""
-    with workers(1) as team:
-        return _finished(run, team, None)
+    with workers(1) as pool:
+        return _finished(run, pool, None)
 
 
 def _improver(form: StandardForm) -> Improver | None:
@@ -71,7 +70,7 @@ def _improver(form: StandardForm) -> Improver | None:
     return None
 
 
-def _finished(run: Run, team: Workers, start: Solution | None) -> Solution:
+def _finished(run: Run, pool: Workers, start: Solution | None) -> Solution:
     """By the ADMM, if the other methods have not ended the run."""
     problem = run.form.problem
     if (needed := admm_bytes(problem.n_channels, problem.order, problem.period)) > memory_limit():
@@ -80,7 +79,7 @@ def _finished(run: Run, team: Workers, start: Solution | None) -> Solution:
             "memory: use fewer channels, or raise SLGM_MEMORY_LIMIT_GB."
         )
     if not run.status:
-        _iterate(run, team, _reached(run) or start if "descent" in run.methods else start)
+        _iterate(run, pool, _reached(run) or start if "descent" in run.methods else start)
     if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
         # The run was cut short with no lower bound. The first one found makes it certified.
         run.keep(first_bound(run, run.grace))
@@ -113,8 +112,8 @@ def solve_for_edges(
 def first_bound(run: Run, seconds: float) -> DualPoint | None:
     """The first dual point of a fresh ADMM run. A proof that there is none goes to `run`."""
     search = Run(run.form.problem, run.method, run.tol, _DUAL_SEARCH, seconds, _has_bound)
-    with workers(None) as team:
-        _iterate(search, team, None)
+    with workers(None) as pool:
+        _iterate(search, pool, None)
     if search.status is Status.UNBOUNDED:
         run.keep(search.primal)
         run.record()
@@ -125,10 +124,10 @@ def _has_bound(checkpoint: Checkpoint) -> bool:
     return bool(np.isfinite(checkpoint.dual_objective))
 
 
-def _iterate(run: Run, team: Workers, start: Solution | None) -> None:
+def _iterate(run: Run, pool: Workers, start: Solution | None) -> None:
     form, patient = run.form, True
     run.methods.append("admm")
-    for _ in Stages(run, team).iterations(start):
+    for _ in Stages(run, pool).iterations(start):
         if patient and run.iterations >= _PATIENCE:
             patient = False
             if suits(form, form.problem.period * form.channels**2):

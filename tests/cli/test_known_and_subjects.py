@@ -26,7 +26,7 @@ def edges(capsys, flags):
 def test_the_summary_shows_arrows_signs_and_seconds(capsys):
     assert main(["fit", "one.csv", "--sampling-rate", "4"]) == 0
     printed = capsys.readouterr().out
-    assert "d -> e  - 2 steps later (0.5 s)" in printed
+    assert "d -> e  - e follows by 2 steps (0.5 s)" in printed
     assert "c -- d  + simultaneous" in printed
 
 

@@ -10,7 +10,7 @@ from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.recording.whitening import band_filters, whitening_filters
 from tests.support import DATA, LINKED, edge_names, linked_table, sample_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:the graph is not firm")
+pytestmark = pytest.mark.filterwarnings("ignore:the graph is not stable")
 
 
 def band_passed(series):

@@ -2,7 +2,11 @@ import base64
 import csv
 import re
 import warnings
+from dataclasses import replace
 from html.parser import HTMLParser
+from itertools import combinations
+from types import SimpleNamespace
+from unittest.mock import patch
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -13,6 +17,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 from slgm_cvx import LatentGraphicalModel, report
+from slgm_cvx.selection.stability import Stability
 from slgm_cvx.simulate import random_model
 
 NAMES = ["<script>x</script>", "=1+1", "$\\bad{$", "_a & b", "@気温", "-x", '+"q",', "bell\a"]
@@ -57,10 +62,54 @@ def test_the_page_is_whole_in_itself_and_names_stay_text(model, folder):
     for words in ("<script>x</script>", "a <b>note", "a doubt", "Certified.", "Hz"):
         assert words in page.text
     images = [base64.b64decode(link.partition(",")[2]) for link in page.links if link[0] != "#"]
-    assert len(images) == len(PLOTS) + 1 == 9  # the effects are drawn at lag 0 and at the others
     assert not re.search(rb'href="(?!#|data:)', b"".join(images))
-    for image in (images[0], images[1], images[2], images[4]):
-        assert set(SHOWN) <= set(ElementTree.fromstring(image).itertext())
+    named = [set(SHOWN) <= set(ElementTree.fromstring(one).itertext()) for one in images]
+    assert sum(named) == 3  # the matrix, the loadings and the recording
+    graph = re.search("<svg.*?</svg>", (folder / "report.html").read_text("utf-8"), re.S)[0]
+    assert set(SHOWN) <= set(ElementTree.fromstring(graph).itertext())
+    assert len(re.findall(r"<title>[^<]*, strength 0\.\d\d \(0", graph)) == len(model.edges_)
+
+
+def test_the_top_says_how_far_to_trust_the_graph_before_it_says_certified(model):
+    unstable = replace(model.result_, stability=Stability(0.5, "the graph is not stable: it moves"))
+    with patch.object(model, "_fitted", unstable):
+        text = Page(report.html_report(model, notes=["a note"])).text
+    places = [text.index(words) for words in ("Not stable.", "A good fit.", "a note", "Certified.")]
+    assert places == sorted(places)
+    assert "haemodynamics" not in text
+
+
+@pytest.mark.parametrize(
+    ("channels", "crowded"), [(9, False), (60, False), (60, True), (200, False)]
+)
+def test_no_name_in_the_graph_covers_another(channels, crowded):
+    rng = np.random.default_rng(0)
+    p, q = np.arange(channels - 5), rng.integers(channels - 5, channels, channels - 5) // 2
+    names = np.array([f"Wide name {number}" for number in range(channels)], object)
+    edges = {"source": names[p], "target": names[q], "strength": rng.random(len(p)), "sign": 1}
+    fitted = SimpleNamespace(
+        channels_=list(names),
+        edges_=pd.DataFrame(edges | {"leader": None, "delay": 0})[p != q],
+        loadings_=np.zeros((channels, 0)),
+        n_latent_=0,
+        sampling_rate_=None,
+    )
+    ax = report.plot_graph(fitted, positions=rng.normal(size=(channels, 2)) if crowded else None)
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    plt.close(ax.figure)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert len(boxes) >= (15 if crowded or channels > 150 else channels)
+
+
+def test_channels_are_drawn_where_they_are_said_to_be(model):
+    places = pd.DataFrame({"x": np.arange(8) % 3, "y": np.arange(8) // 3}, NAMES)
+    ax = report.plot_graph(model, Figure((9, 9)).subplots(), positions=places[::-1])
+    drawn = {text.get_text(): text.get_position() for text in ax.texts}
+    moves = np.array([drawn[name] for name in SHOWN]) - drawn[SHOWN[0]]
+    np.testing.assert_allclose(moves / moves[1, 0], places, atol=1e-9)
+    with pytest.raises(ValueError, match="no x and y for '=1"):
+        report.plot_graph(model, positions=places.drop("=1+1"))
 
 
 def test_names_stay_text_for_other_programs(model, folder):
@@ -86,7 +135,10 @@ def test_the_plots_show_the_models_numbers(model):
     image = report.plot_strengths(model, left).images[0].get_array()
     labels = [label.get_text() for label in left.get_xticklabels()]
     p, q = (NAMES.index(edges[end][0]) for end in ("source", "target"))
-    assert image[labels.index(SHOWN[p]), labels.index(SHOWN[q])] == edges["strength"][0]
+    assert (
+        image[labels.index(SHOWN[p]), labels.index(SHOWN[q])]
+        == (edges["sign"] * edges["strength"])[0]
+    )
     assert image.count() == 2 * len(edges)
 
     hertz, curve = report.plot_coherence(model, middle).lines[0].get_data()
@@ -97,8 +149,9 @@ def test_the_plots_show_the_models_numbers(model):
     np.testing.assert_allclose(dotted, stronger, atol=1e-12)
     assert hertz[-1] == 50
 
-    loadings = report.plot_loadings(model, right).images[0].get_array()
-    assert loadings[0, labels.index(SHOWN[3])] == model.loadings_[3, 0]
+    bars = [bar.get_height() for bar in report.plot_loadings(model, right).patches]
+    drawn = np.array([bars[labels.index(name)] for name in SHOWN])
+    np.testing.assert_allclose(drawn / drawn[0], model.loadings_[:, 0] / model.loadings_[0, 0])
 
     (star,) = report.plot_selection(model, last).collections[-1].get_offsets().tolist()
     assert star == [model.candidates_["selected"].argmax(), 0]

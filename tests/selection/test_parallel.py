@@ -8,13 +8,13 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from slgm_cvx import DataWarning, LatentGraphicalModel
+from slgm_cvx.core import workers as threads
 from slgm_cvx.estimator import fit
 from slgm_cvx.selection import parallel
 from slgm_cvx.selection.effort import effort_warning
 from slgm_cvx.selection.parallel import pool
 from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.simulate import random_model
-from slgm_cvx.solvers.shared import threads
 from tests.support import linked_table
 
 SERIES = random_model(6, 1, n_edges=3, n_latent=1, seed=0).sample(600, 0)

@@ -95,7 +95,7 @@ def tied():
 
 @pytest.mark.slow
 def test_a_near_tie_names_the_edges_that_depend_on_it(tied, tmp_path):
-    with pytest.warns(DataWarning, match="not firm: it is a near tie with .* 0 hidden drivers"):
+    with pytest.warns(DataWarning, match="not stable: it is a near tie with .* 0 hidden drivers"):
         model = LatentGraphicalModel(order=1).fit(tied)
     (tie,) = model.near_ties_.to_dict("records")
     rival = LatentGraphicalModel(order=1, n_latent=0).fit(tied)
@@ -127,7 +127,7 @@ def test_a_clear_driver_is_no_near_tie():
     assert (model.n_latent_, len(model.near_ties_), model.warnings_) == (1, 0, [])
 
 
-@pytest.mark.filterwarnings("ignore:the graph is not firm")
+@pytest.mark.filterwarnings("ignore:the graph is not stable")
 def test_an_order_that_is_barely_needed_is_a_near_tie():
     shocks = np.random.default_rng(0).standard_normal((2000, 5))
 
@@ -145,5 +145,7 @@ def test_an_order_that_is_barely_needed_is_a_near_tie():
 
 
 def test_a_graph_that_a_few_rows_would_change_is_not_firm():
-    with pytest.warns(DataWarning, match=r"not firm: leaving out the (first|last) 1% of the rows"):
+    with pytest.warns(
+        DataWarning, match=r"not stable: leaving out the (first|last) 1% of the rows"
+    ):
         LatentGraphicalModel(order=2, n_latent=0).fit(load_example("fmri").iloc[:150, 3:])

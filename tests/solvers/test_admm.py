@@ -9,9 +9,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from slgm_cvx import ConvergenceWarning, Problem, sample_lags, solve
+from slgm_cvx.core.workers import workers
 from slgm_cvx.solvers.admm.bounds import Bounds
 from slgm_cvx.solvers.dispatch import solve_quietly
-from slgm_cvx.solvers.shared.threads import workers
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
 
 
@@ -53,7 +53,7 @@ def test_blas_is_released_when_the_first_of_two_solves_ends_first():
 def test_a_blas_that_is_loaded_after_the_first_solve_is_held_too():
     code = """
 from threadpoolctl import threadpool_info
-from slgm_cvx.solvers.shared.threads import workers
+from slgm_cvx.core.workers import workers
 with workers(1):
     import scipy.linalg
 with workers(1):
@@ -66,22 +66,22 @@ def test_the_single_threaded_blas_of_scs_hides_no_other():
     code = """
 import scipy.linalg, scs
 from threadpoolctl import threadpool_info, threadpool_limits
-from slgm_cvx.solvers.shared.threads import workers
-with threadpool_limits(2), workers(None) as team:
-    assert team.count == 2
+from slgm_cvx.core.workers import workers
+with threadpool_limits(2), workers(None) as pool:
+    assert pool.count == 2
     assert {library["num_threads"] for library in threadpool_info()} == {1}
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_default_thread_count_follows_the_blas_limit():
-    with threadpool_limits(1), workers(None) as team:
-        assert team.count == 1
+    with threadpool_limits(1), workers(None) as pool:
+        assert pool.count == 1
 
 
 def test_an_error_in_a_task_reaches_the_caller():
-    with workers(2) as team, pytest.raises(ZeroDivisionError):
-        team.run([lambda: 1, lambda: 1 / 0, lambda: 3])
+    with workers(2) as pool, pytest.raises(ZeroDivisionError):
+        pool.run([lambda: 1, lambda: 1 / 0, lambda: 3])
 
 
 def test_a_task_that_shares_its_work_does_not_wait_for_a_busy_thread():
@@ -92,12 +92,12 @@ def test_a_task_that_shares_its_work_does_not_wait_for_a_busy_thread():
             started.set()
             return finished.wait(10)
         started.wait(10)
-        shared = team.run([lambda: 1, lambda: 2])
+        shared = pool.run([lambda: 1, lambda: 2])
         finished.set()
         return shared == [1, 2]
 
-    with workers(2) as team:
-        assert team.run([task, task]) == [True, True]
+    with workers(2) as pool:
+        assert pool.run([task, task]) == [True, True]
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -196,8 +196,8 @@ def threads(setting: Setting) -> Iterator[Row]:
     """Two threads against one"""
     for name, problem in setting.problems.items():
         if problem.n_channels >= 50 or setting.quick:
-            teams = {f"{count}": partial(by_solve, threads=count) for count in (1, 2)}
-            one, two = race(teams, problem, np.inf, setting.turns).values()
+            pools = {f"{count}": partial(by_solve, threads=count) for count in (1, 2)}
+            one, two = race(pools, problem, np.inf, setting.turns).values()
             yield {
                 "instance": name,
                 "one thread": one.seconds,

@@ -60,7 +60,8 @@ def wide_rows(seed: int, quick: bool, turns: int, release: Path | None) -> Itera
             runs["the release"] = partial(timed_in, release, series)
         row, *others = in_turns(runs, turns, itemgetter("seconds")).values()
         row["× drawing the series"] = row["seconds"] / drawing
-        row |= {"times faster than the release": one["seconds"] / row["seconds"] for one in others}
+        if others:
+            row["times faster than the release"] = others[0]["seconds"] / row["seconds"]
         yield row | ({"× the narrower": row["seconds"] / before} if before else {})
         before = row["seconds"]
 

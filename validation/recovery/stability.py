@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.selection.firmness import overlap
+from slgm_cvx.selection.stability import overlap
 from validation.recovery.methods import graphical_lasso
 
 _REORDERED, _TWO_THREADS = "columns reordered", "two threads"
@@ -32,7 +32,7 @@ CHANGES: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one change moved the results. `warned` is whether the first fit called them not firm."""
+    """How one change moved the results. `warned` is whether the first fit called them unstable."""
 
     overlap: float
     same_drivers: bool
@@ -44,7 +44,7 @@ class Outcome:
 def outcomes(series: Array) -> dict[str, Outcome]:
     """For each of the `CHANGES`, how the estimator and the graphical lasso respond."""
     first, lasso = _fits(series, threads=1)
-    warned, found = any("not firm" in warning for warning in first.warnings_), {}
+    warned, found = any("not stable" in warning for warning in first.warnings_), {}
     for name, change in CHANGES.items():
         model, other = _fits(change(series), threads=2 if name == _TWO_THREADS else 1)
         channels = _permutation(series) if name == _REORDERED else np.arange(series.shape[1])

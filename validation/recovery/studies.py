@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.selection.firmness import overlap
+from slgm_cvx.selection.stability import overlap
 
 RATES = (0.01, 0.05, 0.1, 0.2)
 #: People, days and prompts a day. A panel has one "day".

@@ -18,6 +18,7 @@ from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
 from validation.recovery.cases import Case, families, known_graphs
 from validation.recovery.comparisons import CASES
+from validation.recovery.intervals import CASES as INTERVAL_CASES
 from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
 from validation.recovery.stability import CHANGES, outcomes, summary
@@ -171,6 +172,16 @@ def comparisons(setting: Setting) -> Iterator[Row]:
         yield row | {str(score): mean for score, mean in table.mean().items()}
 
 
+def intervals(setting: Setting) -> Iterator[Row]:
+    """The share of the 95% intervals that hold the truth"""
+    for name, case in list(INTERVAL_CASES.items())[: 1 if setting.quick else None]:
+        found = Parallel(setting.jobs)(delayed(_quietly)(case, seed) for seed in setting.seeds)
+        for kind in dict.fromkeys(kind for flags in found for kind in flags):
+            held = [flag for flags in found for flag in flags.get(kind, ())]
+            share = sum(held) / max(len(held), 1)
+            yield {"data": name, "interval for": kind, "intervals": len(held), "hold": float(share)}
+
+
 def groups(setting: Setting) -> Iterator[Row]:
     """The share of false edges in groups whose links vary between the subjects"""
     for count, own_links in [(10, False), (15, True), (40, True)][: 1 if setting.quick else None]:
@@ -297,6 +308,7 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         rates,
         troubles,
         clean,
+        intervals,
         groups,
         diaries,
         cohorts,

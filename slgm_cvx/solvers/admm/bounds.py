@@ -28,8 +28,8 @@ _SLIGHT_LOSS = 0.15
 class Bounds:
     """Repairs iterates, and hands the feasible points to the run."""
 
-    def __init__(self, run: Run, team: Workers) -> None:
-        self._run, self._form, self._team = run, run.form, team
+    def __init__(self, run: Run, pool: Workers) -> None:
+        self._run, self._form, self._pool = run, run.form, pool
         self._last_blocks: tuple[Array, Array] | None = None
         self._next_check, self._last_residual = 0.0, np.inf
 
@@ -85,7 +85,7 @@ class Bounds:
             partial(_dual_point, form, iterate),
             *(partial(feasible_primal, form, *candidate) for candidate in candidates),
         ]
-        for point in self._team.run(repairs):
+        for point in self._pool.run(repairs):
             run.keep(point)
         run.record()
         halvings = min(np.log2(run.gap / form.channels / run.target), _MOST_HALVINGS)

@@ -19,13 +19,13 @@ class Coupling:
     Woodbury's identity, these loose entries add one small dense system for each mode.
     """
 
-    def __init__(self, form: StandardForm, metric: Metric, team: Workers) -> None:
+    def __init__(self, form: StandardForm, metric: Metric, pool: Workers) -> None:
         grid, self._basis, self._dual_basis = form.grid, metric.basis, metric.dual_basis
         self._pairs = pairs = form.pairs.among(metric.copied)
-        self._team, entries = team, form.channels**2
+        self._pool, entries = pool, form.channels**2
         # A mode takes about as much work as four passes over it, and a rotation more.
-        self._mode_shares = team.shares(2 * grid.order + 1, 4 * entries)
-        self._lag_shares = team.shares(grid.order + 1, 4 * entries)
+        self._mode_shares = pool.shares(2 * grid.order + 1, 4 * entries)
+        self._lag_shares = pool.shares(grid.order + 1, 4 * entries)
         root_weights = np.sqrt(grid.weights)[:, None]
         # Lags j ≥ 1 count twice in the inner product.
         lag_norms = np.r_[1.0, np.full(grid.order, np.sqrt(2))]
@@ -70,9 +70,9 @@ class Coupling:
         ties[grid.order + 1 :, : form.channels] = 1
         self._weak, self._ties = np.flatnonzero(weak), ties[0, form.channels :]
         self._loose_inverse = np.concatenate(
-            team.each(
+            pool.each(
                 lambda modes: self._inverse_on_loose(modes, ties[modes]),
-                team.shares(count, 4 * entries),
+                pool.shares(count, 4 * entries),
             )
         )
 
@@ -100,7 +100,7 @@ class Coupling:
                 force[:count] -= self._stiffness[share][:count] * moved
             own -= force * to_plain
 
-        self._team.each(solve_modes, self._mode_shares)
+        self._pool.each(solve_modes, self._mode_shares)
         moved = np.empty_like(rows)
         if len(self._weak) < len(rows):
             moved = self._pairs.gather(self._blocks(forces, basis))
@@ -125,7 +125,7 @@ class Coupling:
 
     def _rotated(self, blocks: Array, basis: Array) -> Array:
         result = np.empty_like(blocks)
-        self._team.each(
+        self._pool.each(
             lambda lags: np.matmul(basis.T @ blocks[lags], basis, out=result[lags]),
             self._lag_shares,
         )
@@ -157,7 +157,7 @@ class Coupling:
         vectors *= roots[:, :, None]
         system = ties[:, :, None] * np.eye(len(p))
         straight, crossed = p * len(basis) + q, q * len(basis) + p
-        batches = self._team.shares(len(p), basis.size, cached=True)
+        batches = self._pool.shares(len(p), basis.size, cached=True)
         for mode, (sizes, sign) in enumerate(zip(values, parity[:, 0, 0], strict=True)):
             terms = np.flatnonzero(np.abs(sizes) > 1e-14 * sizes[-1])
             # Each row of every A_r. One product of two such rows then gives all (s, t) at once.

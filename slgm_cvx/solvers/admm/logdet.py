@@ -23,9 +23,9 @@ class LogdetProx:
         self._slopes: Array = np.empty(shape, dtype)
         self._bends = np.empty_like(self._slopes)
 
-    def apply(self, matrices: Array, out: Array, allowance: float) -> None:
-        """Each matrix's prox, to within about `allowance`. The first call must allow 0."""
-        if allowance == 0:
+    def apply(self, matrices: Array, out: Array, tolerance: float) -> None:
+        """Each matrix's prox, to within about `tolerance`. In the first call that must be 0."""
+        if tolerance == 0:
             self._decompose(matrices, out, slice(None))
             return
         change = np.subtract(matrices, self._anchors, out=np.empty_like(self._slopes))
@@ -33,7 +33,7 @@ class LogdetProx:
         # The diagonal of the second-order term stands for the tangent's error.
         squares, halves = change * change * self._bends, np.full(change.shape[1], 0.5, change.dtype)
         errors = squares @ halves + halves @ squares
-        stale = np.flatnonzero(~(np.einsum("ki,ki->k", errors, errors) <= allowance**2))
+        stale = np.flatnonzero(~(np.einsum("ki,ki->k", errors, errors) <= tolerance**2))
         if len(stale) < len(matrices):
             change *= self._slopes
             np.add(self._images, packed_congruence(change, self._adjoints, self._vectors), out=out)

@@ -25,10 +25,10 @@ _SINGLE_TOL = 1e-5
 
 
 class Stages:
-    def __init__(self, run: Run, team: Workers) -> None:
-        self._run, self._form, self._team = run, run.form, team
+    def __init__(self, run: Run, pool: Workers) -> None:
+        self._run, self._form, self._pool = run, run.form, pool
         self._dtype = np.float32 if run.target <= _SINGLE_TOL else np.float64
-        self._bounds, self._first_iteration = Bounds(run, team), run.iterations
+        self._bounds, self._first_iteration = Bounds(run, pool), run.iterations
 
     def iterations(self, start: Solution | None) -> Iterator[None]:
         """Run until there is a status, and yield before each stage."""
@@ -49,7 +49,7 @@ class Stages:
             if run.status:
                 return
             metric = fitted_metric(form, iterate, schedule)
-            splitting = Splitting(form, metric, schedule.barrier, self._team, self._dtype)
+            splitting = Splitting(form, metric, schedule.barrier, self._pool, self._dtype)
             encoded = splitting.encode(iterate)
             del iterate  # it is as large as two states
             iterate, schedule = self._stage(splitting, *encoded, schedule, length)
@@ -69,7 +69,7 @@ class Stages:
         """The iterate up to `length` iterations on, and the schedule of the next stage."""
         run, bounds, final = self._run, self._bounds, schedule.is_final(self._run.target)
         state, under_way = copies + multipliers, run.iterations > self._first_iteration
-        anderson = Anderson(len(state), _MEMORY, self._team, self._dtype)
+        anderson = Anderson(len(state), _MEMORY, self._pool, self._dtype)
         latest = copies
         for count in range(1, length + 1):
             # A stage's last copies give the next metric, so they must be exactly definite.

@@ -71,10 +71,10 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
     if low_rank is not None:
         # The barrier's own Hessian would give the power −1, but L(θ) turns with θ, and a
         # constant metric that follows L_0 so closely is too stiff across its range.
-        prices = _along(dual_basis, form.rank_weight[0])
-        shape = -np.log(prices * _along(basis, low_rank)) / 3
+        penalties = _along(dual_basis, form.rank_weight[0])
+        shape = -np.log(penalties * _along(basis, low_rank)) / 3
         profile.append(np.ones_like(weights))
-        gains.append(np.sqrt(schedule.low_rank_step) * prices * np.exp(shape - shape.mean()))
+        gains.append(np.sqrt(schedule.low_rank_step) * penalties * np.exp(shape - shape.mean()))
     return Metric(
         basis, dual_basis, np.array(profile), np.array(gains), step, copied, steps[copied]
     )
@@ -118,7 +118,7 @@ def _oblique_basis(
 def _pair_steps(form: StandardForm, iterate: Iterate, step: float, on_graph: bool) -> Array:
     """For each pair `step`, or a few times the curvature of its penalty if that is far less.
 
-    A large edge that pays little is nearly free, and the step that keeps the other pairs at zero
+    A large edge with a small penalty is nearly free, and the step that keeps the other pairs at zero
     would hold it back. `on_graph`, every allowed pair is expected to become an edge.
     """
     sizes, most = np.abs(iterate.sparse).sum(axis=1), _LOOSE_PAIRS * form.channels

@@ -39,10 +39,10 @@ class Splitting:
     """
 
     def __init__(
-        self, form: StandardForm, metric: Metric, barrier: float, team: Workers, dtype: type
+        self, form: StandardForm, metric: Metric, barrier: float, pool: Workers, dtype: type
     ) -> None:
-        self._form, self._metric, self._team = form, metric, team
-        self._coupling = Coupling(form, metric, team)
+        self._form, self._metric, self._pool = form, metric, pool
+        self._coupling = Coupling(form, metric, pool)
         weights = form.grid.weights
         profile = metric.profile * np.sqrt(weights)
         self._shape = (*profile.shape, form.channels, form.channels)
@@ -54,9 +54,9 @@ class Splitting:
         barriers = np.outer([1, barrier][: len(profile)], weights).ravel()
         self._proxes = [
             (part, LogdetProx(barriers[part], form.channels, dtype, real=not form.grid.order))
-            for part in team.shares(len(barriers), form.channels**2, cached=True)
+            for part in pool.shares(len(barriers), form.channels**2, cached=True)
         ]
-        self._frequency_shares = team.shares(len(weights), len(profile) * form.channels**2)
+        self._frequency_shares = pool.shares(len(weights), len(profile) * form.channels**2)
 
     def split(self, state: Array) -> tuple[Array, Array]:
         """Views of a state's symbols and pair rows."""
@@ -74,7 +74,7 @@ class Splitting:
         metric = self._metric
         sparse = iterate.sparse[metric.copied] * self._sparse_scale
         deviation = iterate.deviation[metric.copied] * (2 / self._sparse_scale)
-        copies, multipliers = self._team.run(
+        copies, multipliers = self._pool.run(
             [
                 partial(scaled, iterate.primal, metric.basis, self._scales, sparse),
                 partial(scaled, iterate.dual, metric.dual_basis, self._dual_scales, deviation),
@@ -89,7 +89,7 @@ class Splitting:
         form, metric = self._form, self._metric
         copies, rows = self.split(step.copies)
         multipliers, dual_rows = self.split(step.state - step.copies)
-        primal, dual = self._team.run(
+        primal, dual = self._pool.run(
             [
                 partial(plain, copies, metric.dual_basis, self._scales),
                 partial(plain, multipliers, metric.basis, self._dual_scales),
@@ -122,7 +122,7 @@ class Splitting:
             difference -= symbols[:, share]
             np.multiply(difference, _RELAXATION, out=symbol_moves[:, share])
 
-        self._team.each(move, self._frequency_shares)
+        self._pool.each(move, self._frequency_shares)
         np.multiply(rows - old_rows, _RELAXATION, out=row_moves)
         return Step(state, copies, modes, residual)
 
@@ -132,12 +132,12 @@ class Splitting:
         root = self._form.channels**0.5
         return float(primal) / _RELAXATION / root, float(dual) / root
 
-    def _prox(self, state: Array, allowance: float) -> tuple[Array, Array]:
+    def _prox(self, state: Array, tolerance: float) -> tuple[Array, Array]:
         """prox(z), and its reflection 2·prox(z) − z."""
         copies, reflected = np.empty_like(state), np.empty_like(state)
         symbols, rows = zip(*map(self.split, (state, copies, reflected)), strict=True)
         stacks = [array.reshape(-1, *array.shape[2:]) for array in symbols]
-        each = allowance / np.sqrt(len(stacks[0]))
+        each = tolerance / np.sqrt(len(stacks[0]))
 
         def reflect(point: Array, prox: Array, out: Array) -> None:
             np.subtract(prox, point, out=out)
@@ -153,5 +153,5 @@ class Splitting:
 
         # L's matrices come last and need `eigh` most often, so they are started first.
         tasks = [partial(prox_of_symbols, part, prox) for part, prox in reversed(self._proxes)]
-        self._team.run([*tasks, partial(prox_of_rows)])
+        self._pool.run([*tasks, partial(prox_of_rows)])
         return copies, reflected

@@ -14,10 +14,10 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal, sparsified
-from slgm_cvx.core.locks import warnings_ignored
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.workers import warnings_ignored
 from slgm_cvx.solvers.conic.custom_certificate import ExtendedCertificate, certify_extension
 from slgm_cvx.solvers.conic.custom_terms import Statement
 from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings

@@ -12,13 +12,12 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint
 from slgm_cvx.core.completion import independent_precision
 from slgm_cvx.core.limits import is_wide
-from slgm_cvx.core.line_search import backtrack
+from slgm_cvx.core.line_search import backtrack, two_loop_recursion
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Estimate, Guess, Solution
 from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.descent.bounds import dual_point, may_gain, new_columns, primal_point
 from slgm_cvx.solvers.descent.objective import Objective, Point
-from slgm_cvx.solvers.shared.quasi_newton import two_loop_recursion
 from slgm_cvx.solvers.shared.run import Run
 
 #: From a run, the symbol of Σ and the blocks of S and G, to better blocks if it finds any.
@@ -52,7 +51,7 @@ def suits_descent(form: StandardForm) -> bool:
 
 def descend(
     run: Run,
-    team: Workers,
+    pool: Workers,
     start: Solution | Guess | None,
     improve: Improver | None,
     certifies: bool = True,
@@ -88,7 +87,7 @@ def descend(
                 return descent.estimate()
             if run.status or move.decrement <= promising:
                 gap = run.gap
-                descent.certify(run, team, move)
+                descent.certify(run, pool, move)
                 setbacks += run.gap > 0.9 * gap
                 if run.status or setbacks == _MOST_SETBACKS:
                     return None
@@ -102,7 +101,7 @@ def descend(
         gain = value_before - descent.point.value
         setbacks += not (0 < gain < _SLOWEST_RATE * gain_before or run.gap < gap_before / 2)
         gain_before = gain
-    descent.certify(run, team, descent.move())
+    descent.certify(run, pool, descent.move())
     return None
 
 
@@ -228,7 +227,7 @@ class _Descent:
             self._go_to(found)
             self._changes.clear()
 
-    def certify(self, run: Run, team: Workers, move: _Move) -> None:
+    def certify(self, run: Run, pool: Workers, move: _Move) -> None:
         form, point = self._form, self.point
         deviation = (point.fitted_lags - form.lags) * ~form.allowed
         deviation += self._objective.pairs.scatter(move.bounded)
@@ -236,6 +235,6 @@ class _Descent:
             partial(dual_point, form, point, deviation, run.target),
             partial(primal_point, form, point),
         ]
-        for repaired in team.run(repairs):
+        for repaired in pool.run(repairs):
             run.keep(repaired)
         run.record()

@@ -136,8 +136,8 @@ class Objective:
         product = _sparse_sandwich if point.precision.is_sparse else _dense_sandwich
         sparse = product(outer, middle.astype(np.float32))
         if factor.size:
-            grid, prices = point.grid, self.form.trace_weights
-            least = _LEAST_POWER * np.exp(np.log(prices).mean()) * np.eye(factor.shape[2])
+            grid, weights = point.grid, self.form.trace_weights
+            least = _LEAST_POWER * np.exp(np.log(weights).mean()) * np.eye(factor.shape[2])
             scaled = combine(grid.phases, factor) @ np.linalg.inv(point.power + least)
             factor = _FACTOR_STEP / 2 * grid.taps(point.precision.times(scaled))
         result = self.vector(sparse, factor).astype(float)

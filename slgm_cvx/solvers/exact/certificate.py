@@ -70,8 +70,8 @@ def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
     pairs = form.pairs
     deviation = pairs.scatter(pairs.project(pairs.gather(deviation), form.radii))
     if form.has_low_rank:
-        cone = block_toeplitz(form.multiplier_band(deviation) / form.price)
-        centre = block_toeplitz(form.rank_weight / form.price)
+        cone = block_toeplitz(form.multiplier_band(deviation) / form.rank_units)
+        centre = block_toeplitz(form.rank_weight / form.rank_units)
         deviation /= 1 - min(eigvalsh(cone, centre, subset_by_index=(0, 0))[0], 0)
     if (value := entropy(form.lags + deviation)) == -np.inf:
         return None

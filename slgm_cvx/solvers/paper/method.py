@@ -10,10 +10,10 @@ from slgm_cvx.core.certificate import DualPoint, feasible_dual, feasible_primal
 from slgm_cvx.core.completion import independent_precision, shrunken_deviation
 from slgm_cvx.core.entropy import complete
 from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.workers import workers
 from slgm_cvx.solvers.paper.recursion import Recursion
 from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.shared.run import PRINTED_DUAL_ADVICE, Run
-from slgm_cvx.solvers.shared.threads import workers
 
 _CHECK_EVERY = 50
 BoundSearch = Callable[[Run, float], DualPoint | None]

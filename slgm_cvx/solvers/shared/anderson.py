@@ -17,8 +17,8 @@ class Anderson:
     iteration, so single precision does not limit the accuracy that it can reach.
     """
 
-    def __init__(self, size: int, memory: int, team: Workers, dtype: type = np.float32) -> None:
-        self._team, self._shares = team, team.shares(size, 1, cached=True)
+    def __init__(self, size: int, memory: int, pool: Workers, dtype: type = np.float32) -> None:
+        self._pool, self._shares = pool, pool.shares(size, 1, cached=True)
         self._residual_changes: Array = np.empty((memory, size), dtype)
         self._image_changes: Array = np.empty((memory, size), dtype)
         self._gram = np.zeros((memory, memory))
@@ -57,7 +57,7 @@ class Anderson:
             scaled = (residual[share] * self._unit).astype(changes.dtype)
             return np.array([changes @ changes[slot], changes @ scaled], np.float64)
 
-        overlaps, projections = np.sum(self._team.each(record, self._shares), axis=0)
+        overlaps, projections = np.sum(self._pool.each(record, self._shares), axis=0)
         self._gram[slot, :used] = self._gram[:used, slot] = overlaps
         gram = self._gram[:used, :used]
         ridge = np.diag(_RIDGE * gram.diagonal() + 1e-14 * (norm * self._unit) ** 2 + 1e-30)
@@ -70,5 +70,5 @@ class Anderson:
                 image[share], weights @ self._image_changes[:used, share], out=following[share]
             )
 
-        self._team.each(extrapolate, self._shares)
+        self._pool.each(extrapolate, self._shares)
         return following, True

@@ -35,7 +35,7 @@ class Data(NamedTuple):
     Attributes
     ----------
     lags, radii
-        R, of shape (m, 2n+1, m), so that a row's lags lie together; and the pairs' penalties, of shape (m, m).
+        R, of shape (m, 2n+1, m), and the pairs' penalties, of shape (m, m).
     costs, own_costs
         The symbol of R − W, and the lags 0..n of each channel's entry of W, if there are drivers.
     waves, parts, cosines, weights

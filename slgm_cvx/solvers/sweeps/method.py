@@ -117,7 +117,7 @@ def _own_blocks(factor: Array) -> Array:
     return np.array([(factor[j:] * factor[: count - j]).sum(axis=(0, 2)) for j in range(count)]).T
 
 
-def sweep_channels(run: Run, team: Workers, start: Solution | None) -> None:
+def sweep_channels(run: Run, pool: Workers, start: Solution | None) -> None:
     """For a problem without L, iterate until `run` has a status, or until progress is slow."""
     form = run.form
     if not (first := _start(form, start)):
@@ -132,7 +132,7 @@ def sweep_channels(run: Run, team: Workers, start: Solution | None) -> None:
         run.iterations += 1
         if (is_slow := sweeps.is_slow(_PATIENCE)) or run.status or change <= promising:
             gap = run.gap
-            _certify(run, team, sweeps.covariance, sweeps.blocks()[0])
+            _certify(run, pool, sweeps.covariance, sweeps.blocks()[0])
             if run.status or is_slow:
                 return
             setbacks += np.isfinite(gap) and run.gap > 0.9 * gap
@@ -159,7 +159,7 @@ def _both_ways(blocks: Array) -> Array:
     return np.ascontiguousarray(np.concatenate([blocks, blocks[1:].mT]).swapaxes(0, 1))
 
 
-def _certify(run: Run, team: Workers, covariance: Array, sparse: Array) -> None:
+def _certify(run: Run, pool: Workers, covariance: Array, sparse: Array) -> None:
     form, order = run.form, run.form.grid.order
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     deviation = (form.grid.band(covariance) if order else covariance) - form.lags + sparse
@@ -167,6 +167,6 @@ def _certify(run: Run, team: Workers, covariance: Array, sparse: Array) -> None:
         partial(feasible_dual, form, covariance, np.zeros(covariance.shape), deviation),
         partial(feasible_primal, form, sparse, np.zeros_like(sparse)),
     ]
-    for point in team.run(repairs):
+    for point in pool.run(repairs):
         run.keep(point)
     run.record()

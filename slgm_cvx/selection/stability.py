@@ -21,6 +21,14 @@ class NearTie:
     graph: Array
 
 
+@dataclass(frozen=True)
+class Stability:
+    """The least `overlap` of the graph with a rival's, and a `warning` if that is low."""
+
+    overlap: float
+    warning: str
+
+
 def overlap(first: Array, second: Array) -> float:
     """Jaccard's index: the share of the edges of either graph that both have. 1 if none has any."""
     either = (first | second).sum()
@@ -48,10 +56,10 @@ def near_ties(
     ]
 
 
-def firmness_warnings(
+def stability_of(
     sample: Sample, choice: Choice, ties: list[NearTie], settings: SelectionSettings
-) -> list[str]:
-    """A warning if a near tie changes much of the graph, or if leaving out a few rows does."""
+) -> Stability:
+    """How much of the graph is left by a near tie, or by leaving out a few rows."""
     graph, chosen, cut = choice.graph, choice.chosen, sample.length // 100 + 1
     rivals = {
         f"it is a near tie with a model of order {tie.order} and "
@@ -62,10 +70,11 @@ def firmness_warnings(
         evidence = _searched_again(sample.part([rows]), chosen.order, chosen, settings)
         rivals[f"leaving out the {end} 1% of the rows"] = evidence.graph(settings.fdr)
     cause, rival = min(rivals.items(), key=lambda item: overlap(graph, item[1]))
-    if overlap(graph, rival) >= settings.firm_overlap:
-        return []
+    if (least := overlap(graph, rival)) >= settings.stable_overlap:
+        return Stability(least, "")
     edges, kept, added = (int(part.sum()) // 2 for part in (graph, rival & graph, rival & ~graph))
-    return [f"the graph is not firm: {cause} keeps {kept} of the {edges} edges and adds {added}"]
+    finding = f"{cause} keeps {kept} of the {edges} edges and adds {added}"
+    return Stability(least, f"the graph is not stable: {finding}")
 
 
 def _searched_again(

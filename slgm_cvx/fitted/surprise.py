@@ -1,0 +1,74 @@
+"""How likely each row is given its past, and which channels make it unlikely."""
+
+import numpy as np
+
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.autoregression import Autoregression, innovations
+from slgm_cvx.fitted.model import FittedModel
+from slgm_cvx.recording.recording import Recording
+
+
+def row_scores(model: FittedModel, recording: Recording) -> Array:
+    """For each row of all trials: its log-likelihood, then each channel's share of the surprise.
+
+    A channel's surprise is the squared error of its prediction from the past and from the other
+    channels' present, in standard deviations. NaN stands where a value or its past is lacking.
+    """
+    process, parts = model.process, []
+    lost = model.transform.scaling.lost_rows + process.order
+    standard = model.standardised(recording, fitted_baseline=True)
+    for given, trial in zip(recording.trials, standard, strict=True):
+        densities, surprises = _predicted(process, trial.values)
+        units = np.log(2 * np.pi) / 2 + np.log(model.transform.scale * trial.baseline.gain)
+        densities -= ~np.isnan(surprises) @ units
+        shares = surprises / np.maximum(np.nansum(surprises, axis=1, keepdims=True), 1e-300)
+        rows = np.full((len(given), 1 + len(units)), np.nan)
+        rows[lost:] = np.column_stack([densities, shares])
+        parts.append(rows)
+    return np.concatenate(parts)
+
+
+def _judged(errors: Array, covariance: Array) -> tuple[Array, Array]:
+    """The errors' log density but for its constant, and each channel's surprise."""
+    precision = np.linalg.inv(covariance)
+    weighted = errors @ precision
+    densities = -(np.vecdot(weighted, errors) + np.linalg.slogdet(covariance)[1]) / 2
+    return densities, weighted**2 / precision.diagonal()
+
+
+def _predicted(process: Autoregression, series: Array) -> tuple[Array, Array]:
+    """As `_judged`, for each row that has n rows before it.
+
+    Within n rows of a missing value, Kalman's filter takes over. Its state is the cells that are
+    still unknown. In the first n rows their prior is N(0, 1).
+    """
+    order, missing = process.order, np.isnan(series)
+    series = np.where(missing, 0, series)
+    densities, surprises = _judged(innovations(process, series), process.noise_covariance)
+    times, channels = np.nonzero(missing[:order])
+    state = np.eye(len(times))
+    near = np.convolve(np.r_[missing.any(axis=1), 0], np.ones(order + 1))[order : len(series)] > 0
+    for row in order + np.flatnonzero(near):
+        kept = times >= row - order
+        times, channels, state = times[kept], channels[kept], state[np.ix_(kept, kept)]
+        slopes = process.coefficients[row - times - 1, :, channels].T
+        cross = slopes @ state
+        covariance = process.noise_covariance + cross @ slopes.T
+        errors = innovations(process, series[row - order : row + 1])[0]
+        seen, unseen = np.flatnonzero(~missing[row]), np.flatnonzero(missing[row])
+        among = covariance[np.ix_(seen, seen)]
+        density, surprise = _judged(errors[seen], among)
+        densities[row - order], surprises[row - order] = density if len(seen) else np.nan, np.nan
+        surprises[row - order, seen] = surprise
+
+        # The row's missing cells join the state at their predictions, and all learn from the rest.
+        series[row, unseen] = -errors[unseen]
+        times, channels = np.r_[times, np.full(len(unseen), row)], np.r_[channels, unseen]
+        state = np.block(
+            [[state, cross[unseen].T], [cross[unseen], covariance[np.ix_(unseen, unseen)]]]
+        )
+        with_seen = np.hstack([cross[seen], covariance[np.ix_(seen, unseen)]])
+        gain = np.linalg.solve(among, with_seen).T
+        series[times, channels] += gain @ errors[seen]
+        state -= gain @ with_seen
+    return densities, surprises
