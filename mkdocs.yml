@@ -21,7 +21,8 @@ plugins:
             separate_signature: true
 nav:
   - index.md
+  - Tutorials: [tutorial-driver.md, tutorial-study.md, tutorial-solver.md]
   - Tasks: [analyse.md, compare.md, solve.md, verify.md, prototype.md]
-  - Look up: [command.md, reading.md, formats.md, reference.md]
+  - Look up: [command.md, reading.md, formats.md, glossary.md, reference.md]
   - How it works: [preparation.md, fit.md, method.md, architecture.md]
   - Evidence: [paper.md, recovery.md, performance.md, bibliography.md]

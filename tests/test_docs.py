@@ -15,7 +15,7 @@ PAGES = {
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
 # What each page says that its examples show, as patterns that their output must have.
 OUTPUTS = {
-    "README.md": [r"\[5 rows x 9 columns\] 1\n", r"ExtendedCertificate\(status='optimal'"],
+    "README.md": [r"\[5 rows x 11 columns\] 1\n", r"ExtendedCertificate\(status='optimal'"],
     "analyse.md": [r"realgdp +-- realinv +\+ simultaneous", r"\(2, 10, 10\)"],
     "command.md": [
         "Edges: 4 of 28 pairs",
@@ -30,6 +30,9 @@ OUTPUTS = {
     "prototype.md": [r"objective=5\.0140", r"objective=5\.0357", "Certified optimal for the ext"],
     "reading.md": [r"2 +131\.5 +NaN", "text above the table is left out"],
     "solve.md": [r"\('realgdp', 'realcons'\)", r"report\.html"],
+    "tutorial-driver.md": [r"\n2 \[0\.34 0\.09\]", "2018-01-01 +GBP", "2016-06-24 GBP"],
+    "tutorial-solver.md": [r"^optimal 7\.34895 7\.34895\nTrue", "FAIL support"],
+    "tutorial-study.md": [r"stress +worry +stress", r"stress +worry +\S+ +\S+ +True"],
     "verify.md": ["pairs: 8 edges, 2 proven non-edges", "the transposed blocks are far closer"],
 }
 

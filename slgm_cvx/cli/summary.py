@@ -147,4 +147,4 @@ def as_json(model: "LatentGraphicalModel") -> Any:
         "time": solution.time,
         "warnings": model.warnings_,
     }
-    return record | model.result_.provenance
+    return record | model.result.provenance

@@ -101,7 +101,7 @@ def feasible_primal(form: StandardForm, sparse: Array, low_rank: Array) -> Prima
 def _semidefinite_repairs(
     form: StandardForm, sparse: Array, low_rank: Array
 ) -> list[tuple[Array, Array]]:
-    """Points near (S, L) with L(θ_k) ⪰ 0. Which has the lowest objective depends on the spectrum."""
+    """Points near (S, L) with L(θ_k) ⪰ 0. Which is the best depends on the spectrum."""
     grid = form.grid
     low_rank = low_rank.copy()
     low_rank[0] = (low_rank[0] + low_rank[0].T) / 2

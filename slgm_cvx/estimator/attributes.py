@@ -28,7 +28,7 @@ class FittedAttributes:
         return hasattr(self, "_fitted")
 
     @property
-    def result_(self) -> FittedModel:
+    def result(self) -> FittedModel:
         """All that the fit found, as one immutable object. Reports and files are made of it."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"this {type(self).__name__} is not fitted yet: call fit first")
@@ -41,22 +41,22 @@ class FittedAttributes:
     @property
     def channels_(self) -> list[Label]:
         """The names of the fitted columns, or their numbers for an array."""
-        return list(self.result_.channels)
+        return list(self.result.channels)
 
     @property
     def n_samples_(self) -> int:
         """The number of rows in all trials."""
-        return self.result_.n_samples
+        return self.result.n_samples
 
     @property
     def adjacency_(self) -> Array:
         """m × m booleans: True where two channels depend directly on each other."""
-        return self.result_.refit.adjacency.copy()
+        return self.result.refit.adjacency.copy()
 
     @property
     def edges_(self) -> pd.DataFrame:
         """One row for each edge, strongest first. `leader` is None where neither channel leads."""
-        model = self.result_
+        model = self.result
         if model not in _EDGE_COLUMNS:
             _EDGE_COLUMNS[model] = edge_columns(model)
         columns = _EDGE_COLUMNS[model]
@@ -70,7 +70,7 @@ class FittedAttributes:
 
         It is None if the fit did not converge, or was saved before format version 8.
         """
-        model = self.result_
+        model = self.result
         if model.effects is None:
             return None
         columns = effect_columns(model.effects, model.channels, model.transform.scale)
@@ -79,12 +79,12 @@ class FittedAttributes:
     @property
     def sampling_rate_(self) -> float | None:
         """In Hz: the one that was given, or else the one that the data state."""
-        return self.result_.sampling_rate
+        return self.result.sampling_rate
 
     @property
     def band_(self) -> tuple[float, float]:
         """The lowest and highest frequency that was fitted, in Hz if there is a sampling rate."""
-        band, rate = self.result_.corrections.band, self.sampling_rate_ or 1
+        band, rate = self.result.corrections.band, self.sampling_rate_ or 1
         return band.low * rate, band.high * rate
 
     @property
@@ -93,54 +93,54 @@ class FittedAttributes:
 
         The diagonal is 1. A model saved in format version 1 has None.
         """
-        q_values = self.result_.q_values
+        q_values = self.result.q_values
         return None if q_values is None else q_values.copy()
 
     @property
     def edge_frequency_(self) -> Array | None:
         """The share of resamples in which each pair is an edge; None without `n_bootstrap`."""
-        frequency = self.result_.edge_frequency
+        frequency = self.result.edge_frequency
         return None if frequency is None else frequency.copy()
 
     @property
     def n_latent_(self) -> int:
         """The number of hidden drivers."""
-        return self.result_.n_latent
+        return self.result.n_latent
 
     @property
     def driver_strength_(self) -> Array:
         """For each driver, the share of a channel's variance that it carries, on average."""
-        return self.result_.drivers.strengths.copy()
+        return self.result.drivers.strengths.copy()
 
     @property
     def loadings_(self) -> Array:
         """m × drivers: the standard deviation that a driver gives a standardised channel."""
-        return self.result_.drivers.loadings.copy()
+        return self.result.drivers.loadings.copy()
 
     @property
     def order_(self) -> int:
         """The number of lags of the prepared channels."""
-        return len(self.result_.refit.sparse) - 1
+        return len(self.result.refit.sparse) - 1
 
     @property
     def period_(self) -> int:
         """The number of frequencies in `refit_`."""
-        return self.result_.refit.period
+        return self.result.refit.period
 
     @property
     def sparse_penalty_(self) -> float | Array:
         """The one that was given or cross-validated, or else the level before reweighting."""
-        return self.result_.sparse_penalty
+        return self.result.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
         """The one that was given, or else the level before reweighting."""
-        return self.result_.rank_penalty
+        return self.result.rank_penalty
 
     @property
     def candidates_(self) -> pd.DataFrame:
         """The models that were tried. The lowest `criterion` among those that converged wins."""
-        return pd.DataFrame(self.result_.candidates)
+        return pd.DataFrame(self.result.candidates)
 
     @property
     def near_ties_(self) -> pd.DataFrame:
@@ -148,7 +148,7 @@ class FittedAttributes:
 
         `lost` and `gained` list the pairs of channels by which its graph differs.
         """
-        model, graph = self.result_, self.result_.refit.adjacency
+        model, graph = self.result, self.result.refit.adjacency
 
         def pairs(chosen: Array) -> list[tuple[Label, Label]]:
             return [(model.channels[p], model.channels[q]) for p, q in np.argwhere(np.triu(chosen))]
@@ -165,69 +165,69 @@ class FittedAttributes:
 
         It is None if a penalty fixed the graph, or if the model was saved without it.
         """
-        stability = self.result_.stability
+        stability = self.result.stability
         return stability.overlap if stability else None
 
     @property
     def dispersion_(self) -> float:
         """How many times more the model leaves unexplained than chance would; 1 for a good fit."""
-        return self.result_.dispersion
+        return self.result.dispersion
 
     @property
     def solution_(self) -> Solution:
         """The last convex problem, certified. S has this graph, and L is zero without drivers."""
-        return self.result_.solution
+        return self.result.solution
 
     @property
     def refit_(self) -> Refit:
         """The certified model behind strengths, spectra and forecasts."""
-        return self.result_.refit
+        return self.result.refit
 
     @property
     def converged_(self) -> bool:
         """Whether both `solution_` and `refit_` are certified to `tol`."""
-        return not self.result_.failures
+        return not self.result.failures
 
     @property
     def warnings_(self) -> list[str]:
         """Every warning of the fit, as text."""
-        return self.result_.warnings + self.result_.failures
+        return self.result.warnings + self.result.failures
 
     @property
     def steps_(self) -> pd.DataFrame:
         """One row for each step that the fit took by itself. `disable` takes their names."""
-        rows = [(one.name, list(one.channels), one.description) for one in self.result_.steps]
+        rows = [(one.name, list(one.channels), one.description) for one in self.result.steps]
         return pd.DataFrame(rows, columns=["step", "channels", "description"])
 
     @property
     def missing_share_(self) -> Array:
         """For each channel, the share of its values that were missing."""
-        return self.result_.missing_share.copy()
+        return self.result.missing_share.copy()
 
     @property
     def var_coefficients_(self) -> Array:
         """A_1..A_p of a stable VAR for the centred series, after any differences."""
-        scale = self.result_.transform.scale
-        return self.result_.process.coefficients * (scale[:, None] / scale)
+        scale = self.result.transform.scale
+        return self.result.process.coefficients * (scale[:, None] / scale)
 
     @property
     def noise_covariance_(self) -> Array:
         """m × m: the covariance of the shocks of that VAR."""
-        scale = self.result_.transform.scale
-        covariance: Array = self.result_.process.noise_covariance * np.outer(scale, scale)
+        scale = self.result.transform.scale
+        covariance: Array = self.result.process.noise_covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def covariance_(self) -> Array:
         """m × m: that VAR's covariance at lag 0, in the data's units."""
-        scale = self.result_.transform.scale
-        covariance: Array = self.result_.process.covariance * np.outer(scale, scale)
+        scale = self.result.transform.scale
+        covariance: Array = self.result.process.covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def precision_(self) -> Array:
         """m × m: the inverse of `covariance_`."""
-        scale = self.result_.transform.scale
-        standard = definite_inverse(self.result_.process.covariance[None])[0]
+        scale = self.result.transform.scale
+        standard = definite_inverse(self.result.process.covariance[None])[0]
         precision: Array = standard / np.outer(scale, scale)
         return precision

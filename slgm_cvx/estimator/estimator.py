@@ -178,7 +178,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     steps_
         A table of the steps that the fit took by itself: the name of each `step`, the `channels`
         that called for it, and its `description`.
-    result_
+    result
         All of these as one immutable object, of which reports and saved files are made.
     warnings_
         Every warning of the fit, as text.
@@ -293,7 +293,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         float
             Higher is better.
         """
-        return self.result_.log_likelihood(self._new_data(X, groups))
+        return self.result.log_likelihood(self._new_data(X, groups))
 
     def score_samples(self, X: Any, *, groups: Any = None) -> Array:
         """Each row's log-likelihood given its past. The lowest are the most unusual rows.
@@ -336,7 +336,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         )
 
     def _row_scores(self, X: Any, groups: Any) -> Array:
-        model, given = self.result_, self._columns_of(X, groups)
+        model, given = self.result, self._columns_of(X, groups)
         settings = model.corrections.settings
         recording = without_known_damage(given, model.codes, model.steps, settings)
         return np.concatenate(_in_given_rows(row_scores(model, recording), recording, X))
@@ -355,7 +355,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             One row for each recording, and one column "source -- target" for each row of `edges_`.
             It has NaN, with a warning, where a recording is too short or a channel is constant.
         """
-        model = self.result_
+        model = self.result
         p, q = ranked_edges(model)
         recording, log = self._cleaned(X, groups)
         with workers(1):
@@ -387,7 +387,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Of shape (frequencies, m, m), in the data's units. Its integral over all frequencies,
             negative ones included, is the covariance.
         """
-        model = self.result_
+        model = self.result
         standard = model.process.spectrum(cycles_per_step(frequencies, model.sampling_rate))
         units = np.outer(model.transform.scale, model.transform.scale)
         spectrum: Array = standard * units / (model.sampling_rate or 1)
@@ -409,10 +409,10 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Magnitudes from 0 to 1, of shape (frequencies, m, m). Between channels, they are zero
             outside `band_`.
         """
-        estimate = self.result_.estimate
+        estimate = self.result.estimate
         blocks = estimate.sparse if given_drivers else estimate.sparse - estimate.low_rank
-        cycles = cycles_per_step(frequencies, self.result_.sampling_rate)
-        band = self.result_.corrections.band
+        cycles = cycles_per_step(frequencies, self.result.sampling_rate)
+        band = self.result.corrections.band
         coherence = partial_coherence(blocks, band.stretch(cycles))
         coherence[~band.contains(cycles)] = np.eye(len(self.channels_))
         return coherence
@@ -435,7 +435,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Magnitudes from 0 to 1, of shape (frequencies, m, m). Entry [f, i, j] is from channel j
             to channel i. Between channels, they are zero outside `band_`.
         """
-        model = self.result_
+        model = self.result
         cycles, band = cycles_per_step(frequencies, model.sampling_rate), model.corrections.band
         coherence = directed_coherence(model.given_drivers, band.stretch(cycles))
         coherence[~band.contains(cycles)] = np.eye(len(self.channels_))
@@ -454,7 +454,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Λ, of shape (frequencies, m, drivers). ΛΛ* is the drivers' part of `spectrum`.
         """
-        model = self.result_
+        model = self.result
         steps = cycles_per_step(frequencies, model.sampling_rate)
         units = model.transform.scale[:, None] / np.sqrt(model.sampling_rate or 1)
         loadings: Array = (
@@ -479,7 +479,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             Of shape (rows, drivers), or one such array for each trial.
         """
         recording = self._cleaned(X, groups)[0]
-        courses = np.concatenate(self.result_.driver_courses(recording))
+        courses = np.concatenate(self.result.driver_courses(recording))
         trials = _in_given_rows(courses, recording, X)
         return trials if holds_trials(as_tables(X)) else trials[0]
 
@@ -503,7 +503,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Of shape (steps, m), in the data's own units.
         """
-        model = self.result_
+        model = self.result
         shocks = np.zeros((integer(steps, "steps", 1), len(model.channels)))
         origin = model.origin if X is None else model.origin_of(self._new_data(X, groups))
         return model.following(origin, shocks)
@@ -531,7 +531,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
             recording's dates, or else counts the steps from 1. `mean` is the `forecast`, which is
             the median after logarithms or normal scores. `low` and `high` are the limits.
         """
-        model, steps, level = self.result_, integer(steps, "steps", 1), checked_rate(level, "level")
+        model, steps, level = self.result, integer(steps, "steps", 1), checked_rate(level, "level")
         origin, recent = model.origin, model.recent_dates
         if X is not None:
             recording = self._new_data(X, groups)
@@ -560,7 +560,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         ndarray
             Of shape (steps, m), in the data's own units.
         """
-        model = self.result_
+        model = self.result
         shape = integer(steps, "steps", 1), len(model.channels)
         return model.following(model.origin, generator(random_state).standard_normal(shape))
 
@@ -592,7 +592,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
 
     def _columns_of(self, X: Any, groups: Any) -> Recording:
         """The model's channels and covariates in new data."""
-        model = self.result_
+        model = self.result
         outside = model.covariates.names if model.covariates else []
         table = as_recording(self, X, groups, model.columns, model.channels + outside)
         table = table.only(table.among(model.channels + outside))
@@ -600,12 +600,12 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
 
     def _cleaned(self, X: Any, groups: Any = None) -> tuple[Recording, StepLog]:
         """The same, cleaned as the fitted data were."""
-        model, disabled = self.result_, disabled_steps(self.correct, self.disable)
+        model, disabled = self.result, disabled_steps(self.correct, self.disable)
         settings = replace(model.corrections.settings, disabled=disabled)
         return cleaned(self._columns_of(X, groups), model.codes, model.transform.scaling, settings)
 
     def _new_data(self, X: Any, groups: Any) -> Recording:
-        model, (recording, log) = self.result_, self._cleaned(X, groups)
+        model, (recording, log) = self.result, self._cleaned(X, groups)
         transform = model.transform
         # What was said of the fitted data is not said again.
         for message in [*recording.source.notes, *log.messages()]:

@@ -50,7 +50,7 @@ def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
             "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
             f"not {type(estimator).__name__}"
         )
-    model, parameters = estimator.result_, estimator.get_params()
+    model, parameters = estimator.result, estimator.get_params()
     origin, refit, ties = model.origin, model.refit, model.near_ties
     arrays = {
         **transform_arrays(model.transform),

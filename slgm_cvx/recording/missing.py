@@ -211,7 +211,7 @@ def rows_together(trials: list[Array], settings: PreparationSettings) -> Array:
 
 
 def _working_order(trials: list[Array], settings: PreparationSettings) -> int:
-    """As high as the fullest channel allows, or missing values would absorb what the model lacks."""
+    """As high as the fullest channel allows, or missing values would absorb its errors."""
     counts = (~np.isnan(np.concatenate(trials))).sum(axis=0)
     affordable = counts.max() // (settings.rows_per_working_coefficient * len(counts))
     longest = max(map(len, trials))

@@ -45,12 +45,12 @@ def without_codes(recording: Recording, known: Array, log: StepLog) -> tuple[Rec
     cells = coded_cells(recording, codes)
     if not (log.allows("codes") and cells.any()):
         return recording, known
-    total = int(cells.sum())
+    total, channels = int(cells.sum()), np.any(cells, axis=0)
     texts = listed(dict.fromkeys(f"{code:.7g}" for code in np.unique(values[cells])), quote=False)
     log.add(
         "codes",
-        table.labels(np.any(cells, axis=0)),
-        f"{texts} in {table.listed(np.any(cells, axis=0))} ({_rows_text(table, cells)}) lies far from "
+        table.labels(channels),
+        f"{texts} in {table.listed(channels)} ({_rows_text(table, cells)}) lies far from "
         f"the other values, and is taken as a code for missing ({counted(total, 'value')})",
     )
     return without_cells(recording, cells), codes

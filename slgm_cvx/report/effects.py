@@ -65,7 +65,7 @@ def drawn_effects(model: LatentGraphicalModel, lagged: bool) -> pd.DataFrame:
     table = table[((table["lag"] > 0) == lagged) & (table["q_value"] <= (model.fdr or DRAWN_RATE))]
     positions = {name: position for position, name in enumerate(model.channels_)}
     source, target = (table[end].map(positions).to_numpy(int) for end in ("source", "target"))
-    scale = model.result_.transform.scale
+    scale = model.result.transform.scale
     table = table.assign(
         source=source,
         target=target,

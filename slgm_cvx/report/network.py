@@ -63,7 +63,7 @@ class Network:
 
     def __init__(self, model: LatentGraphicalModel, positions: Any, headroom: float = 0) -> None:
         self.names, self._headroom, count = short_names(model), headroom, len(model.channels_)
-        self.result_, self._given = model, None
+        self.result, self._given = model, None
         if positions is not None:
             self._given = checked_positions(positions, model.channels_)
         self.font = 10.0 if count <= _MOST_ON_RING else 9.0 if count <= 60 else 8.0
@@ -85,7 +85,7 @@ class Network:
 
     def place(self, ax: Axes) -> None:
         """Set the axes' units to points, and give the channels their places within them."""
-        box, model = ax.get_window_extent(), self.result_
+        box, model = ax.get_window_extent(), self.result
         self.width, self.height = np.array([box.width, box.height]) * 72 / ax.figure.dpi
         ax.set(xlim=(0, self.width), ylim=(0, self.height))
         ax.set_axis_off()
@@ -121,7 +121,7 @@ class Network:
 
     def _name_dots(self, ax: Axes) -> None:
         """The channels with the strongest edges come first, and no name covers another."""
-        ranked = np.argsort(-strength_matrix(self.result_).sum(axis=0), kind="stable")
+        ranked = np.argsort(-strength_matrix(self.result).sum(axis=0), kind="stable")
         taken, sizes = np.empty((0, 4)), self._boxes - [4, 5]
         look = {
             "boxstyle": "round,pad=0.1",

@@ -95,7 +95,7 @@ def _plots(
         "selection": (plot_selection, CURVES),
         "convergence": (plot_convergence, (7, 3)),
     }
-    if model.result_.overview:
+    if model.result.overview:
         plots["recording"] = plot_recording, recording_size(model)
     if len(edges) and is_detailed:
         plots["matrix"] = plot_strengths, strengths_size(model)

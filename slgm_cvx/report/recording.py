@@ -45,7 +45,7 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     Axes
         The axes that were drawn on.
     """
-    ax, overview = axes_or_new(ax, recording_size(model)), model.result_.overview
+    ax, overview = axes_or_new(ax, recording_size(model)), model.result.overview
     if overview is None:
         return say(ax, "a saved model comes without a picture of its recording")
     shown = np.sort(np.argsort(-overview.masked.sum(axis=0), kind="stable")[:MOST_TRACES])
@@ -82,7 +82,7 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 def scales_text(model: LatentGraphicalModel) -> str:
     """What was fitted in place of the values that are plotted, or "" if it was those."""
-    scaling, names = model.result_.transform.scaling, np.array(model.channels_, object)
+    scaling, names = model.result.transform.scaling, np.array(model.channels_, object)
     logged, differenced = scaling.log != 0, scaling.difference
     kinds = {
         "log-ratios": np.full(len(names), scaling.shares),

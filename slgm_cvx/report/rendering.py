@@ -60,10 +60,10 @@ def rendered(
     environment.filters |= {"q_value": q_value_text, "p_value": p_value_text, "ends": ordered_ends}
     environment.filters["interval"] = interval_text
     environment.filters["timing"] = partial(timing_text, sampling_rate=model.sampling_rate_)
-    stability, steps = model.result_.stability, tuple(map(wording, model.steps_["description"]))
+    stability, steps = model.result.stability, tuple(map(wording, model.steps_["description"]))
     told = list(dict.fromkeys([*warnings, *map(wording, model.warnings_)]))
     notes = values["notes"] = list(
-        dict.fromkeys([*values["notes"], *map(wording, model.result_.read_notes)])
+        dict.fromkeys([*values["notes"], *map(wording, model.result.read_notes)])
     )
     unstable = stability.warning if stability else ""
     return environment.get_template(template).render(

@@ -95,12 +95,12 @@ def plot_coherence(model: LatentGraphicalModel, ax: Axes | None = None, *, top: 
     channels, names, rate = model.channels_, short_names(model), model.sampling_rate_
     p, q = (np.array([channels.index(n) for n in edges[end]]) for end in ("source", "target"))
     cycles = np.linspace(0, 0.5, 1 + max(200, 16 * model.order_))
-    curves = np.sqrt(squared_coherence_of(model.result_.estimate.sparse, p, q, cycles))
+    curves = np.sqrt(squared_coherence_of(model.result.estimate.sparse, p, q, cycles))
     lines = ax.plot(frequencies := np.linspace(*model.band_, len(cycles)), curves)
     labels = [f"{names[first]} – {names[second]}" for first, second in zip(p, q, strict=True)]
     if model.order_:
         sources, targets = np.r_[p, q], np.r_[q, p]
-        both = directed_coherence(model.result_.given_drivers, cycles, sources)
+        both = directed_coherence(model.result.given_drivers, cycles, sources)
         both = both[:, targets, np.arange(len(sources))]
         for edge, line in enumerate(lines):
             way = max(edge, edge + len(p), key=lambda column: (both[:, column] ** 2).sum())

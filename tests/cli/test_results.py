@@ -25,7 +25,7 @@ def truth(tmp_path_factory):
 def fit(truth, tmp_path, monkeypatch):
     def run(*flags, drawn=False):
         if not drawn:
-            monkeypatch.setattr("slgm_cvx.report.page.image", lambda *_: "")
+            monkeypatch.setattr("slgm_cvx.report.page.image", lambda *_: ("", (1, 1)))
         return main(["fit", str(truth / "series.csv"), "--out", str(tmp_path / "out"), *flags])
 
     return run

@@ -169,7 +169,7 @@ def test_a_new_subject_gets_its_level_from_its_earlier_rows_alone():
     assert model.score(new + 90) == pytest.approx(known, abs=0.2)
     np.testing.assert_allclose(model.forecast(30, new + 90)[-1], 90, atol=0.5)
     whole, start = (
-        model.result_.standardised(model._cleaned(rows)[0], fitted_baseline=True)[0]
+        model.result.standardised(model._cleaned(rows)[0], fitted_baseline=True)[0]
         for rows in (new, new[:200])
     )
     # Its scale is one number, which comes from all its rows.

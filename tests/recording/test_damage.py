@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, report, save
 from slgm_cvx.cli.main import main
+from slgm_cvx.report.recording import scales_text
 from tests.support import DATA, LINKED, edge_names, linked_table
 from validation.recovery.troubles import is_touched
 
@@ -190,12 +191,12 @@ def test_a_clean_recording_is_not_touched_and_a_damaged_one_is():
 
 def test_the_plot_shows_what_was_masked_split_and_transformed():
     table = changed(120, "d", 900, TABLE + LEVELS)
-    ax = report.plot_recording(LatentGraphicalModel(normal_scores=["f"]).fit(table))
+    ax = report.plot_recording(model := LatentGraphicalModel(normal_scores=["f"]).fit(table))
     masked, split = ax.collections
     (box,) = masked.get_paths()
     assert box.contains_point((120, 3))
     assert [line[0, 0] for line in split.get_segments()] == [299.5, 599.5]
-    assert [label.get_text() for label in ax.get_yticklabels()][4:] == ["e", "f (normal scores)"]
+    assert scales_text(model) == "normal scores of f"
 
 
 def test_the_command_names_the_flag_and_takes_it(tmp_path, capsys):

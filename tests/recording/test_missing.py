@@ -58,7 +58,7 @@ def test_lags_survive_gaps_that_would_halve_them_if_filled_with_zeros():
 
 def test_the_conditional_and_the_score_are_those_of_the_dense_gaussian():
     model = fit(FRAME, order=2, whiten=False)
-    process, rows = model.result_.process, FRAME[:9].copy()
+    process, rows = model.result.process, FRAME[:9].copy()
     rows.iloc[3, :], rows.iloc[4, 1], rows.iloc[8, 2:4] = np.nan, np.nan, np.nan
     lags = np.fft.irfft(model.spectrum(np.arange(129) / 256), axis=0)[:9]
     joint, values = block_toeplitz(lags), (rows - FRAME.mean()).to_numpy().ravel()

@@ -71,7 +71,7 @@ def test_the_page_is_whole_in_itself_and_names_stay_text(model, folder):
 
 
 def test_the_top_says_how_far_to_trust_the_graph_before_it_says_certified(model):
-    unstable = replace(model.result_, stability=Stability(0.5, "the graph is not stable: it moves"))
+    unstable = replace(model.result, stability=Stability(0.5, "the graph is not stable: it moves"))
     with patch.object(model, "_fitted", unstable):
         text = Page(report.html_report(model, notes=["a note"])).text
     places = [text.index(words) for words in ("Not stable.", "A good fit.", "a note", "Certified.")]

@@ -118,7 +118,7 @@ def _oblique_basis(
 def _pair_steps(form: StandardForm, iterate: Iterate, step: float, on_graph: bool) -> Array:
     """For each pair `step`, or a few times the curvature of its penalty if that is far less.
 
-    A large edge with a small penalty is nearly free, and the step that keeps the other pairs at zero
+    A large, lightly penalised edge is nearly free, and the step that keeps the other pairs at zero
     would hold it back. `on_graph`, every allowed pair is expected to become an edge.
     """
     sizes, most = np.abs(iterate.sparse).sum(axis=1), _LOOSE_PAIRS * form.channels

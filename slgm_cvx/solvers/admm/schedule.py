@@ -34,7 +34,7 @@ class Schedule:
         linked = sparse.any(axis=1)
         step = np.linalg.norm(deviation[linked]) / np.linalg.norm(sparse) if linked.any() else 1
         first = cls(low_rank_step=2, sparse_step=float(np.clip(step, 1e-3, 2)))
-        # Most of a warm start's gap comes from its repair, and not from its distance to the optimum.
+        # Most of a warm start's gap comes from its repair, not from its distance to the optimum.
         return first._lowered(0.02 * gap, tol)
 
     def rebalanced(self, low_rank_ratio: float, sparse_ratio: float) -> "Schedule":
