@@ -84,27 +84,38 @@ class Alternation:
             self.sample, self.order, rule, fit, start=start, threshold=self.threshold
         )
 
-    def settled(
-        self, start: DriverFit | None, evidence: Evidence, hopeless: float = np.inf
-    ) -> Candidate:
-        """Fit the loadings on the graph, and search for the graph with those loadings, in turn.
+    def candidate(self, last: DriverFit | None, evidence: Evidence) -> Candidate:
+        """Fit the loadings on the graph of `evidence`, a search with the drivers of `last`."""
+        sample, settings = self.sample, self.settings
+        graph = evidence.modelled if self.fixed is None else self.fixed
+        fit = refitted(last, graph, sample, self.order, settings)
+        criterion = sample.length * loss_of(fit.solution) + own_lag_penalty(sample, self.order)
+        if self.fixed is None:
+            criterion += edge_penalty(sample, graph, evidence, settings)
+        if fit.factor is not None:
+            least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
+            penalties = driver_penalties(sample, evidence.modelled, fit.factor, least)
+            # The drivers that stand in for lost directions have no sampling noise to gain from.
+            criterion += float(penalties[settings.least_latent :].sum())
+        return Candidate(graph, fit, evidence, criterion, fit.converged)
 
-        `evidence` is the first search, with the drivers of `start`. No round follows a first one
-        whose criterion is above `hopeless`. A round is accepted if it lowers the criterion. Its
-        tests are better than those before, so up to two are accepted just for leaving fewer edges.
-        A graph that has been left does not come back.
+    def settled(self, last: Candidate) -> Candidate:
+        """Search for the graph with the loadings, and fit the loadings on that graph, in turn.
+
+        A round is accepted if it lowers the criterion. Its tests are better than those before, so
+        up to two are accepted just for leaving fewer edges. A graph that has been left does not
+        come back.
         """
-        last, left, concessions = self._refitted(start, evidence), set[bytes](), 0
-        is_promising = last.converged and last.criterion < hopeless
-        for _ in range(self.settings.edges.most_sweeps if is_promising else 0):
-            drivers, graph = last.fit if start else None, last.graph
+        left, concessions = set[bytes](), 0
+        for _ in range(self.settings.edges.most_sweeps if last.converged else 0):
+            drivers, graph = last.fit if last.n_latent else None, last.graph
             if self.fixed is None:
                 evidence = self.search(drivers, graph)
                 graph = evidence.modelled
             is_same = (graph == last.graph).all()
-            if (is_same and not start) or graph.tobytes() in left:
+            if (is_same and not drivers) or graph.tobytes() in left:
                 break
-            new = self._refitted(drivers, evidence)
+            new = self.candidate(drivers, evidence)
             if not self._improves(new, last):
                 concessions += 1
                 if not (new.converged and graph.sum() < last.graph.sum() and concessions <= 2):
@@ -117,7 +128,7 @@ class Alternation:
     def settled_from(self, start: DriverFit, graph: Array) -> Candidate:
         """As `settled`, but the first step fits the loadings on `graph`."""
         fit = refitted(start, graph, self.sample, self.order, self.settings)
-        return self.settled(fit, self.search(fit, graph))
+        return self.settled(self.candidate(fit, self.search(fit, graph)))
 
     def restarted(self, best: Candidate) -> Candidate:
         """The candidate, or a better one that is reached by removing all the edges of a hub.
@@ -139,20 +150,6 @@ class Alternation:
             rival = self.settled_from(best.fit, graph)
             best = rival if self._improves(rival, best) else best
         return best
-
-    def _refitted(self, last: DriverFit | None, evidence: Evidence) -> Candidate:
-        sample, settings = self.sample, self.settings
-        graph = evidence.modelled if self.fixed is None else self.fixed
-        fit = refitted(last, graph, sample, self.order, settings)
-        criterion = sample.length * loss_of(fit.solution) + own_lag_penalty(sample, self.order)
-        if self.fixed is None:
-            criterion += edge_penalty(sample, graph, evidence, settings)
-        if fit.factor is not None:
-            least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
-            penalties = driver_penalties(sample, evidence.modelled, fit.factor, least)
-            # The drivers that stand in for lost directions have no sampling noise to gain from.
-            criterion += float(penalties[settings.least_latent :].sum())
-        return Candidate(graph, fit, evidence, criterion, fit.converged)
 
     def _improves(self, new: Candidate, old: Candidate) -> bool:
         """Whether the criterion falls by more than rounding and misspecification explain.

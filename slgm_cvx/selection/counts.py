@@ -29,7 +29,7 @@ def driver_candidates(
     settings = replace(settings, solver=search_solver(sample, plain, settings))
     if settings.fixed_latent == 0:
         fits = Alternation(sample, plain.order, plain.threshold, graph, settings)
-        return [fits.settled(None, plain)]
+        return [fits.settled(fits.candidate(None, plain))]
     family = _Family(sample, plain, graph, settings, pool)
     found = family.at_first_order()
     return found + family.with_more_lags(best_of(found))
@@ -126,7 +126,7 @@ class _Family:
         drivers win and the next direction gains its penalty. Then it falls while that helps.
         """
         settings, rule = self._settings, self._settings.drivers
-        rivals = [] if self._least > 0 else [self._with_count(0)]
+        rivals = [] if self._least > 0 else [self._first_round(0)]
         strong = (self._free.directions.gains(self._sample.length) > self._penalty).sum()
         least, found = max(self._least, 1), list[Candidate]()
         first = max(min(last_gap(self._gains, rule.driver_gap), self._most), least)
@@ -137,6 +137,7 @@ class _Family:
                 break
         while found and found[0].n_latent > least and best_of(found) is found[0]:
             found.insert(0, self._with_count(found[0].n_latent - 1))
+        rivals = [self._settled(one, found) for one in rivals]
         if self._graph is None:
             # A restart seldom gains as much as a driver's penalty, and a dense graph is slow.
             reach = best_of(rivals + found).criterion + self._penalty
@@ -184,15 +185,26 @@ class _Family:
 
     def _with_count(self, count: int) -> Candidate:
         if count not in self._tried:
-            evidence, start = self._richest, self._start(count) if count else None
-            self._pool.announce(counted(count, "driver"))
-            if count != self._most:
-                evidence = self._fits.search(start, None if count else self._plain.modelled)
-            # Rounds that must make up for more than a driver's penalty are only a random walk
-            # among dense graphs, which the rounding of the data could decide.
-            hopeless = self._tried[0].criterion + self._penalty if 0 in self._tried else np.inf
-            self._tried[count] = self._fits.settled(start, evidence, hopeless)
+            without = [self._tried[0]] if 0 in self._tried else []
+            self._tried[count] = self._settled(self._first_round(count), without)
         return self._tried[count]
+
+    def _first_round(self, count: int) -> Candidate:
+        evidence, start = self._richest, self._start(count) if count else None
+        self._pool.announce(counted(count, "driver"))
+        if count != self._most:
+            evidence = self._fits.search(start, None if count else self._plain.modelled)
+        self._tried[count] = self._fits.candidate(start, evidence)
+        return self._tried[count]
+
+    def _settled(self, first: Candidate, rivals: list[Candidate]) -> Candidate:
+        """The candidate after more rounds, unless a rival is ahead by a driver's penalty.
+
+        Rounds that must make up for so much are only a random walk among dense graphs, which the
+        rounding of the data could decide.
+        """
+        leads = (first.criterion - one.criterion for one in rivals if one.converged)
+        return first if max(leads, default=0) >= self._penalty else self._fits.settled(first)
 
     def _start(self, count: int) -> DriverFit:
         return DriverFit(self._free.solution, count, None, self._free.converged)

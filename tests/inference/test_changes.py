@@ -97,4 +97,4 @@ def test_the_command_writes_the_tables_and_the_report(tmp_path, capsys):
     assert record["times"] == pd.read_csv(tmp_path / "changes.csv")["time"].unique().tolist() != []
     pd.testing.assert_frame_equal(strengths, pd.DataFrame(record["strengths"]))
     assert strengths["row"].tolist() == [0, 550, 1100, 1650]
-    assert f"at row <b>{record['times'][0]}</b>" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"at <b>row {record['times'][0]} (" in (tmp_path / "report.html").read_text("utf-8")

@@ -42,14 +42,14 @@ def test_a_wrong_loading_and_the_false_edges_that_it_supports_are_removed_togeth
 
 
 def test_all_candidates_have_the_same_threshold(monkeypatch):
-    settled, thresholds = candidates.Alternation.settled, {}
+    candidate, thresholds = candidates.Alternation.candidate, {}
 
     def recording(*arguments):
-        found = settled(*arguments)
+        found = candidate(*arguments)
         thresholds[found.n_latent] = found.evidence.threshold
         return found
 
-    monkeypatch.setattr(candidates.Alternation, "settled", recording)
+    monkeypatch.setattr(candidates.Alternation, "candidate", recording)
     LatentGraphicalModel().fit(crowded_graph(100, 10, 15, 2000).series)
     assert {0, 1} <= set(thresholds)
     assert len(set(thresholds.values())) == 1
