@@ -2,20 +2,23 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from inspect import signature
 from typing import Any
 
+from slgm_cvx.cli.shared import flag_of
+from slgm_cvx.core.messages import Remedy
+from slgm_cvx.estimator.parameters import DECLARATIONS, Channels, Parameters
 from slgm_cvx.reading.cells import split_names
 from slgm_cvx.recording.steps import STEPS
-from slgm_cvx.selection.settings import CRITERIA
-from slgm_cvx.solvers.dispatch import METHODS
 
-_PER_CHANNEL = {
-    "difference": "fit differences",
-    "log_returns": "fit differences of logarithms",
-    "detrend": "take out a straight line",
-    "normal_scores": "fit normal scores",
+_TOPICS = {
+    "preparation": "NAMES are separated by commas.",
+    "model": "What is not given is chosen.",
+    "solver": None,
 }
+_TYPES = {one.name: one.type for one in fields(Parameters)}
+PER_CHANNEL = [name for name, kind in _TYPES.items() if kind == Channels]
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
@@ -53,28 +56,15 @@ def given(options: argparse.Namespace, function: Callable[..., object]) -> dict[
 
 
 def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
-    add = parser.add_argument_group("preparation", "NAMES are separated by commas.").add_argument
-    for name, effect in _PER_CHANNEL.items():
-        flag, words = f"--{name.replace('_', '-')}", f"{effect}, in these channels or in all"
-        add(flag, nargs="?", action="append", const=True, metavar="NAMES", help=words)
-    add("--shares", action="store_true", help="the channels are parts of a whole: fit log-ratios")
-    add("--season", type=int, metavar="ROWS", help="take out the means of a cycle this long")
-    add("--no-whiten", dest="whiten", action="store_false", help="do not filter each channel first")
-    add(
-        "--no-correct",
-        dest="correct",
-        action="store_false",
-        help="take none of the steps that --disable names",
-    )
-    add(
-        "--disable",
-        action="append",
-        default=[],
-        metavar="STEPS",
-        help=f"steps that the fit must not take by itself: {', '.join(STEPS)}",
-    )
-    add("--sampling-rate", type=float, metavar="HZ", help="give frequencies in Hz")
-    add("--band", type=_band, metavar="LOW,HIGH", help="fit only these frequencies")
+    """A flag for each of the estimator's parameters. `fdr` says what that rate is for here."""
+    groups = {topic: parser.add_argument_group(topic, text) for topic, text in _TOPICS.items()}
+    for name, declared in DECLARATIONS.items():
+        if declared.topic:
+            flag = flag_of(Remedy(name, False if getattr(Parameters, name) is True else None))
+            how = _parsing(name)
+            how |= {"metavar": declared.symbol} if declared.symbol else {}
+            summary = fdr if name == "fdr" else declared.summary
+            groups[declared.topic].add_argument(flag, dest=name, help=summary, **how)
 
     add = parser.add_argument_group("what is known").add_argument
     several: dict[str, Any] = {"action": "append", "default": []}
@@ -93,47 +83,25 @@ def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
             help=f"a pair that {verb} be an edge, or a file with pairs or an m × m mask",
         )
 
-    add = parser.add_argument_group("model", "What is not given is chosen.").add_argument
-    add("--order", type=int, metavar="n", help="number of lags")
-    add("--max-order", type=int, metavar="n", help="most lags to try (default: up to 48)")
-    add("--period", type=int, metavar="N", help="number of frequencies, above 2n")
-    add("--sparse-penalty", type=float, metavar="a", help="larger gives fewer edges")
-    add("--rank-penalty", type=float, metavar="b", help="larger gives fewer drivers; inf, none")
-    add("--latent", dest="n_latent", type=int, metavar="COUNT", help="number of hidden drivers")
-    add("--fdr", type=float, metavar="RATE", help=fdr)
-    add(
-        "--criterion",
-        choices=CRITERIA,
-        help="default: auto, which weighs the evidence; the others choose by held-out prediction",
-    )
-    add("--no-shrink", dest="shrink", action="store_false", help="refit without shrinkage")
-    add(
-        "--bootstrap",
-        dest="n_bootstrap",
-        type=int,
-        metavar="COUNT",
-        help="resamples that show how sure each edge is",
-    )
-    add(
-        "--seed",
-        dest="random_state",
-        type=int,
-        metavar="SEED",
-        help="for resamples",
-    )
 
-    add = parser.add_argument_group("solver").add_argument
-    add("--method", choices=METHODS, help="default: admm")
-    add("--tol", type=float, help="gap per channel to certify (default: 1e-5)")
-    add("--max-iter", type=int, metavar="COUNT", help="most iterations for each solve")
-    add("--time-limit", type=float, metavar="SECONDS", help="most time for each solve")
-    add("--jobs", dest="n_jobs", type=int, metavar="COUNT", help="processes; -1 for all cores")
+def _parsing(name: str) -> dict[str, Any]:
+    """How argparse takes the value of this parameter, by its type."""
+    kind = _TYPES[name]
+    if kind is bool:
+        return {"action": "store_false" if getattr(Parameters, name) else "store_true"}
+    if kind == Channels:
+        return {"action": "append", "nargs": "?", "const": True}
+    if kind == Sequence[str] | None:
+        return {"action": "append", "default": []}
+    if kind == tuple[float, float] | None:
+        return {"type": _band}
+    return {"type": int if kind in (int, int | None, Any) else str if kind is str else float}
 
 
 def step_parameters(options: argparse.Namespace, channels: Sequence[str]) -> dict[str, Any]:
     """Those whose flags take lists with commas."""
     parameters: dict[str, Any] = {"disable": split_names(options.disable, STEPS) or None}
-    for name in _PER_CHANNEL:
+    for name in PER_CHANNEL:
         named = getattr(options, name) or []
         parameters[name] = True in named or split_names(named, channels) or False
     return parameters

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import listed
+from slgm_cvx.core.messages import Message, listed
 from slgm_cvx.reading.cells import clean_name, split_names
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def with_covariates(
         part = rows[varying].iloc[first : first + len(trial)].set_axis(trial.index)
         trials.append(pd.concat([trial, part], axis=1))
         trials[-1].attrs = trial.attrs
-    notes = [f"covariates: {note}" for note in outside.notes]
+    notes = [Message("covariates: ", note) for note in outside.notes]
     joined = replace(series, trials=trials, notes=series.notes + notes)
     return replace(joined, warnings=series.warnings + outside.warnings), own + varying
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from slgm_cvx.cli import changes, crosscheck, diff, fit, instances, simulate, solve, verify
 from slgm_cvx.cli.shared import BAD_INPUT, INTERRUPTED, with_flags
 from slgm_cvx.cli.streams import lenient_streams
-from slgm_cvx.core.messages import printable
+from slgm_cvx.core.messages import Message, printable
 from slgm_cvx.core.version import __version__
 
 
@@ -45,10 +45,14 @@ def _run(options: argparse.Namespace) -> int:
         print("slgm: interrupted", file=sys.stderr)
         return INTERRUPTED
     except OSError as error:
-        message = printable(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        message = Message.of(error)
+        if error.filename:
+            message = Message(printable(f"{error.filename}: "), error.strerror or "")
     except MemoryError as error:
-        message = f"the machine ran out of memory: use fewer rows, channels or lags ({error})"
+        message = Message(
+            f"the machine ran out of memory: use fewer rows, channels or lags ({error})"
+        )
     except ValueError as error:
-        message = str(error)
+        message = Message.of(error)
     print(f"slgm: error: {with_flags(message)}", file=sys.stderr)
     return BAD_INPUT

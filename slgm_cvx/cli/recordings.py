@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from slgm_cvx.cli.fit_options import (
+    PER_CHANNEL,
     add_model_options,
     add_read_options,
     given,
@@ -19,9 +20,10 @@ from slgm_cvx.cli.known import named_pairs, with_covariates
 from slgm_cvx.cli.shared import with_flags
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.limits import check_resamples, check_size
-from slgm_cvx.core.messages import DataWarning, printable
+from slgm_cvx.core.messages import DataWarning, Message, printable
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import ConvergenceWarning
+from slgm_cvx.estimator.parameters import Parameters
 from slgm_cvx.io.atomic import check_writable
 
 if TYPE_CHECKING:
@@ -60,8 +62,7 @@ def add_example(parser: argparse.ArgumentParser) -> None:
 def check_request(options: argparse.Namespace, names: Sequence[str]) -> None:
     """Refuse at once what would fail later. `names` are the files that will be written."""
     integer(options.top, "--top", minimum=0)
-    named = [*(options.difference or ()), *(options.log_returns or ()), *(options.detrend or ())]
-    named += options.normal_scores or ()
+    named = [name for option in PER_CHANNEL for name in getattr(options, option) or ()]
     files = [name for name in named if name is not True and Path(name).is_file()]
     if files and not (options.files or options.example):
         raise ValueError(f"{files[0]!r} was taken for the name of a channel: put FILE before flags")
@@ -98,11 +99,9 @@ def read(options: argparse.Namespace) -> tuple["TimeSeries", list[str]]:
 def estimator_parameters(
     series: "TimeSeries", covariates: list[str], options: argparse.Namespace
 ) -> dict[str, Any]:
-    from slgm_cvx.estimator.estimator import LatentGraphicalModel
-
     channels = [name for name in series.channels if name not in covariates]
     return (
-        given(options, LatentGraphicalModel)
+        given(options, Parameters)
         | step_parameters(options, series.channels)
         | {
             "covariates": covariates or None,
@@ -139,7 +138,9 @@ def warnings_printed() -> Iterator[None]:
     with warnings.catch_warnings():
         for kind in (ConvergenceWarning, DataWarning):
             warnings.simplefilter("always", kind)
-        warnings.showwarning = lambda message, *_, **__: _tell("warning", _flagged([str(message)]))
+        warnings.showwarning = lambda message, *_, **__: _tell(
+            "warning", _flagged([Message.of(message)])
+        )
         yield
 
 

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Callable
 from typing import Any
 
-from slgm_cvx.core.messages import Remedy, reworded
+from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.io.json_values import json_ready
 
 CERTIFIED, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -27,11 +27,12 @@ def json_text(record: Any) -> str:
 
 def with_flags(message: str) -> str:
     """The message, with the library's remedies worded as flags."""
-    return reworded(message, _flag)
+    return Message(message).worded(flag_of)
 
 
-def _flag(remedy: Remedy) -> str:
+def flag_of(remedy: Remedy) -> str:
     name, value = remedy.parameter.removeprefix("n_").replace("_", "-"), remedy.value
+    name = "seed" if name == "random-state" else name
     if value is None or isinstance(value, bool):
         return f"--{'no-' * (value is False)}{name}"
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value)

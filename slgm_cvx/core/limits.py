@@ -2,6 +2,8 @@
 
 import os
 
+from slgm_cvx.core.messages import DataError, Remedy
+
 MOST_CHANNELS = 5000
 HIGHEST_ORDER = 1000
 LONGEST_PERIOD = 100_000
@@ -13,7 +15,7 @@ _DEFAULT_GIGABYTES = 16
 _WIDE_CHANNELS, _WIDE_ORDER, _FREQUENCIES_PER_LAG = 80, 8, 5
 
 
-class TooLarge(ValueError):
+class TooLarge(DataError):
     """A request would exceed the memory limit."""
 
 
@@ -36,11 +38,11 @@ def check_size(channels: int, order: int, period: int) -> None:
     )
 
 
-def check_resamples(count: float, cause: str) -> None:
+def check_resamples(count: float, cause: str | Remedy) -> None:
     """Refuse too many resamples. `cause` names the parameter that asks for them."""
     if count > MOST_RESAMPLES:
         raise TooLarge(
-            f"{cause} asks for {count:,.0f} resamples, and the limit is {MOST_RESAMPLES:,}"
+            cause, f" asks for {count:,.0f} resamples, and the limit is {MOST_RESAMPLES:,}"
         )
 
 

@@ -1,15 +1,9 @@
-"""Warnings and errors that carry their remedy, and the pieces that messages are made of.
+"""Warnings and errors that carry their remedies, and the pieces that messages are made of."""
 
-A remedy is written into a message as `parameter=value`, in backticks. It so survives being joined
-to other text or saved, and can always be read back.
-"""
-
-import ast
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-_REMEDY = re.compile(r"`([a-z_]+)(?:=([^`]+))?`")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -20,35 +14,57 @@ class Remedy(NamedTuple):
     value: Any = None
 
     def __str__(self) -> str:
-        value = "" if self.value is None else "=" + repr(self.value).replace("`", r"\x60")
-        return f"`{self.parameter}{value}`"
+        return f"`{self.parameter}`" if self.value is None else f"`{self.parameter}={self.value!r}`"
 
 
-class _HasRemedies:
+class Message(str):
+    """A text that keeps the remedies in it as objects, so that the command can word them as flags.
+
+    Its `parts` are texts, remedies and other messages. An f-string would make plain text of them.
+    """
+
+    parts: tuple[str | Remedy, ...]
+
+    def __new__(cls, *parts: str | Remedy) -> Self:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = tuple(one for part in parts for one in getattr(part, "parts", [part]))
+        return message
+
+    @classmethod
+    def of(cls, problem: BaseException) -> "Message":
+        """That of a warning or an error."""
+        return problem.text if isinstance(problem, _WithRemedies) else cls(str(problem))
+
+    @classmethod
+    def joined(cls, separator: str, texts: Iterable[str]) -> "Message":
+        return cls(*[part for text in texts for part in (separator, text)][1:])
+
+    @property
+    def remedies(self) -> list[Remedy]:
+        return [part for part in self.parts if isinstance(part, Remedy)]
+
+    def worded(self, word: Callable[[Remedy], str]) -> str:
+        """The text with each remedy put in other words."""
+        return "".join(word(part) if isinstance(part, Remedy) else part for part in self.parts)
+
+
+class _WithRemedies(Exception):
+    def __init__(self, *parts: str | Remedy) -> None:
+        self.text = Message(*parts)
+        super().__init__(str(self.text))
+
     @property
     def remedies(self) -> list[Remedy]:
         """The parameters that would settle it, each with its `parameter` and `value`."""
-        return [one for match in _REMEDY.finditer(str(self)) if (one := _remedy(match))]
+        return self.text.remedies
 
 
-class DataWarning(_HasRemedies, UserWarning):
+class DataWarning(_WithRemedies, UserWarning):
     """Something in a recording could mislead the fit."""
 
 
-class DataError(_HasRemedies, ValueError):
+class DataError(_WithRemedies, ValueError):
     """A recording cannot be read or fitted as it is."""
-
-
-def reworded(text: str, word: Callable[[Remedy], str]) -> str:
-    """The text with each of its remedies put in other words."""
-    return _REMEDY.sub(lambda match: word(one) if (one := _remedy(match)) else match[0], text)
-
-
-def _remedy(match: re.Match[str]) -> Remedy | None:
-    try:
-        return Remedy(match[1], match[2] and ast.literal_eval(match[2]))
-    except (ValueError, SyntaxError):  # the backticks are part of something that is quoted
-        return None
 
 
 def listed(items: Iterable[object], *, quote: bool = True, most: int = 12) -> str:

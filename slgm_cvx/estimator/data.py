@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import DataError, Message
 from slgm_cvx.estimator.tables import arranged_trials, as_tables
 from slgm_cvx.reading.columns import trial_names
 from slgm_cvx.reading.stated import Stated, dates_of
@@ -98,7 +99,7 @@ def _about_trial(index: int, count: int) -> Iterator[None]:
     except ValueError as error:
         if count == 1:
             raise
-        raise ValueError(f"trial {index}: {error}") from None
+        raise DataError(f"trial {index}: ", Message.of(error)) from None
 
 
 def _of_trial(stated: Stated, index: int, apart: bool) -> Stated:

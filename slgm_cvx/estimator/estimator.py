@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -14,16 +13,16 @@ from sklearn.base import BaseEstimator
 
 from slgm_cvx.core.arrays import Array, integer
 from slgm_cvx.core.circulant import cycles_per_step
-from slgm_cvx.core.messages import DataWarning
+from slgm_cvx.core.messages import DataWarning, Message
 from slgm_cvx.core.solution import ConvergenceWarning
 from slgm_cvx.core.workers import workers
 from slgm_cvx.estimator.attributes import FittedAttributes
 from slgm_cvx.estimator.data import as_recording, holds_trials
 from slgm_cvx.estimator.fit import Fit, fit_recording
-from slgm_cvx.estimator.parameters import (
+from slgm_cvx.estimator.parameters import Parameters, checked_rate, checked_values
+from slgm_cvx.estimator.plan import (
     checked_covariates,
     checked_plan,
-    checked_rate,
     checked_request,
     disabled_steps,
     generator,
@@ -43,15 +42,13 @@ from slgm_cvx.selection.parallel import pool
 if TYPE_CHECKING:
     import networkx as nx
 
-Channels = bool | Sequence[Label]
-
 
 class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
     """A fit is not certified. A filter for this package's class or scikit-learn's catches it."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[misc]
+class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type: ignore[misc]
     """Finds which channels depend directly on each other, and how many hidden drivers move them.
 
     Whatever is left as None is chosen from the data. There are m channels, and n is the order.
@@ -194,41 +191,6 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
     (True, 1)
     """
 
-    order: int | None = None
-    max_order: int | None = None
-    period: int | None = None
-    sparse_penalty: ArrayLike | None = None
-    rank_penalty: float | None = None
-    n_latent: int | None = None
-    fdr: float | None = None
-    criterion: str = "auto"
-    n_penalties: int = 5
-    n_folds: int = 5
-    difference: Channels = False
-    log_returns: Channels = False
-    detrend: Channels = False
-    normal_scores: Channels = False
-    shares: bool = False
-    season: int | None = None
-    whiten: bool = True
-    shrink: bool = True
-    correct: bool = True
-    disable: Sequence[str] | None = None
-    band: tuple[float, float] | None = None
-    sampling_rate: float | None = None
-    required_edges: Any = None
-    forbidden_edges: Any = None
-    covariates: Sequence[Label] | None = None
-    n_bootstrap: int = 0
-    block_length: int | None = None
-    method: str = "admm"
-    tol: float = 1e-5
-    max_iter: int | None = None
-    time_limit: float | None = None
-    n_jobs: int | None = None
-    progress: bool | None = None
-    random_state: Any = 0
-
     def fit(self, X: Any, y: None = None, *, groups: Any = None) -> Self:
         """Choose the order, the edges and the drivers, and fit them.
 
@@ -262,7 +224,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         self._forget()
         guesses = "counters" not in disabled_steps(self.correct, self.disable)
         keep = np.ravel(np.array(self.covariates, object)).tolist() if guesses else None
-        data, parameters = as_recording(self, X, groups, None, keep), self.get_params()
+        data, parameters = as_recording(self, X, groups, None, keep), checked_values(self)
         covariates = checked_covariates(self.covariates, data)
         recording = data.with_covariates(covariates)
         plan = replace(checked_plan(parameters, recording), compares=compares)
@@ -610,7 +572,7 @@ class LatentGraphicalModel(FittedAttributes, BaseEstimator):  # type: ignore[mis
         # What was said of the fitted data is not said again.
         for message in [*recording.source.notes, *log.messages()]:
             if message not in model.warnings:
-                warnings.warn(f"in X, {message}", DataWarning, stacklevel=3)
+                warnings.warn(Message("in X, ", message), DataWarning, stacklevel=3)
         moves = transform.history and not transform.has_one_mean
         if moves and (far := model.far_channels(recording)).any():
             warnings.warn(

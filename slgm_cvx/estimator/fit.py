@@ -12,7 +12,7 @@ from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.core.version import __version__
-from slgm_cvx.estimator.parameters import Plan
+from slgm_cvx.estimator.plan import Plan
 from slgm_cvx.fitted.effects import estimated_effects
 from slgm_cvx.fitted.intervals import strength_bounds
 from slgm_cvx.fitted.model import FittedModel, LeaderSettings

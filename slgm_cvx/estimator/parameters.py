@@ -1,150 +1,38 @@
-"""The estimator's parameters, checked."""
+"""The estimator's parameters. Its signature, its checks and the command's flags follow from these.
 
-from dataclasses import dataclass, replace
+The command reads this before it loads pandas and scikit-learn, so neither is imported here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from slgm_cvx.core.arrays import Array, integer, positive, real_array
-from slgm_cvx.core.circulant import cycles_per_step
-from slgm_cvx.core.limits import check_resamples
-from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
+from slgm_cvx.core.arrays import integer, positive, real_array
 from slgm_cvx.core.rank_penalty import checked_rank_number
-from slgm_cvx.recording.baseline import Terms
-from slgm_cvx.recording.recording import Label, Recording
-from slgm_cvx.recording.residuals import Request
-from slgm_cvx.recording.scaling import Scaling
-from slgm_cvx.recording.settings import PreparationSettings
 from slgm_cvx.recording.steps import STEPS
-from slgm_cvx.refit.settings import RefitSettings
-from slgm_cvx.selection.settings import CRITERIA, SelectionSettings, SolverSettings
+from slgm_cvx.selection.settings import CRITERIA
 from slgm_cvx.solvers.dispatch import METHODS
 
+Channels = bool | Sequence[str | int]
+#: From a value and its parameter's name, to the value in its proper type.
+Check = Callable[[Any, str], Any]
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The parameters, sorted by the stage that they are for. `known` is as in `Sample`.
 
-    A fit that `compares` is the shared one of `differences` or `changes`.
+@dataclass(frozen=True)
+class Declaration:
+    """A parameter's `check`, unless that needs the data, and its line in the command's help.
+
+    In that line, `symbol` stands for the value.
     """
 
-    preparation: PreparationSettings
-    selection: SelectionSettings
-    known: Array | None
-    sampling_rate: float | None
-    seed: int
-    compares: bool = False
-
-    def of(self, channels: Array) -> "Plan":
-        """For the channels where `channels` is true."""
-        pairs, penalty = np.ix_(channels, channels), self.selection.sparse_penalty
-        penalty = penalty[pairs] if isinstance(penalty, np.ndarray) else penalty
-        known = None if self.known is None else self.known[pairs]
-        return replace(self, known=known, selection=replace(self.selection, sparse_penalty=penalty))
-
-
-def checked_covariates(given: Any, recording: Recording) -> Array:
-    """For each column of the data, whether it is a covariate."""
-    if isinstance(given, bool | np.bool_):
-        raise ValueError(f"covariates must be a list of columns, not {given!r}")
-    chosen = recording.selected(False if given is None else given, "covariates")
-    if (~chosen).sum() < 2:
-        raise ValueError("a graph needs at least two channels that are no covariates")
-    return chosen
-
-
-def checked_request(
-    parameters: dict[str, Any], recording: Recording, covariates: Array, plan: Plan
-) -> Request:
-    """The preparation that was asked for, for the channels and then for the covariates."""
-    log, difference, detrend, scored = (
-        recording.selected(parameters[name], name)[np.argsort(covariates, kind="stable")]
-        for name in ("log_returns", "difference", "detrend", "normal_scores")
-    )
-    season = parameters["season"]
-    season, shares = 1 if season is None else integer(season, "season", 2), parameters["shares"]
-    if not isinstance(shares, bool | np.bool_):
-        raise ValueError(f"shares must be True or False, not {shares!r}")
-    if shares and (log | scored)[: (~covariates).sum()].any():
-        raise ValueError(
-            "shares takes logarithms already: give neither log_returns nor normal_scores"
-        )
-    needed = np.sort(covariates)
-    if plan.known is not None:
-        needed[: len(plan.known)] = (plan.known > 0).any(axis=0)
-    scaling = Scaling(log.astype(int), difference | log, scored, shares=bool(shares))
-    return Request(scaling, Terms(detrend, season), needed)
-
-
-def disabled_steps(correct: bool, disable: Any) -> tuple[str, ...]:
-    """The steps that the fit must not take by itself."""
-    names = [disable] if isinstance(disable, str) else [] if disable is None else disable
-    if not isinstance(names, list | tuple | set) or any(name not in STEPS for name in names):
-        raise ValueError(f"disable must name steps among {', '.join(STEPS)}, not {disable!r}")
-    return tuple(name for name in STEPS if name in names or not correct)
-
-
-def checked_plan(parameters: dict[str, Any], recording: Recording) -> Plan:
-    channels = len(recording.channels)
-    fields: dict[str, Any] = {"sampling_rate": recording.sampling_rate}
-    for name, least in (("n_penalties", 1), ("n_folds", 2), ("n_bootstrap", 0)):
-        fields[name] = integer(parameters[name], name, least)
-    check_resamples(fields["n_bootstrap"], "`n_bootstrap`")
-    optional = {"order": 0, "max_order": 0, "n_latent": 0, "block_length": 1, "max_iter": 1}
-    for name, least in optional.items():
-        if parameters[name] is not None:
-            fields[name] = integer(parameters[name], name, least)
-    switches = dict.fromkeys(("whiten", "shrink", "correct"), (True, False))
-    for name, choices in {"criterion": CRITERIA, "method": METHODS, **switches}.items():
-        if np.ndim(parameters[name]) or parameters[name] not in choices:
-            listed = ", ".join(map(str, choices))
-            raise ValueError(f"{name} must be one of {listed}, not {parameters[name]!r}")
-        fields[name] = parameters[name]
-    checks: dict[str, Any] = {
-        "period": lambda value: checked_period(value, fields.get("order", 0)),
-        "sparse_penalty": lambda value: checked_sparse_penalty(value, channels),
-        "rank_penalty": checked_rank_number,
-        "time_limit": lambda value: positive(value, "time_limit", allow_infinite=True),
-        "fdr": lambda value: checked_rate(value, "fdr"),
-        "sampling_rate": lambda value: positive(value, "sampling_rate"),
-    }
-    fields |= {
-        name: check(parameters[name])
-        for name, check in checks.items()
-        if parameters[name] is not None
-    }
-    if fields.get("n_latent", 0) >= channels:
-        raise ValueError(
-            f"n_latent must be below the {channels} channels, not {fields['n_latent']}"
-        )
-    if fields.get("n_latent") and fields.get("rank_penalty") == np.inf:
-        raise ValueError("rank_penalty=inf forbids hidden drivers, so n_latent must be 0 or None")
-    if "fdr" in fields and ("sparse_penalty" in fields or fields["criterion"] != "auto"):
-        other = "sparse_penalty" if "sparse_penalty" in fields else "a held-out criterion"
-        raise ValueError(f"fdr and {other} each decide the graph: give only one of them")
-    rate, band = fields.pop("sampling_rate"), parameters["band"]
-    band = None if band is None else _checked_band(band, rate)
-    drivers, tol = fields.get("rank_penalty") != np.inf, positive(parameters["tol"], "tol")
-    disabled = disabled_steps(fields.pop("correct"), parameters["disable"])
-    preparation = PreparationSettings(fields.pop("whiten"), disabled, band, drivers)
-    refit = RefitSettings(fields.pop("shrink"), tol, "period" in fields)
-    limits = (fields.pop(name, None) for name in ("max_iter", "time_limit", "period"))
-    solver = SolverSettings(fields.pop("method"), tol, *limits)
-    edges = parameters["required_edges"], parameters["forbidden_edges"]
-    known = known_edges(*edges, recording.channels)
-    seed = int(generator(parameters["random_state"]).integers(2**63))
-    return Plan(
-        preparation, SelectionSettings(solver=solver, refit=refit, **fields), known, rate, seed
-    )
-
-
-def _checked_band(value: Any, sampling_rate: float | None) -> tuple[float, float]:
-    ends = real_array(value, "band")
-    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
-        raise ValueError(f"band must be (low, high) with 0 ≤ low < high, not {value!r}")
-    low, high = cycles_per_step(ends, sampling_rate, "the band").tolist()
-    return low, min(high, 0.5)
+    check: Check | None = None
+    topic: str = ""
+    symbol: str | None = None
+    summary: str = ""
 
 
 def checked_rate(value: Any, name: str) -> float:
@@ -154,55 +42,114 @@ def checked_rate(value: Any, name: str) -> float:
     return float(rate)
 
 
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    if not (random_state is None or isinstance(random_state, np.random.Generator)):
-        random_state = integer(random_state, "random_state", 0)
-    return np.random.default_rng(random_state)
+def _whole(least: int) -> Check:
+    return partial(integer, minimum=least)
 
 
-def known_edges(required: Any, forbidden: Any, channels: list[Label]) -> Array | None:
-    """m × m: 1 where an edge is required, −1 where it is forbidden, and 0 where it is chosen."""
-    if required is None and forbidden is None:
-        return None
-    present = _as_matrix(required, "required_edges", channels)
-    absent = _as_matrix(forbidden, "forbidden_edges", channels)
-    if (both := present & absent).any():
-        p, q = np.argwhere(both)[0]
-        raise ValueError(
-            f"the pair {channels[p]!r}, {channels[q]!r} is both required and forbidden"
-        )
-    return present.astype(np.int8) - absent
+def _among(*choices: object) -> Check:
+    def check(value: Any, name: str) -> Any:
+        if np.ndim(value) or value not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+        return value
+
+    return check
 
 
-def _as_matrix(given: Any, name: str, channels: list[Label]) -> Array:
-    """A symmetric boolean matrix, from pairs of channels or from a mask."""
-    count = len(channels)
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
-        if set(given.columns) == set(channels):
-            given = given.loc[channels, channels]
-        elif not given.columns.equals(pd.RangeIndex(count)):
-            odd = sorted(set(given.columns) ^ set(channels), key=str)[0]
-            raise ValueError(f"only one of {name} and the channels has {odd!r}")
-    items = np.array(list(given) if isinstance(given, set | frozenset) else given, object)
-    matrix = np.zeros((count, count), bool)
-    if given is None or not items.size:
-        return matrix
-    flags = all(isinstance(item, bool | np.bool_) for item in items.flat)
-    if flags or (items.shape == matrix.shape and count > 2):
-        if items.shape != matrix.shape or not set(items.flat) <= {0, 1}:
-            raise ValueError(f"as a matrix, {name} must be {count} × {count} booleans")
-        matrix = items.astype(bool)
-    elif items.ndim == 2 and items.shape[1] == 2:
-        for pair in items.tolist():
-            if unknown := [label for label in pair if label not in channels]:
-                raise ValueError(f"{name} names {unknown[0]!r}, and there is no such channel")
-            if pair[0] == pair[1]:
-                raise ValueError(f"{name} pairs {pair[0]!r} with itself")
-            matrix[channels.index(pair[0]), channels.index(pair[1])] = True
-    else:
-        raise ValueError(f"{name} must be a list of pairs of channels, or a matrix of booleans")
-    matrix = matrix | matrix.T
-    np.fill_diagonal(matrix, False)
-    return matrix
+def _declared(
+    topic: str, default: Any, check: Check | None, symbol: str | None, summary: str
+) -> Any:
+    return field(
+        default=default, metadata={Declaration: Declaration(check, topic, symbol, summary)}
+    )
+
+
+_model, _preparation, _solver = (
+    partial(_declared, one) for one in ("model", "preparation", "solver")
+)
+_switch = _among(True, False)
+_IN_CHANNELS = "in these channels or in all"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Parameters:
+    """`LatentGraphicalModel` documents them. One whose default is None may be None."""
+
+    order: int | None = _model(None, _whole(0), "n", "number of lags")
+    max_order: int | None = _model(None, _whole(0), "n", "most lags to try (default: up to 48)")
+    period: int | None = _model(None, None, "N", "number of frequencies, above 2n")
+    sparse_penalty: ArrayLike | None = _model(None, None, "a", "larger gives fewer edges")
+    rank_penalty: float | None = _model(
+        None,
+        lambda value, _: checked_rank_number(value),
+        "b",
+        "larger gives fewer drivers; inf, none",
+    )
+    n_latent: int | None = _model(None, _whole(0), "COUNT", "number of hidden drivers")
+    fdr: float | None = _model(None, checked_rate, "RATE", "the false discovery rate of the edges")
+    criterion: str = _model(
+        "auto",
+        _among(*CRITERIA),
+        "NAME",
+        "auto (the default) weighs the evidence; holdout and cv choose by held-out prediction",
+    )
+    n_penalties: int = _model(5, _whole(1), "COUNT", "sparse penalties for holdout and cv")
+    n_folds: int = _model(5, _whole(2), "COUNT", "blocks for cv")
+    shrink: bool = _model(True, _switch, None, "refit without shrinkage")
+    n_bootstrap: int = _model(0, _whole(0), "COUNT", "resamples that show how sure each edge is")
+    block_length: int | None = _model(None, _whole(1), "ROWS", "the length of a resampled block")
+    random_state: Any = _model(0, None, "SEED", "for resamples")
+
+    difference: Channels = _preparation(False, None, "NAMES", f"fit differences, {_IN_CHANNELS}")
+    log_returns: Channels = _preparation(
+        False, None, "NAMES", f"fit differences of logarithms, {_IN_CHANNELS}"
+    )
+    detrend: Channels = _preparation(
+        False, None, "NAMES", f"take out a straight line, {_IN_CHANNELS}"
+    )
+    normal_scores: Channels = _preparation(
+        False, None, "NAMES", f"fit normal scores, {_IN_CHANNELS}"
+    )
+    shares: bool = _preparation(
+        False, _switch, None, "the channels are parts of a whole: fit log-ratios"
+    )
+    season: int | None = _preparation(
+        None, _whole(2), "ROWS", "take out the means of a cycle this long"
+    )
+    whiten: bool = _preparation(True, _switch, None, "do not filter each channel first")
+    correct: bool = _preparation(True, _switch, None, "take no step that is not asked for")
+    disable: Sequence[str] | None = _preparation(
+        None, None, "STEPS", f"steps that the fit must not take by itself: {', '.join(STEPS)}"
+    )
+    sampling_rate: float | None = _preparation(None, positive, "HZ", "give frequencies in Hz")
+    band: tuple[float, float] | None = _preparation(
+        None, None, "LOW,HIGH", "fit only these frequencies"
+    )
+
+    method: str = _solver("admm", _among(*METHODS), "NAME", f"{', '.join(METHODS)} (default: admm)")
+    tol: float = _solver(1e-5, positive, "TOL", "gap per channel to certify (default: 1e-5)")
+    max_iter: int | None = _solver(None, _whole(1), "COUNT", "most iterations for each solve")
+    time_limit: float | None = _solver(
+        None, partial(positive, allow_infinite=True), "SECONDS", "most time for each solve"
+    )
+    n_jobs: int | None = _solver(None, None, "COUNT", "processes; -1 for all cores")
+
+    # The command takes the first three from files, and has no flag for the last.
+    required_edges: Any = None
+    forbidden_edges: Any = None
+    covariates: Sequence[str | int] | None = None
+    progress: bool | None = None
+
+
+DECLARATIONS: dict[str, Declaration] = {
+    one.name: one.metadata.get(Declaration, Declaration()) for one in fields(Parameters)
+}
+
+
+def checked_values(parameters: Parameters) -> dict[str, Any]:
+    """Each parameter's value, after any check that needs no data."""
+    values = {}
+    for name, declaration in DECLARATIONS.items():
+        value, check = getattr(parameters, name), declaration.check
+        is_unset = value is None and getattr(Parameters, name) is None
+        values[name] = value if is_unset or not check else check(value, name)
+    return values

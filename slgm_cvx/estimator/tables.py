@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import Message
 from slgm_cvx.reading.cells import is_time_name
 from slgm_cvx.reading.columns import layout_of
 from slgm_cvx.reading.context import Log, ReadOptions, Table
@@ -80,7 +81,7 @@ def arranged_trials(
     is_whole = np.array_equal(present, cells.index) and (keys is not None or len(rows) == 1)
     is_plain = is_whole and not has_text
     notes = [
-        message + " (in read_series)" * ("`" in message)
+        Message(message, " (in read_series)" * bool(Message(message).remedies))
         for message in ([] if is_plain else log.notes) + log.warnings
         if "groups[" not in message
     ]

@@ -13,7 +13,8 @@ from slgm_cvx.core.arrays import Array, integer
 from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
-from slgm_cvx.estimator.parameters import checked_rate, generator
+from slgm_cvx.estimator.parameters import checked_rate
+from slgm_cvx.estimator.plan import generator
 from slgm_cvx.fitted.intervals import LEVEL
 from slgm_cvx.inference.blocks import block_length, in_blocks, least_block, least_per_side
 from slgm_cvx.inference.pairs import Pairs

@@ -12,7 +12,8 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
-from slgm_cvx.estimator.parameters import checked_rate, generator
+from slgm_cvx.estimator.parameters import checked_rate
+from slgm_cvx.estimator.plan import generator
 from slgm_cvx.inference.blocks import block_length, in_blocks, least_per_side, lost_rows
 from slgm_cvx.inference.pairs import Pairs
 from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows, with_drawn_values

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from slgm_cvx.core.messages import Message, Remedy
+
 _WORK, _SWITCH = ".slgm-writing", "current"
 
 
@@ -44,7 +46,9 @@ def check_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder", str(path))
         if not overwrite and (path.exists() or (path.is_symlink() and not _is_switched(path))):
-            reason = "it exists already: choose another place, or give `overwrite=True`"
+            reason = Message(
+                "it exists already: choose another place, or give ", Remedy("overwrite", True)
+            )
             raise FileExistsError(errno.EEXIST, reason, str(path))
 
 

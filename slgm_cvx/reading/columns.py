@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import Remedy, listed
+from slgm_cvx.core.messages import DataError, Remedy, listed
 from slgm_cvx.reading.cells import clean_name, is_unnamed, split_names
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.long import guessed_long_columns, widened
@@ -97,7 +97,7 @@ def layout_of(table: Table, options: ReadOptions, log: Log) -> Layout:
     if len(stretches) > 1:
         subject = stacking.subject
         by = subject and f", centred by the {table.cells[subject].nunique()} values of {subject!r}"
-        log.notes.append(f"the rows form {len(stretches)} trials{by or ''}")
+        log.note(f"the rows form {len(stretches)} trials{by or ''}")
     return Layout(table, numbers, channels, stacking, stretches, stamps)
 
 
@@ -110,7 +110,7 @@ def _with_distinct_names(table: Table, log: Log) -> Table:
         )
         names[next(numbered) if name in names else name] = None
     if renamed := [new for new, old in zip(names, given, strict=True) if new != old]:
-        log.notes.append(f"columns whose names are repeated are told apart as {listed(renamed)}")
+        log.note(f"columns whose names are repeated are told apart as {listed(renamed)}")
     return replace(table, cells=table.cells.set_axis(list(names), axis=1))
 
 
@@ -118,7 +118,9 @@ def _wide(table: Table, options: ReadOptions, log: Log) -> Table:
     names = [str(name) for name in table.cells]
     given = _named(options.long, names, "in the long table")
     if given and len(given) != 3:
-        raise ValueError(f"`long` takes three columns, NAME,TIME,VALUE, and not {listed(given)}")
+        raise DataError(
+            Remedy("long"), f" takes three columns, NAME,TIME,VALUE, and not {listed(given)}"
+        )
     keys = _named(options.trial, names, "to take the trials from")
     unkeyed = replace(table, cells=table.cells.drop(columns=keys))
     if not (columns := given or guessed_long_columns(unkeyed, options)):
@@ -133,7 +135,7 @@ def _numbers(table: Table, options: ReadOptions, log: Log) -> tuple[Table, dict[
     sums = (abs(np.nansum(values[:-1]) / values[-1] - 1) < 1e-4 for values in filled)
     if len(table.cells) <= 10 or len(filled) < 2 or not all(sums):
         return table, columns
-    log.notes.append(f"{table.place(-1)} holds the columns' totals, and is left out")
+    log.note(f"{table.place(-1)} holds the columns' totals, and is left out")
     return _numbers(replace(table, cells=table.cells.iloc[:-1]), options, log)
 
 
@@ -150,8 +152,10 @@ def _labels_and_stamps(
     if not options.keep_labels:
         known += label_columns(rest, table.cells[stacking.subject] if stacking.subject else None)
     if told := [name for name in table.cells if name in known]:
-        log.notes.append(
-            f"taken for labels of the rows, and not fitted: {listed(told)}; `channels` overrides it"
+        log.note(
+            f"taken for labels of the rows, and not fitted: {listed(told)}; ",
+            Remedy("channels"),
+            " overrides it",
         )
     if stacking.prompt and not (options.time or options.keep_rows):
         stamps = Stamps(stacking.prompt, clues[stacking.prompt], counter=True, restarts=True)
@@ -172,10 +176,10 @@ def _named(given: Sequence[str], names: list[str], purpose: str) -> list[str]:
 def _channels(names: list[str], columns: dict[str, Numbers], log: Log) -> list[str]:
     """The columns of numbers. Empty ones with a name stay, since another file may fill them."""
     if text := [name for name in names if not is_numeric(columns[name])]:
-        log.notes.append(f"columns of text are left out: {listed(text)}")
+        log.note(f"columns of text are left out: {listed(text)}")
     names = [name for name in names if name not in text]
     if blank := [n for n in names if is_unnamed(n) and np.isnan(columns[n].values).all()]:
-        log.notes.append(f"empty columns are left out: {listed(blank)}")
+        log.note(f"empty columns are left out: {listed(blank)}")
     return [name for name in names if name not in blank]
 
 
@@ -185,14 +189,16 @@ def _check_cells(columns: dict[str, Numbers], table: Table, log: Log) -> None:
             first = int(np.argmax(bad))
             cell = str(table.cells[name].iloc[first]).strip()
             found = f"{cell[:40]!r}, which is not a number,"
-            raise ValueError(
+            raise DataError(
                 f"column {name!r} has {found if column.unreadable[first] else 'an infinite value'} "
-                f"on {table.place(first)}: correct it, or give {Remedy('missing', cell[:40])} or "
-                f"{Remedy('exclude', [name])}"
+                f"on {table.place(first)}: correct it, or give ",
+                Remedy("missing", cell[:40]),
+                " or ",
+                Remedy("exclude", [name]),
             )
     if words := sorted({word for column in columns.values() for word in column.missing_words}):
-        log.notes.append(f"read as missing values: {listed(words)}")
+        log.note(f"read as missing values: {listed(words)}")
     if units := sorted({column.unit for column in columns.values()} - {""}):
-        log.notes.append(f"units beside the numbers are dropped: {listed(units)}")
+        log.note(f"units beside the numbers are dropped: {listed(units)}")
     if marked := [column.footnoted for column in columns.values() if column.footnoted]:
-        log.notes.append(f"footnote marks after the numbers are dropped, as in {marked[0]!r}")
+        log.note(f"footnote marks after the numbers are dropped, as in {marked[0]!r}")

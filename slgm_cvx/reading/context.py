@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from slgm_cvx.core.messages import Remedy, listed
+from slgm_cvx.core.messages import DataError, Message, Remedy, listed
 from slgm_cvx.reading.cells import clean_name, unnamed
 from slgm_cvx.reading.stated import Stated
 
@@ -43,10 +43,16 @@ class Log:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def note(self, *parts: str | Remedy) -> None:
+        self.notes.append(Message(*parts))
+
+    def warn(self, *parts: str | Remedy) -> None:
+        self.warnings.append(Message(*parts))
+
     def take(self, other: "Log", prefix: str) -> None:
         """Add each of the other's messages once."""
-        self.notes.extend(prefix + note for note in dict.fromkeys(other.notes))
-        self.warnings.extend(prefix + warning for warning in dict.fromkeys(other.warnings))
+        self.notes.extend(Message(prefix, one) for one in dict.fromkeys(other.notes))
+        self.warnings.extend(Message(prefix, one) for one in dict.fromkeys(other.warnings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +99,11 @@ def chosen_tables(parts: Sequence[Part], options: ReadOptions, log: Log) -> list
     """The only part, or those that `options.table` names."""
     found = listed((f"{part.name!r} ({part.size})" for part in parts), quote=False)
     if len(parts) > 1 and not options.table:
-        raise ValueError(
-            f"it holds {len(parts)} tables, {found}: choose one, as with "
-            f"{Remedy('table', parts[0].name)}, or take each as a trial with `table='all'`"
+        raise DataError(
+            f"it holds {len(parts)} tables, {found}: choose one, as with ",
+            Remedy("table", parts[0].name),
+            ", or take each as a trial with ",
+            Remedy("table", "all"),
         )
     by_name = {str(number): part for number, part in enumerate(parts, start=1)}
     by_name |= {part.name: part for part in parts}
@@ -105,5 +113,5 @@ def chosen_tables(parts: Sequence[Part], options: ReadOptions, log: Log) -> list
         raise ValueError(f"it has no table {unknown[0]!r}, only {found}")
     wanted = list(dict.fromkeys(by_name[name] for name in options.table))
     if others := [part.name for part in parts if part not in wanted]:
-        log.notes.append(f"other tables are left out: {listed(others)}")
+        log.note(f"other tables are left out: {listed(others)}")
     return [table for part in wanted for table in part.read()]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import DataError, Remedy
 from slgm_cvx.core.workers import warnings_ignored
 from slgm_cvx.reading.cells import CLOCK, MISSING_WORDS, Kind, kind_of, plain
 from slgm_cvx.reading.context import Log
@@ -127,11 +128,14 @@ def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
         example = texts.dropna().iloc[-1]
         one, another = (np.argsort(seconds, kind="stable") for seconds in readings.values())
         if merits[best] == merits[other] and not np.array_equal(one, another):
-            raise ValueError(
+            raise DataError(
                 f"{example!r} in column {texts.name!r} could have the day or the month first: "
-                "give `date_format`, such as `date_format='%d/%m/%Y'`"
+                "give ",
+                Remedy("date_format"),
+                ", such as ",
+                Remedy("date_format", "%d/%m/%Y"),
             )
-        log.notes.append(f"dates such as {example!r} are read {best}; else give `date_format`")
+        log.note(f"dates such as {example!r} are read {best}; else give ", Remedy("date_format"))
     return readings[best]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.limits import TooLarge, check_bytes, in_gigabytes, memory_limit
-from slgm_cvx.core.messages import DataError
+from slgm_cvx.core.messages import DataError, Message
 from slgm_cvx.core.workers import warnings_ignored
 
 # The reader's peak memory in bytes, for each unpacked byte, each cell and each line of text.
@@ -73,7 +73,7 @@ def about(name: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except ValueError as error:
-        raise DataError(f"{name}: {error}") from None
+        raise DataError(f"{name}: ", Message.of(error)) from None
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from itertools import accumulate, zip_longest
 
+from slgm_cvx.core.messages import Remedy
 from slgm_cvx.reading.cells import Kind, clean_name, kind_of
 from slgm_cvx.reading.context import Log
 from slgm_cvx.reading.layout import Block, are_periods, is_comment
@@ -49,14 +50,17 @@ def find_header(lines: Lines, block: Block, log: Log) -> Header:
         return _among(wide, [names_on(lines, index) for index in wide])
     first = block.rows[0]
     if _names_by_number(lines, block):
-        log.notes.append(
-            f"{lines.span(first, first)} is read as the columns' names; if it is data, "
-            f"give `header=0`, and if it is neither, `skip={lines.numbers[first]}`"
+        log.note(
+            f"{lines.span(first, first)} is read as the columns' names; if it is data, give ",
+            Remedy("header", 0),
+            ", and if it is neither, ",
+            Remedy("skip", lines.numbers[first]),
         )
         return Header(names_on(lines, first), [first])
-    log.notes.append(
+    log.note(
         f"there seems to be no header, so {lines.span(first, first)} is read as data; if it "
-        f"has the names, give `header={lines.numbers[first]}`"
+        "has the names, give ",
+        Remedy("header", lines.numbers[first]),
     )
     return Header([], [])
 

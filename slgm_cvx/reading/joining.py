@@ -69,7 +69,7 @@ def _overlap(names: list[str], frames: list[pd.DataFrame], log: Log) -> Table:
     whole = pd.concat(frames, axis=1, sort=True)
     cells = whole[(whole.index >= first) & (whole.index <= last)]
     ends = " to ".join(str(end).removesuffix(" 00:00:00") for end in (first, last))
-    log.notes.append(
+    log.note(
         f"the {len(frames)} files are joined on time, and overlap in {counted(len(cells), 'row')} "
         f"of {len(whole)}, from {ends}; the other rows are left out"
     )

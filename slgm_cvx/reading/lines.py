@@ -10,6 +10,7 @@ from typing import TypeVar
 import pandas as pd
 from charset_normalizer import from_bytes
 
+from slgm_cvx.core.messages import DataError, Remedy
 from slgm_cvx.reading.cells import Kind, kind_of
 from slgm_cvx.reading.context import Log
 
@@ -51,9 +52,10 @@ class Lines:
         return f"{self.unit}s {self.numbers[first]}–{self.numbers[last]}"
 
 
-class NotText(ValueError):
-    def __str__(self) -> str:
-        return "it is not text, nor a kind of file that is known. If it is text, give `encoding`"
+class NotText(DataError):
+    def __init__(self) -> None:
+        cause = "it is not text, nor a kind of file that is known"
+        super().__init__(f"{cause}. If it is text, give ", Remedy("encoding"))
 
 
 def decoded(data: bytes, encoding: str | None, log: Log) -> str:
@@ -66,7 +68,7 @@ def decoded(data: bytes, encoding: str | None, log: Log) -> str:
         raise NotText
     if not (best.bom or best.encoding == "utf_8"):
         name = best.encoding.replace("utf_", "UTF-")
-        log.notes.append(f"the text is read as {name}: if names are garbled, give `encoding`")
+        log.note(f"the text is read as {name}: if names are garbled, give ", Remedy("encoding"))
     return str(best)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slgm_cvx.core.messages import Remedy
+from slgm_cvx.core.messages import DataError, Remedy
 from slgm_cvx.reading.cells import clean_name, is_time_name
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import holds_times
@@ -42,9 +42,10 @@ def widened(table: Table, columns: list[str], trial: list[str], guessed: bool, l
     if (lacking := cells[[name, time]].isna().any(axis=1)).any():
         raise ValueError(f"{table.place(int(lacking.argmax()))} has no {name!r} or no {time!r}")
     if (again := cells.duplicated([*keys, name])).any():
-        raise ValueError(
+        raise DataError(
             f"{table.place(int(again.argmax()))} repeats the {name!r} and {time!r} of an earlier "
-            "one: remove it, or name the columns that tell them apart with `trial`"
+            "one: remove it, or name the columns that tell them apart with ",
+            Remedy("trial"),
         )
     rows = cells.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     codes, names = pd.factorize(cells[name])
@@ -56,8 +57,8 @@ def widened(table: Table, columns: list[str], trial: list[str], guessed: bool, l
     first = cells[keys].iloc[np.unique(rows, return_index=True)[1]]
     wide = pd.DataFrame(values, first.index, pd.Index(map(clean_name, names)))
     if guessed:
-        log.notes.append(
-            f"the table is read as a long one, with {len(names)} channels in {name!r}, as with "
-            f"{Remedy('long', columns)}"
+        log.note(
+            f"the table is read as a long one, with {len(names)} channels in {name!r}, as with ",
+            Remedy("long", columns),
         )
     return replace(table, cells=pd.concat([first, wide], axis=1))

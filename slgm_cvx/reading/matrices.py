@@ -102,14 +102,14 @@ def _tables(
     if options.transpose:
         stack, rows, width = [matrix.T for matrix in stack], width, rows
     if len(stack) > 1:
-        log.notes.append(f"{name!r} is read as {len(stack)} trials of {width} channels")
+        log.note(f"{name!r} is read as {len(stack)} trials of {width} channels")
     labels = {n: found for n, v in variables.items() if len(found := _labels(v)) == width}
     times = [n for n in vectors if n.lower().split(".")[-1] in _TIME_NAMES or n == options.time]
     times = [n for n in times if len(vectors[n]) == rows and len(stack) == 1][:1]
     names = [unnamed(column) for column in range(width)]
     if len(labels) == 1:
         ((source, names),) = labels.items()
-        log.notes.append(f"the channels' names are taken from {source!r}")
+        log.note(f"the channels' names are taken from {source!r}")
     used = {name, *times, *(labels if len(labels) == 1 else ())}
     _note_unused({n: v for n, v in variables.items() if not _matrices(v, 0)}, used, log)
     tables = []
@@ -129,4 +129,4 @@ def _labels(value: Any) -> list[str]:
 
 def _note_unused(variables: dict[str, Any], used: set[str], log: Log) -> None:
     if unused := [name for name in variables if name not in used]:
-        log.notes.append(f"other variables are left out: {listed(unused)}")
+        log.note(f"other variables are left out: {listed(unused)}")

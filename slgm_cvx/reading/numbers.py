@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.messages import DataError, Remedy
 from slgm_cvx.reading.cells import MEASURE, MISSING_WORDS, Kind, bare_text, kind_of, plain
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import holds_times
@@ -73,14 +74,16 @@ def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
         mark = "," if "," in proven else "."
     elif doubtful and not proven:
         cell = next(iter(doubtful.values()))
-        raise ValueError(
-            f"{cell!r} could have decimals or thousands: say which mark is the decimal one, "
-            "with `decimal='.'` or `decimal=','`"
+        raise DataError(
+            f"{cell!r} could have decimals or thousands: say which mark is the decimal one, with ",
+            Remedy("decimal", "."),
+            " or ",
+            Remedy("decimal", ","),
         )
     else:
         mark = "."
     if "," in proven:
-        log.notes.append(f"commas are read as decimal marks, as in {proven[',']!r}")
+        log.note(f"commas are read as decimal marks, as in {proven[',']!r}")
     return mark
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.limits import check_channels
-from slgm_cvx.core.messages import DataError, DataWarning, listed
+from slgm_cvx.core.messages import DataError, DataWarning, Message, Remedy, listed
 from slgm_cvx.reading.cells import clean_name, split_names
 from slgm_cvx.reading.columns import Layout, layout_of
 from slgm_cvx.reading.context import Log, ReadOptions
@@ -197,7 +197,7 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
         for note in dict.fromkeys(own.notes):
             noted.setdefault(note, []).append(file)
     for note, files in noted.items():  # what holds for several files is said once
-        log.notes.append(f"{listed(files, quote=False, most=3)}: " * bool(names[1:]) + note)
+        log.note(f"{listed(files, quote=False, most=3)}: " * bool(names[1:]), note)
     channels, trials, recordings = _shared_channels(layouts, options, least, log), [], []
     for file, layout in layouts:
         for trial in layout.trials(channels):
@@ -244,19 +244,21 @@ def _shared_channels(
             other = next(name for name, one in layouts if lacking[0] in one.channels)
             raise DataError(
                 f"trials need the same channels, but only one of {other} and {file} has "
-                f"{listed(lacking)}: choose the shared ones with `channels`"
+                f"{listed(lacking)}: choose the shared ones with ",
+                Remedy("channels"),
             )
     whole = (np.concatenate([one.numbers[name] for _, one in layouts]) for name in names)
     ranges = pd.Series([np.fmax.reduce(one) - np.fmin.reduce(one) for one in whole], names)
     if empty := ranges.index[ranges.isna()].tolist():
-        log.notes.append(f"columns with no values are left out: {listed(empty)}")
+        log.note(f"columns with no values are left out: {listed(empty)}")
     named = split_names([*options.channels, *options.keep], names)
     # If too few channels would remain, the fit says which are constant.
     enough = ranges.gt(0).sum() >= least
     if constant := [name for name in ranges.index[ranges == 0] if enough and name not in named]:
-        log.notes.append(f"columns that are constant are left out: {listed(constant)}")
+        log.note(f"columns that are constant are left out: {listed(constant)}")
     if len(kept := [name for name in names if name not in {*empty, *constant}]) < least:
-        hint = "; ".join(log.notes) or "check `separator`, `channels` and `exclude`"
-        raise DataError(f"{first}: a graph needs at least two channels, not {len(kept)}: {hint}")
+        check = "check ", Remedy("separator"), ", ", Remedy("channels"), " and ", Remedy("exclude")
+        hint = Message.joined("; ", log.notes) or Message(*check)
+        raise DataError(f"{first}: a graph needs at least two channels, not {len(kept)}: ", hint)
     check_channels(len(kept))
     return kept

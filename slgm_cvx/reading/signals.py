@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import DataError, counted, listed
+from slgm_cvx.core.messages import DataError, Remedy, counted, listed
 from slgm_cvx.reading.guards import check_unpacked, reading, required
 from slgm_cvx.reading.stated import Stated
 
@@ -178,8 +178,9 @@ def at_recorded_rate(table: Any) -> Any:
     if len(slowest) < len(rates):
         raise DataError(
             f"{listed(slowest)} {'were' if slowest[1:] else 'was'} recorded at {rate:g} Hz, and "
-            f"other channels at up to {max(rates.values()):g} Hz, which makes false edges: choose "
-            f"`channels` of one rate, or resample all to {rate:g} Hz"
+            f"other channels at up to {max(rates.values()):g} Hz, which makes false edges: choose ",
+            Remedy("channels"),
+            f" of one rate, or resample all to {rate:g} Hz",
         )
     if abs(step - round(step)) > 1e-9:
         raise DataError(f"the channels were recorded at {rate:g} Hz: resample them to that rate")

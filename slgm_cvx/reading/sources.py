@@ -197,7 +197,7 @@ def _sheet_parts(data: bytes, engine: Any, options: ReadOptions, log: Log) -> li
         raise ValueError("too few samples: no sheet has numbers")
     tables = [entry for entry in found if entry[1].is_table] or found
     if unused := [name for name in sheets if name not in [entry[0] for entry in tables]]:
-        log.notes.append(f"sheets with no table are left out: {listed(unused)}")
+        log.note(f"sheets with no table are left out: {listed(unused)}")
     return [part for _, _, part in tables]
 
 

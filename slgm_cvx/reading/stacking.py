@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import listed
+from slgm_cvx.core.messages import Remedy, listed
 from slgm_cvx.reading.cells import is_named, is_whole
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.stamps import COUNTERS, find_stamps
@@ -100,9 +100,12 @@ def find_stacking(
     unnamed = [name for name in nested if name not in days and _has_long_blocks(cells[name])]
     subjects = subjects or sorted(unnamed, key=lambda name: -cells[name].nunique())
     if keys := list(dict.fromkeys(subjects[:1] + sessions + days + nested)):
-        log.notes.append(
-            f"a trial ends wherever {listed(keys)} changes; `trial` names other columns, and "
-            "`keep_rows=True` takes the rows as one trial"
+        log.note(
+            f"a trial ends wherever {listed(keys)} changes; ",
+            Remedy("trial"),
+            " names other columns, and ",
+            Remedy("keep_rows", True),
+            " takes the rows as one trial",
         )
     return Stacking(keys, next(iter(subjects + sessions), None), prompt or counter)
 

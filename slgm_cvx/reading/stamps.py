@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import listed
+from slgm_cvx.core.messages import Remedy, listed
 from slgm_cvx.reading.cells import has_time_word, is_time_name, is_unnamed, is_whole, words_of
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import (
@@ -109,12 +109,13 @@ def find_stamps(
         found += sorted((s for s in counting.values() if not s.dated), key=lambda s: s.counter)
     names = [name for name in cells if name in (*texts, *parts.values(), *counting)]
     if names:
-        log.notes.append(f"taken for times or row numbers, and not fitted: {listed(names)}")
+        log.note(f"taken for times or row numbers, and not fitted: {listed(names)}")
     usable = [stamps for stamps in found if np.isfinite(stamps.values).mean() > 0.5]
     if found and not usable:
-        log.warnings.append(
+        log.warn(
             f"the times in column {found[0].column!r} cannot be read, so the order of the rows is "
-            "not checked: give `date_format`"
+            "not checked: give ",
+            Remedy("date_format"),
         )
     usable.sort(key=lambda stamps: (stamps.column != options.time, repeated_share(stamps) > 0.1))
     return names, usable[0] if usable else None

@@ -14,7 +14,7 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.limits import check_channels
-from slgm_cvx.core.messages import counted
+from slgm_cvx.core.messages import DataError, Remedy, counted
 from slgm_cvx.reading.cells import Kind, is_time_name, kind_of, unnamed
 from slgm_cvx.reading.context import Log, Part, ReadOptions, Table
 from slgm_cvx.reading.header import Header, find_header, names_on
@@ -33,9 +33,12 @@ _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) e
 
 
 def transposed_error(rows: int, columns: int) -> ValueError:
-    return ValueError(
-        f"it has {rows} rows and {columns} columns, and looks transposed: give `transpose=True` if "
-        "each row is a channel, or `transpose=False` if each row is a time step"
+    return DataError(
+        f"it has {rows} rows and {columns} columns, and looks transposed: give ",
+        Remedy("transpose", True),
+        " if each row is a channel, or ",
+        Remedy("transpose", False),
+        " if each row is a time step",
     )
 
 
@@ -63,8 +66,8 @@ def _tables(lines: Lines, block: Block, options: ReadOptions, log: Log) -> list[
     header = _header(lines, block, options, guesses)
     rows = [index for index in block.rows if index not in header.lines]
     if options.transpose is None and _has_times_across(header, block, len(rows)):
-        log.notes.append(
-            "each row is read as a channel; if it is a time step, give `transpose=False`"
+        log.note(
+            "each row is read as a channel; if it is a time step, give ", Remedy("transpose", False)
         )
         return _transposed(lines, block, options, log)
     log.notes.extend(guesses.notes)
@@ -113,9 +116,10 @@ def _refuse_prose(lines: Lines, rows: list[int], header: Header, block: Block) -
     least = max(block.kinds.count(Kind.NUMBER), 2)
     wordy = words >= (min(least, 3) if lines.separator == " " else least)
     if keyed or (wordy and not header.names):
-        raise ValueError(
+        raise DataError(
             f"it is no table of samples, but seems to hold settings or a log, such as "
-            f"{texts[0].strip()[:60]!r}. If it is a table, give `header`"
+            f"{texts[0].strip()[:60]!r}. If it is a table, give ",
+            Remedy("header"),
         )
 
 
@@ -160,7 +164,7 @@ def _note_margins(lines: Lines, block: Block, header: Header, log: Log) -> None:
         if indices:
             start = " ".join(lines.texts[indices[0]].split())[:40]
             span = lines.span(indices[0], indices[-1])
-            log.notes.append(f"{what} left out: {span}, {start!r}")
+            log.note(f"{what} left out: {span}, {start!r}")
 
 
 def _aligned_names(
@@ -170,11 +174,11 @@ def _aligned_names(
     ((usual, _),) = Counter(widths.tolist()).most_common(1)
     names = list(header.names) or [""] * usual
     if len(names) == usual - 1 and (widths == usual).all() and _fills(lines, rows, usual - 1):
-        log.notes.append("the header is one name short, so the first column is taken to have none")
+        log.note("the header is one name short, so the first column is taken to have none")
         names.insert(0, "")
     if len(names) == usual + 1 and (widths == usual).all() and lines.separator != " ":
         if last := names[-1]:
-            log.notes.append(f"the header's last name, {last!r}, has no field in any row")
+            log.note(f"the header's last name, {last!r}, has no field in any row")
         names.pop()
     needed = max((column + 1 for column, name in enumerate(names) if name), default=len(names))
     longer = (
@@ -186,12 +190,15 @@ def _aligned_names(
         wrong = shorter[0]
     if wrong is not None:
         other = "the header has" if header.names else "the others have"
-        raise ValueError(
+        raise DataError(
             f"{lines.span(rows[wrong], rows[wrong])} has {counted(widths[wrong], 'field')}, but "
-            f"{other} {len(names)}: correct it, or give `separator` or `header`"
+            f"{other} {len(names)}: correct it, or give ",
+            Remedy("separator"),
+            " or ",
+            Remedy("header"),
         )
     if len(shorter):
-        log.warnings.append(
+        log.warn(
             f"fields are lacking on {counted(len(shorter), lines.unit)}, first on "
             f"{lines.span(rows[shorter[0]], rows[shorter[0]])}: they are read as missing values "
             "in the last columns"
@@ -243,17 +250,17 @@ def _with_blank_rows(
     blank = [index for index in skipped if not is_comment(lines.texts[index])]
     if comments:
         first = lines.span(comments[0], comments[0])
-        log.notes.append(f"{counted(len(comments), 'comment')} left out, first on {first}")
+        log.note(f"{counted(len(comments), 'comment')} left out, first on {first}")
     after = lines.texts[rows[-1] + 1 :]
     bare = [text for text in after if text.strip() and is_blank(text, lines.separator)]
     if bare:
-        log.notes.append(f"{counted(len(bare), f'empty {lines.unit}')} after the table left out")
+        log.note(f"{counted(len(bare), f'empty {lines.unit}')} after the table left out")
     if blank and options.keep_rows:
         return cells.reindex([lines.numbers[index] for index in sorted(rows + blank)])
     if blank:
-        log.notes.append(
+        log.note(
             f"{counted(len(blank), f'blank {lines.unit}')} left out, first "
-            f"{lines.span(blank[0], blank[0])}; if they stand for missing steps, give "
-            "`keep_rows=True`"
+            f"{lines.span(blank[0], blank[0])}; if they stand for missing steps, give ",
+            Remedy("keep_rows", True),
         )
     return cells

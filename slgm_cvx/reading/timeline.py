@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import counted
+from slgm_cvx.core.messages import DataError, Message, Remedy, counted
 from slgm_cvx.reading.context import Log, Table
 from slgm_cvx.reading.dates import DAY
 from slgm_cvx.reading.numbers import LEAST_FILL_VALUE
@@ -15,7 +15,7 @@ from slgm_cvx.reading.stamps import Stamps, repeated_share
 _FILLED_GAPS = (100, 3, 0)
 _LONGEST_HOLIDAY = 4
 _SHORTEST_NIGHT = 5 * 3600
-_AS_THEY_STAND = "`keep_rows=True` takes the rows as they stand"
+_AS_THEY_STAND = Message("; ", Remedy("keep_rows", True), " takes the rows as they stand")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,12 @@ class _Timeline:
         runs, alone = self._oldest_first(runs), len(runs) == 1
         again = np.concatenate([run[1:][np.diff(self._times[run]) == 0] for run in runs])
         if len(unknown := np.flatnonzero(np.isnan(self._times))):
-            self._log.warnings.append(
+            self._log.warn(
                 f"{self._column} has no valid time on {counted(len(unknown), self._table.unit)}, "
                 f"first on {self._table.place(unknown[0])}, so gaps are not looked for"
             )
         elif alone and self._jitters(runs[0]):
-            self._log.notes.append(f"{self._column} jitters: the rows are taken as evenly spaced")
+            self._log.note(f"{self._column} jitters: the rows are taken as evenly spaced")
         elif len(again) < 0.1 * (len(self._times) - len(runs)):
             parts = [part for run in runs for part in self._in_order(run, alone)]
             return self._spaced([self._without_copies(part) for part in parts])
@@ -68,7 +68,7 @@ class _Timeline:
         steps = np.concatenate([np.diff(times) for times in known])
         if (steps < 0).sum() <= 9 * (steps > 0).sum():
             return runs
-        self._log.notes.append(f"by {self._column} the newest row is first: they are reversed")
+        self._log.note(f"by {self._column} the newest row is first: they are reversed")
         return [run[::-1] for run in runs]
 
     def _jitters(self, rows: Array) -> bool:
@@ -80,10 +80,11 @@ class _Timeline:
         ratios = np.diff(np.sort(times)) / step
         return bool(np.mean(np.abs(ratios - np.maximum(ratios.round(), 1)) > 0.35) > 0.05)
 
-    def _warn(self, finding: str, rows: Array, outcome: str) -> None:
-        self._log.warnings.append(
+    def _warn(self, finding: str, rows: Array, *outcome: str) -> None:
+        self._log.warn(
             f"{self._column} {finding} {counted(len(rows), 'time')}, first on "
-            f"{self._table.place(rows[0])}: {outcome}"
+            f"{self._table.place(rows[0])}: ",
+            *outcome,
         )
 
     def _in_order(self, rows: Array, alone: bool) -> list[Array]:
@@ -102,17 +103,18 @@ class _Timeline:
         if seldom and by_an_hour and repeated_share(self._stamps):
             self._warn("goes back", rows[back], "this is taken for the end of summer time")
             return [rows]
-        self._warn("goes out of order", rows[back], f"the rows are sorted; {_AS_THEY_STAND}")
+        self._warn("goes out of order", rows[back], "the rows are sorted", _AS_THEY_STAND)
         return [rows[np.argsort(times, kind="stable")]]
 
     def _tell_restarts(self, firsts: Array, length: int) -> None:
         place = self._table.place(firsts[0])
         if length < 10 * (len(firsts) + 1):
-            raise ValueError(
+            raise DataError(
                 f"the times in {self._column} repeat, or go out of order, on {place}: sort the "
-                f"rows, or give each series its own column or file; {_AS_THEY_STAND}"
+                f"rows, or give each series its own column or file",
+                _AS_THEY_STAND,
             )
-        self._log.notes.append(f"{self._column} starts again on {place}; {_AS_THEY_STAND}")
+        self._log.note(f"{self._column} starts again on {place}", _AS_THEY_STAND)
 
     def _without_copies(self, rows: Array) -> Array:
         again = np.flatnonzero(np.diff(self._times[rows]) == 0) + 1
@@ -137,10 +139,10 @@ class _Timeline:
         filled, broken = (lost > 0) & (lost <= longest), lost > longest
         if filled.any():
             outcome = f"{counted(lost[filled].sum(), 'absent step')} filled with missing values"
-            self._warn("has a gap", rows[1:][filled], f"{outcome}; {_AS_THEY_STAND}")
+            self._warn("has a gap", rows[1:][filled], outcome, _AS_THEY_STAND)
         if broken.any():
-            outcome = f"the stretches between are separate trials; {_AS_THEY_STAND}"
-            self._warn("has a long gap", rows[1:][broken], outcome)
+            outcome = "the stretches between are separate trials"
+            self._warn("has a long gap", rows[1:][broken], outcome, _AS_THEY_STAND)
         positions = np.r_[0, np.cumsum(1 + lost * filled)]
         steps = np.full(positions[-1] + 1, -1)
         steps[positions] = rows
@@ -158,9 +160,9 @@ class _Timeline:
         days = (np.diff(self._times[rows] // DAY) != 0)[~restarts].sum()
         if pauses.sum() < max(3, days / 2):
             return np.zeros(len(steps), bool)
-        self._log.notes.append(
-            f"{self._column} pauses for {pauses.sum()} nights, and no lag crosses them; "
-            f"{_AS_THEY_STAND}"
+        self._log.note(
+            f"{self._column} pauses for {pauses.sum()} nights, and no lag crosses them",
+            _AS_THEY_STAND,
         )
         return pauses
 
@@ -199,5 +201,5 @@ class _Timeline:
         if holidays.any():
             first = self._table.place(rows[1:][holidays][0])
             note += f", with {counted(holidays.sum(), 'short gap')} for holidays, first on {first}"
-        self._log.notes.append(note)
+        self._log.note(note)
         return np.where(holidays, 1, counts)

@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import counted
+from slgm_cvx.core.messages import Message, Remedy, counted
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.sample import Sample
 
@@ -85,9 +85,12 @@ def collinearity_warnings(recording: Recording, sample: Sample, least: float) ->
     labels = connected_components(linked, directed=False)[1]
     groups = [labels == label for label in np.flatnonzero(np.bincount(labels) > 1)]
     return [
-        f"{recording.listed(group)} are linearly dependent (sums of each other), so the edges "
-        "among them are artefacts: leave one out "
-        f"({recording.remedy('exclude', np.arange(count) == np.flatnonzero(group)[-1])})"
+        Message(
+            f"{recording.listed(group)} are linearly dependent (sums of each other), so the edges "
+            "among them are artefacts: leave one out (",
+            Remedy("exclude", recording.labels(group)[-1:]),
+            ")",
+        )
         for group in groups
     ]
 

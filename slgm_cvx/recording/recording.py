@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import Remedy, listed
+from slgm_cvx.core.messages import listed
 from slgm_cvx.recording.band import FULL_BAND, Band
 from slgm_cvx.recording.calendar import RECENT_DATES, date_texts
 
@@ -180,11 +180,6 @@ class Recording:
         """ "channel 'a'" or "channels 'a', 'b'", for the channels where `chosen` is true."""
         names = self.labels(chosen)
         return f"channel{'s' * (len(names) > 1)} {listed(names, most=most)}"
-
-    def remedy(self, parameter: str, chosen: Array) -> Remedy:
-        """The value of `parameter` that applies it to these channels."""
-        everything = chosen.all() and parameter != "exclude"
-        return Remedy(parameter, True if everything else self.labels(chosen))
 
     def place(self, trial: int, row: int, count: int = 1) -> str:
         """`count` rows from this one on, as the user counts them, and with any dates."""

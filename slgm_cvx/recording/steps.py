@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from slgm_cvx.core.messages import Remedy
+from slgm_cvx.core.messages import Message, Remedy
 
 #: In the order in which they are considered. docs/preparation.md describes each.
 STEPS = (
@@ -36,6 +36,10 @@ class StepLog:
 
     def messages(self) -> list[str]:
         return [
-            f"{step.description}; {Remedy('disable', [*self.disabled, step.name])} turns this off"
+            Message(
+                f"{step.description}; ",
+                Remedy("disable", [*self.disabled, step.name]),
+                " turns this off",
+            )
             for step in self.taken
         ]

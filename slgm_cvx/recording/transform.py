@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.messages import DataError
+from slgm_cvx.core.messages import DataError, Remedy
 from slgm_cvx.recording.baseline import Baseline, Terms
 from slgm_cvx.recording.baseline import fitted_baseline as fitted_baseline_of
 from slgm_cvx.recording.mean import History, fitted_mean, less_response, placed
@@ -174,7 +174,9 @@ def fitted_transform(
     if (scarce := present < LEAST_ROWS).any():
         raise DataError(
             f"too few samples in {recording.listed(scarce)}, where nearly every value is missing: "
-            f"leave out ({recording.remedy('exclude', scarce)})"
+            "leave out (",
+            Remedy("exclude", recording.labels(scarce)),
+            ")",
         )
     sizes = [
         y / mean.baselines[owner].gain for y, owner in zip(levels, subjects.owners, strict=True)
@@ -187,7 +189,9 @@ def fitted_transform(
         after = " once it is prepared" if (constant & worked).any() else ""
         raise DataError(
             f"{recording.listed(constant)} {'is' if constant.sum() == 1 else 'are'} constant"
-            f"{after}: leave out ({recording.remedy('exclude', constant)})"
+            f"{after}: leave out (",
+            Remedy("exclude", recording.labels(constant)),
+            ")",
         )
     # Dividing by the peak first keeps the squares from overflowing or vanishing.
     peak = np.where(constant, size, peak)

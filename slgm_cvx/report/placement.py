@@ -21,7 +21,8 @@ _ROOM = 1.35
 def on_ring(order: Array) -> Array:
     """Clockwise in this order, from the top left."""
     angles = np.pi / 2 - 2 * np.pi * (np.argsort(order) - 0.5) / len(order)
-    return (1 + np.column_stack([np.cos(angles), np.sin(angles)])) / 2
+    places: Array = (1 + np.column_stack([np.cos(angles), np.sin(angles)])) / 2
+    return places
 
 
 def grid_rows(count: int, columns: int) -> int:

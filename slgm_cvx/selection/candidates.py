@@ -108,7 +108,8 @@ class Alternation:
         """
         left, concessions = set[bytes](), 0
         for _ in range(self.settings.edges.most_sweeps if last.converged else 0):
-            drivers, graph = last.fit if last.n_latent else None, last.graph
+            drivers = last.fit if last.n_latent else None
+            graph, evidence = last.graph, last.evidence
             if self.fixed is None:
                 evidence = self.search(drivers, graph)
                 graph = evidence.modelled

@@ -1,5 +1,6 @@
 """A rough forecast of how long a fit takes, so that a request of hours is known at once."""
 
+from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.selection.settings import SelectionSettings
 
@@ -34,15 +35,18 @@ def effort_warning(channels: int, order: int, settings: SelectionSettings, jobs:
     if hours < 1:
         return None
     remedies = {
-        "fewer channels (`channels`)": True,
-        "a lower `order` or `max_order`": order > 0,
-        "a shorter `period`": (settings.solver.period or 0) > default_period(order),
-        "`n_latent=0`": settings.fixed_latent != 0,
-        "a lower `n_bootstrap`": settings.n_bootstrap > 0,
-        "`criterion='auto'`": settings.criterion != "auto",
-        "a higher `n_jobs`": settings.n_bootstrap > 0 or settings.criterion == "cv",
+        Message("fewer channels (", Remedy("channels"), ")"): True,
+        Message("a lower ", Remedy("order"), " or ", Remedy("max_order")): order > 0,
+        Message("a shorter ", Remedy("period")): (settings.solver.period or 0)
+        > default_period(order),
+        Message(Remedy("n_latent", 0)): settings.fixed_latent != 0,
+        Message("a lower ", Remedy("n_bootstrap")): settings.n_bootstrap > 0,
+        Message(Remedy("criterion", "auto")): settings.criterion != "auto",
+        Message("a higher ", Remedy("n_jobs")): settings.n_bootstrap > 0
+        or settings.criterion == "cv",
     }
-    return (
+    return Message(
         f"with {channels} channels at order {order}, this fit may take about {hours:,.0f} h. It is "
-        f"shorter with {', '.join(remedy for remedy, helps in remedies.items() if helps)}"
+        "shorter with ",
+        Message.joined(", ", (one for one, helps in remedies.items() if helps)),
     )

@@ -1,6 +1,7 @@
 """The one entry to every method."""
 
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, cast
 
 from numpy.typing import ArrayLike
 
@@ -12,19 +13,85 @@ from slgm_cvx.solvers.paper.method import solve_paper
 from slgm_cvx.solvers.paper.settings import PaperSettings
 from slgm_cvx.solvers.shared.run import Callback, Run, warn_unless_optimal
 
-_OPTIONS = {
-    "admm": {"warm_start", "callback", "threads", "decide"},
-    "cvxpy-primal": {"solver"},
-    "cvxpy-dual": {"solver"},
-    "paper": {"callback", "settings"},
-}
-_EXACT_OPTIONS: dict[str, set[str]] = {"admm": set(), "cvxpy": {"solver"}, "paper": {"settings"}}
-METHODS = tuple(_OPTIONS)
 DEFAULT_MAX_ITER = 10_000
 
 
+class Method(Protocol):
+    """A dataclass whose fields are the options that it takes, beside those of every `Run`."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def solve(self, run: Run) -> Solution:
+        """Hand feasible points to `run` until it has a status, and finish it."""
+
+
+@dataclass(frozen=True)
+class Admm:
+    """Unless `decide` is given, it stops at the tolerance whatever the penalties are."""
+
+    warm_start: Solution | None = None
+    callback: Callback | None = None
+    threads: int | None = None
+    decide: bool | None = None
+
+    def solve(self, run: Run) -> Solution:
+        if self.decide is None:
+            return solve_default(run, self.warm_start, self.threads)
+        return solve_for_edges(run, self.warm_start, self.threads, self.decide)
+
+
+@dataclass(frozen=True)
+class Conic:
+    solver: str | None = None
+
+    def solve(self, run: Run) -> Solution:
+        from slgm_cvx.solvers.conic.method import solve_conic  # CVXPY takes a second to load
+
+        return solve_conic(run, self.solver)
+
+
+@dataclass(frozen=True)
+class Paper:
+    callback: Callback | None = None
+    settings: PaperSettings = field(default_factory=PaperSettings)
+
+    def solve(self, run: Run) -> Solution:
+        return solve_paper(run, self.settings, first_bound)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The ADMM for the exact problem. Its other methods each add an option."""
+
+    callback: Callback | None = None
+
+    def solve(self, run: Run) -> Solution:
+        from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
+
+        return solve_exact(run, getattr(self, "solver", None), getattr(self, "settings", None))
+
+
+@dataclass(frozen=True)
+class ExactConic(Exact):
+    solver: str | None = None
+
+
+@dataclass(frozen=True)
+class ExactPaper(Exact):
+    settings: PaperSettings | None = None
+
+
+EXACT_METHODS: dict[str, type[Method]] = {"admm": Exact, "cvxpy": ExactConic, "paper": ExactPaper}
+METHODS: dict[str, type[Method]] = {
+    "admm": Admm,
+    "cvxpy-primal": Conic,
+    "cvxpy-dual": Conic,
+    "paper": Paper,
+}
+
+
 def takes(method: str, option: str) -> bool:
-    return option in _OPTIONS.get(method, ())
+    return method in METHODS and option in METHODS[method].__dataclass_fields__
 
 
 def solve(
@@ -134,8 +201,7 @@ def solve_exact_ar(
         exact=True,
         sparse_norm=sparse_norm,
     )
-    limits = tol, max_iter, time_limit
-    solution = _solved(problem, method, _EXACT_OPTIONS, *limits, solver=solver, settings=settings)
+    solution = _solved(problem, method, tol, max_iter, time_limit, solver=solver, settings=settings)
     return cast(ExactSolution, warn_unless_optimal(solution))
 
 
@@ -159,7 +225,7 @@ def solve_quietly(
             "solve takes no method, warm_start or threads, and no decide, for the exact problem: "
             "solve_exact_ar has its other methods"
         )
-    return _solved(problem, method, _OPTIONS, tol, max_iter, time_limit, **options)
+    return _solved(problem, method, tol, max_iter, time_limit, **options)
 
 
 def estimate_quietly(
@@ -177,34 +243,23 @@ def estimate_quietly(
 def _solved(
     problem: Problem,
     method: str,
-    methods: dict[str, set[str]],
     tol: float,
     max_iter: int | None,
     time_limit: float | None,
     **options: Any,
 ) -> Solution:
+    methods = EXACT_METHODS if problem.exact else METHODS
     if method not in methods:
         raise ValueError(f"method must be one of {', '.join(methods)}, not {method!r}")
+    taken = methods[method].__dataclass_fields__
     given = {name: value for name, value in options.items() if value is not None}
-    if unknown := [n for n in given if n not in methods[method] and given[n] is not False]:
+    if unknown := [name for name in given if name not in taken and given[name] is not False]:
         raise ValueError(f"method {method!r} takes no {unknown[0]}")
     _check_options(problem, given)
-    if max_iter is None and "solver" not in methods[method]:
+    if max_iter is None and "solver" not in taken:
         max_iter = DEFAULT_MAX_ITER
     run = Run(problem, method, tol, max_iter, time_limit, given.get("callback"))
-    if problem.exact:
-        from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
-
-        return solve_exact(run, given.get("solver"), given.get("settings"))
-    if method == "admm" and "decide" in given:
-        return solve_for_edges(run, given.get("warm_start"), given.get("threads"), given["decide"])
-    if method == "admm":
-        return solve_default(run, given.get("warm_start"), given.get("threads"))
-    if method == "paper":
-        return solve_paper(run, given.get("settings", PaperSettings()), first_bound)
-    from slgm_cvx.solvers.conic.method import solve_conic  # CVXPY takes about a second to load
-
-    return solve_conic(run, given.get("solver"))
+    return methods[method](**{name: given[name] for name in given if name in taken}).solve(run)
 
 
 def _check_options(problem: Problem, given: dict[str, Any]) -> None:

@@ -8,23 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.core.arrays import Array, diagonals, from_eigenpairs
-from slgm_cvx.core.circulant import FrequencyGrid, inner
-from slgm_cvx.core.lags import block_toeplitz
+from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.core.problem import Problem, check_problem
-from slgm_cvx.core.rank_penalty import weight_blocks
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
+from slgm_cvx.solvers.repair import least_shift
 from slgm_cvx.solvers.shared.run import warn_unless_optimal
 
 # The relative error of a largest penalty, which leaves some of the 1% to that of Z.
 _ACCURACY = 0.006
 _LEAST_TOL = 1e-11
-_MOST_STEPS = 10_000
-_CHECK_EVERY = 5
-_STEP = 3
-_RELAXATION = 1.7
 
 
 def solve_path(
@@ -113,7 +107,9 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     )
     rank = _from_deviation(
         replace(problem, rank_penalty=np.inf),
-        lambda deviation: _least_shift(deviation, None if problem.exact else problem.period),
+        lambda deviation: least_shift(
+            deviation, None if problem.exact else problem.period, _ACCURACY
+        ),
         "without L",
     )
     # At the very threshold, a solver cannot tell whether the last edge is there.
@@ -135,40 +131,6 @@ def _from_deviation(problem: Problem, measure: Callable[[Array], float], kind: s
         if solution.gap / len(variances) <= needed or not value:
             return value
         tol, start = needed, None if problem.exact else solution
-
-
-def _least_shift(deviation: Array, period: int | None) -> float:
-    """The least b for which b·I + Z is the band of a symbol that is semidefinite at `period`.
-
-    At all frequencies, that is minus the least eigenvalue of Z's block-Toeplitz matrix. A period
-    asks for more: the most of −⟨Z, L⟩ over banded L ⪰ 0 with tr L_0 = 1. The ADMM finds it, and
-    its L and its multiplier V bound it from both sides.
-    """
-    unit = max(0.0, -float(np.linalg.eigvalsh(block_toeplitz(deviation))[0]))
-    if period is None or len(deviation) == 1 or not unit:
-        return unit
-    grid, channels = FrequencyGrid(len(deviation) - 1, period), deviation.shape[1]
-    deviation, identity = deviation / unit, weight_blocks(1, deviation.shape)
-    state, lower, upper = grid.symbol(0 * identity), 1.0, np.inf
-    for iteration in range(_MOST_STEPS):
-        values, vectors = np.linalg.eigh(state)
-        negative = from_eigenpairs(np.maximum(-values, 0), vectors)
-        low_rank = grid.band(state + 2 * negative) - deviation / _STEP
-        low_rank += (1 - np.trace(low_rank[0])) / channels * identity
-        symbol = grid.symbol(low_rank)
-        state = state + _RELAXATION * (symbol - state - negative)
-        if iteration % _CHECK_EVERY == 0:
-            lift = max(-np.linalg.eigvalsh(symbol).min(), 0)
-            lower = max(lower, -inner(deviation, low_rank) / (1 + channels * lift))
-            # With its band made Z, V is short of semidefinite by an upper bound on b.
-            multiplier = _STEP * negative + grid.symbol(deviation - _STEP * grid.band(negative))
-            upper = min(upper, -float(np.linalg.eigvalsh(multiplier).min()))
-            if upper <= (1 + _ACCURACY) * lower:
-                return unit * upper
-    raise FloatingPointError(
-        f"the least rank penalty that gives L = 0 is only known to lie between {unit * lower:.3g} "
-        f"and {unit * upper:.3g}"
-    )
 
 
 def _listed(values: Any, name: str) -> list[Any]:

@@ -1,6 +1,6 @@
-"""The nearest lags that have a positive definite completion, by projection onto a cone."""
+"""Small problems over the cone of semidefinite banded symbols, which share one ADMM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ _MOST_ITERATIONS = 20_000
 _CHECK_EVERY = 10
 _MEMORY = 10
 _ACCURACY = 1e-6
+_SHIFT_STEP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +52,71 @@ def nearest_lags(lags: Array, period: int | None, margin: float) -> Repair:
         # The bands of semidefinite symbols are the dual cone of the semidefinite banded symbols.
         grid = FrequencyGrid(count - 1, period)
         cone, target = _Cone(grid.symbol, grid.band, 1.0), -shifted
-    state, rho = cone.lift(target), 1 / np.mean(cone.repeats)
+    rho = 1 / np.mean(cone.repeats)
+
+    def step(pull: Array) -> Array:
+        blocks: Array = (target + rho * pull) / (1 + rho * cone.repeats)
+        return blocks
+
+    for blocks, excess in _splitting(cone, step, target):
+        inside = lifted(blocks, -min(np.linalg.eigvalsh(cone.lift(blocks)).min(), 0))
+        normal = rho * cone.adjoint(excess)
+        near, witness = (inside, normal) if period is None else (normal, inside)
+        repair = Repair(lifted(near, margin), _norm(near - shifted), _bound(witness, shifted))
+        if repair.is_nearest:
+            break
+    return repair
+
+
+def least_shift(deviation: Array, period: int | None, accuracy: float) -> float:
+    """The least b for which b·I + Z is the band of a symbol that is semidefinite at `period`.
+
+    At all frequencies, that is minus the least eigenvalue of Z's block-Toeplitz matrix. A period
+    asks for more: the most of −⟨Z, L⟩ over banded L ⪰ 0 with tr L_0 = 1. The ADMM's L and its
+    multiplier V bound that from both sides, until they are within the relative `accuracy`.
+    """
+    unit = max(0.0, -float(np.linalg.eigvalsh(block_toeplitz(deviation))[0]))
+    if period is None or len(deviation) == 1 or not unit:
+        return unit
+    grid, channels = FrequencyGrid(len(deviation) - 1, period), deviation.shape[1]
+    deviation, lower, upper = deviation / unit, 1.0, np.inf
+
+    def step(pull: Array) -> Array:
+        low_rank = pull - deviation / _SHIFT_STEP
+        return lifted(low_rank, (1 - np.trace(low_rank[0])) / channels)
+
+    for low_rank, excess in _splitting(_Cone(grid.symbol, grid.band, 1.0), step, 0 * deviation):
+        lift = max(-np.linalg.eigvalsh(grid.symbol(low_rank)).min(), 0)
+        lower = max(lower, -inner(deviation, low_rank) / (1 + channels * lift))
+        # With its band made Z, V is short of semidefinite by an upper bound on b.
+        multiplier = _SHIFT_STEP * excess + grid.symbol(deviation - _SHIFT_STEP * grid.band(excess))
+        upper = min(upper, -float(np.linalg.eigvalsh(multiplier).min()))
+        if upper <= (1 + accuracy) * lower:
+            return unit * upper
+    raise FloatingPointError(
+        f"the least rank penalty that gives L = 0 is only known to lie between {unit * lower:.3g} "
+        f"and {unit * upper:.3g}"
+    )
+
+
+def _splitting(
+    cone: _Cone, step: Callable[[Array], Array], start: Array
+) -> Iterator[tuple[Array, Array]]:
+    """The ADMM for a convex function of the blocks, subject to their lying in the `cone`.
+
+    `step` is the function's proximal step, from the adjoint of the reflected state. Every few
+    iterations this gives the blocks, and the multiplier over the step size.
+    """
+    state = cone.lift(start)
     anderson = Anderson(_flat(state).size, _MEMORY, Workers(1))
     for iteration in range(_MOST_ITERATIONS):
         values, vectors = np.linalg.eigh(state)
         excess = from_eigenpairs(np.maximum(-values, 0), vectors)
-        blocks = (target + rho * cone.adjoint(state + 2 * excess)) / (1 + rho * cone.repeats)
+        blocks = step(cone.adjoint(state + 2 * excess))
         if iteration % _CHECK_EVERY == 0:
-            inside = lifted(blocks, -min(np.linalg.eigvalsh(cone.lift(blocks)).min(), 0))
-            normal = rho * cone.adjoint(excess)
-            near, witness = (inside, normal) if period is None else (normal, inside)
-            repair = Repair(lifted(near, margin), _norm(near - shifted), _bound(witness, shifted))
-            if repair.is_nearest:
-                break
+            yield blocks, excess
         following, _ = anderson.advance(_flat(state), _flat(cone.lift(blocks) - state - excess))
         state = following.view(state.dtype).reshape(state.shape)
-    return repair
 
 
 def _bound(witness: Array, lags: Array) -> float:

@@ -7,8 +7,9 @@ import pytest
 
 import slgm_cvx
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, read_series, save
+from slgm_cvx.cli.main import main
 from slgm_cvx.cli.shared import with_flags
-from slgm_cvx.core.messages import Remedy
+from slgm_cvx.core.messages import Message, Remedy
 from tests.support import linked_table
 
 
@@ -23,10 +24,17 @@ from tests.support import linked_table
         (Remedy("date_format"), "--date-format"),
     ],
 )
-def test_a_remedy_is_read_back_from_its_message_and_worded_as_a_flag(remedy, flag):
-    warning = pickle.loads(pickle.dumps(DataWarning(f"file.csv: give {remedy}")))
+def test_a_remedy_stays_with_its_message_and_is_worded_as_a_flag(remedy, flag):
+    warning = pickle.loads(pickle.dumps(DataWarning("file.csv: ", Message("give ", remedy))))
     assert warning.remedies == [remedy]
-    assert with_flags(str(warning)) == f"file.csv: give {flag}"
+    assert with_flags(Message.of(warning)) == f"file.csv: give {flag}"
+
+
+def test_a_name_that_looks_like_a_remedy_stays_a_name(tmp_path, capsys):
+    table = linked_table().assign(**{"`order=3`": 1.0})
+    table.to_csv(file := tmp_path / "series.csv", index=False)
+    assert main(["fit", str(file), "--order", "0"]) == 0
+    assert "constant are left out: '`order=3`'" in capsys.readouterr().err
 
 
 def test_a_remedy_can_be_passed_back():

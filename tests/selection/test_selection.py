@@ -10,7 +10,7 @@ from slgm_cvx.core import scaling
 from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit import final
-from slgm_cvx.selection import counts, held_out, reweighting
+from slgm_cvx.selection import candidates, counts, held_out, reweighting
 from slgm_cvx.selection.criterion import least_driver_penalty
 from slgm_cvx.selection.misspecification import Threshold
 from slgm_cvx.selection.penalised import noise_penalties
@@ -271,8 +271,25 @@ def test_a_strong_direction_is_tried_past_a_count_that_loses(gains, criteria, tr
     free = SimpleNamespace(converged=True, directions=SimpleNamespace(gains=lambda _: gains))
     family = counts._Family(sample, evidence, np.eye(20) < 0, SelectionSettings(), None)
     vars(family).update(_free=free, _richest=evidence)
-    monkeypatch.setattr(family, "_with_count", candidate)
+    monkeypatch.setattr(family, "_first_round", candidate)
+    monkeypatch.setattr(family, "_settled", lambda first, _: first)
     assert [one.n_latent for one in family.at_first_order()] == [0, *tried]
+
+
+def test_a_graph_without_drivers_that_is_far_behind_gets_one_round(monkeypatch):
+    settled, counts_settled = candidates.Alternation.settled, []
+
+    def recording(fits, first):
+        counts_settled.append(first.n_latent)
+        return settled(fits, first)
+
+    monkeypatch.setattr(candidates.Alternation, "settled", recording)
+    table = LatentGraphicalModel().fit(SERIES).candidates_
+    assert 0 in table["n_latent"].tolist()
+    assert counts_settled
+    assert 0 not in counts_settled
+    LatentGraphicalModel().fit(noise(500, 5))
+    assert 0 in counts_settled
 
 
 def test_a_failed_shrinkage_is_told(monkeypatch):
