@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 from slgm_cvx.checks.audit import Audit, Residual, audit
 from slgm_cvx.checks.compare import Comparison, compare
 from slgm_cvx.checks.verify import Verification, verify
+from slgm_cvx.core import __version__ as __version__
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.messages import DataWarning
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, ExactSolution, Solution, Status
-from slgm_cvx.core.version import __version__ as __version__
 from slgm_cvx.io.store import load, load_answer, save
 
 __all__ = [
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from slgm_cvx.inference.differences import Differences, differences
     from slgm_cvx.reading.series import TimeSeries, read_series
     from slgm_cvx.solvers.dispatch import solve, solve_exact_ar
-    from slgm_cvx.solvers.paper.settings import PaperSettings
+    from slgm_cvx.solvers.paper import PaperSettings
     from slgm_cvx.solvers.path import largest_penalties, solve_path
 else:
     # These load on first use, so that auditing loads no solver, and solving no scikit-learn.
@@ -60,7 +60,7 @@ else:
         "Changes": "inference.changes",
         "Differences": "inference.differences",
         "LatentGraphicalModel": "estimator.estimator",
-        "PaperSettings": "solvers.dispatch",
+        "PaperSettings": "solvers.paper",
         "TimeSeries": "reading.series",
         "changes": "inference.changes",
         "differences": "inference.differences",

@@ -14,7 +14,7 @@ from slgm_cvx.core.problem import Problem, checked_lags, checked_period
 from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
 from slgm_cvx.solvers.dispatch import solve_quietly
 from slgm_cvx.solvers.repair import nearest_lags
-from slgm_cvx.solvers.shared.run import warn_unless_optimal
+from slgm_cvx.solvers.run import warn_unless_optimal
 
 __all__ = ["BurgExtension", "Completion", "burg", "maximum_entropy"]
 

@@ -5,13 +5,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from slgm_cvx.core import graph
+from slgm_cvx.core import solution
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, frozen, integer
 from slgm_cvx.core.autoregression import continued, factorise
 from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, symbol_at
-from slgm_cvx.core.elimination import block_diagonal, entries_at
 from slgm_cvx.core.limits import check_bytes, check_size
-from slgm_cvx.core.precision import precision_of
+from slgm_cvx.core.precision import block_diagonal, entries_at, precision_of
 
 __all__ = ["TrueModel", "random_model"]
 
@@ -41,12 +40,12 @@ class TrueModel:
     @property
     def adjacency(self) -> Array:
         """m × m booleans: True where two channels have an edge."""
-        return graph.adjacency(self.sparse)
+        return solution.adjacency(self.sparse)
 
     @property
     def edges(self) -> list[tuple[int, int]]:
         """The linked pairs (p, q) with p < q, in order."""
-        return graph.edges(self.sparse)
+        return solution.edges(self.sparse)
 
     def sample(self, length: int, seed: Seed = None) -> Array:
         """Draw a stationary series.

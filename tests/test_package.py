@@ -42,7 +42,7 @@ def test_auditing_loads_no_solver():
     sample = str(DATA / "solution-v1.npz")
     modules = loaded_by(f"from slgm_cvx import audit, load; assert audit(load({sample!r}))")
     assert not [name for name in modules if name.startswith("slgm_cvx.solvers")]
-    assert not modules & {"slgm_cvx.core.circulant", "slgm_cvx.core.penalty"}
+    assert not modules & {"slgm_cvx.core.circulant", "slgm_cvx.core.scaling"}
 
 
 @pytest.mark.parametrize("command", ["--help", "verify", "solve"])
@@ -59,8 +59,8 @@ def test_the_quick_commands_load_nothing_heavy(command):
     ("module", "planted"),
     [
         ("cli/main.py", ""),
-        ("checks/audit.py", "import slgm_cvx.crosscheck.limit"),
-        ("solvers/admm/metric.py", "import slgm_cvx.solvers.newton.barrier"),
+        ("checks/audit.py", "import slgm_cvx.crosscheck.paths"),
+        ("solvers/admm/metric.py", "import slgm_cvx.solvers.newton"),
         ("unlisted.py", "pass"),
     ],
 )

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from slgm_cvx import Problem, sample_lags
 from slgm_cvx.core.messages import table
-from slgm_cvx.core.norms import NORMS
+from slgm_cvx.core.penalty import NORMS
 from slgm_cvx.models import JointModel, PrimalModel
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.conic.atoms import value_of

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from slgm_cvx.core.messages import table
-from slgm_cvx.io.json_values import json_ready
+from slgm_cvx.io.store import json_ready
 
 
 def write_json(path: Path, record: Any) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks import conditions
 from slgm_cvx.checks.answer import Answer
 from slgm_cvx.checks.exact import answer_from, answer_of
 from slgm_cvx.core.arrays import positive
@@ -194,7 +194,7 @@ def audit_answer(
     claims: Solution | None = None,
 ) -> Audit:
     tol, feasibility_tol = positive(tol, "tol"), positive(feasibility_tol, "feasibility_tol")
-    primal, dual = residuals.primal_feasibility(answer), residuals.dual_feasibility(answer)
+    primal, dual = conditions.primal_feasibility(answer), conditions.dual_feasibility(answer)
     gap = answer.gap
     values = primal | dual
     if claims:
@@ -207,7 +207,7 @@ def audit_answer(
     else:
         kkt_names = ("stationarity", "complementarity", "subgradient")
         limits |= dict.fromkeys(kkt_names, positive(kkt_tol, "kkt_tol"))
-    optimality = residuals.optimality(answer)
+    optimality = conditions.optimality(answer)
     values |= optimality
     uncertainties = dict.fromkeys(optimality, answer.excusable)
     uncertainties["stationarity"] = 2 * math.sqrt(answer.excusable)
@@ -216,12 +216,12 @@ def audit_answer(
         max(part.values()) <= feasibility_tol for part in (primal, dual)
     )
     proven_gap = gap if primal_feasible and dual_feasible else np.inf
-    absent = support.proven_absent(answer, proven_gap)
-    present = ~absent & (answer.sizes > support.size_error(answer, proven_gap))
+    absent = conditions.proven_absent(answer, proven_gap)
+    present = ~absent & (answer.sizes > conditions.size_error(answer, proven_gap))
     return Audit(
         residuals={
             name: Residual(
-                name, value, limits[name], residuals.CONDITIONS[name], uncertainties.get(name, 0)
+                name, value, limits[name], conditions.CONDITIONS[name], uncertainties.get(name, 0)
             )
             for name, value in values.items()
         },
@@ -230,22 +230,22 @@ def audit_answer(
         gap=gap,
         primal_feasible=primal_feasible,
         dual_feasible=dual_feasible,
-        edges=support.listed(present),
-        non_edges=support.listed(absent),
-        undecided=support.listed(~present & ~absent),
+        edges=conditions.listed(present),
+        non_edges=conditions.listed(absent),
+        undecided=conditions.listed(~present & ~absent),
     )
 
 
 def _audit_ray(answer: Answer, feasibility_tol: float) -> Audit:
     # A direction that is slightly infeasible could have a low objective for that reason alone.
-    limit = min(feasibility_tol, residuals.RAY_ROUNDING)
+    limit = min(feasibility_tol, conditions.RAY_ROUNDING)
     checks = {
         name: Residual(
-            name, value, limit * (1 if name == "ray_cost" else 20), residuals.CONDITIONS[name]
+            name, value, limit * (1 if name == "ray_cost" else 20), conditions.CONDITIONS[name]
         )
-        for name, value in residuals.ray(answer).items()
+        for name, value in conditions.ray(answer).items()
     }
-    pairs = support.listed(np.ones((answer.channels, answer.channels), bool))
+    pairs = conditions.listed(np.ones((answer.channels, answer.channels), bool))
     feasible = all(check.passed for name, check in checks.items() if name != "ray_cost")
     return Audit(checks, -np.inf, -np.inf, np.inf, feasible, False, (), (), pairs, unbounded=True)
 

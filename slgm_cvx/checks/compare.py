@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks import conditions
 from slgm_cvx.checks.answer import Answer
 from slgm_cvx.checks.audit import FEASIBILITY_TOL, Report, Residual, pair_list, pair_summary
 from slgm_cvx.checks.exact import answer_of
@@ -66,7 +66,7 @@ def compare(first: Solution, second: Solution, *, tol: float = 1e-5) -> Comparis
 def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     answers, channels = (first, second), first.channels
     allowed = positive(tol, "tol") * channels
-    violations = [max(residuals.primal_feasibility(answer).values()) for answer in answers]
+    violations = [max(conditions.primal_feasibility(answer).values()) for answer in answers]
     uppers = [
         answer.objective if violation <= FEASIBILITY_TOL else np.inf
         for answer, violation in zip(answers, violations, strict=True)
@@ -77,10 +77,10 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     primal_gaps = [upper - max(lowers) + noise for upper in uppers]
     dual_gaps = [min(uppers) - lower + noise for lower in lowers]
 
-    absent = np.logical_or(*map(support.proven_absent, answers, dual_gaps))
+    absent = np.logical_or(*map(conditions.proven_absent, answers, dual_gaps))
     present, absent, conflicts = _judge_edges(answers, primal_gaps, allowed, absent)
     ranks = [
-        support.estimated_ranks(one, min(g, allowed))
+        conditions.estimated_ranks(one, min(g, allowed))
         for one, g in zip(answers, primal_gaps, strict=True)
     ]
     # The overlap of one's L with the other's V is a term of the gap between those two points.
@@ -102,14 +102,14 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
         Residual(
             "precision",
             first.distance_to(second.precision) / channels**0.5,
-            support.mutual_distance_bound(first, allowed) / channels**0.5,
+            conditions.mutual_distance_bound(first, allowed) / channels**0.5,
             "S−L agrees, in relative terms",
         ),
         Residual(
             "support",
-            len(support.listed(conflicts)),
+            len(conditions.listed(conflicts)),
             0,
-            "no decided pair is in conflict" + pair_list(support.listed(conflicts)),
+            "no decided pair is in conflict" + pair_list(conditions.listed(conflicts)),
         ),
         Residual(
             "rank", max(overlaps), 2 * tol, "each L lies in the null space of the other's V", noise
@@ -117,16 +117,16 @@ def compare_answers(first: Answer, second: Answer, tol: float) -> Comparison:
     ]
     return Comparison(
         residuals={check.name: check for check in checks},
-        edges=support.listed(present & ~conflicts),
-        non_edges=support.listed(absent & ~conflicts),
-        undecided=support.listed(~(present | absent | conflicts)),
-        conflicts=support.listed(conflicts),
+        edges=conditions.listed(present & ~conflicts),
+        non_edges=conditions.listed(absent & ~conflicts),
+        undecided=conditions.listed(~(present | absent | conflicts)),
+        conflicts=conditions.listed(conflicts),
         ranks=tuple((int(one.min()), int(one.max())) for one in ranks),
     )
 
 
 def _lower_bound(answer: Answer) -> float:
-    feasible = max(residuals.dual_feasibility(answer).values()) <= FEASIBILITY_TOL
+    feasible = max(conditions.dual_feasibility(answer).values()) <= FEASIBILITY_TOL
     return answer.dual_objective if feasible else -np.inf
 
 
@@ -134,10 +134,10 @@ def _judge_edges(
     answers: tuple[Answer, Answer], gaps: list[float], allowed: float, absent: Array
 ) -> tuple[Array, Array, Array]:
     """The pairs that are edges in both answers, absent from both, and wrong in one."""
-    errors = [support.size_error(answer, gap) for answer, gap in zip(answers, gaps, strict=True)]
+    errors = [conditions.size_error(answer, gap) for answer, gap in zip(answers, gaps, strict=True)]
     # An answer that is less accurate than it should be gets no wider tolerance for that.
     margins = [
-        support.size_error(a, min(gap, allowed)) for a, gap in zip(answers, gaps, strict=True)
+        conditions.size_error(a, min(gap, allowed)) for a, gap in zip(answers, gaps, strict=True)
     ]
     claims = [answer.sizes > margin for answer, margin in zip(answers, margins, strict=True)]
     conflicts = np.zeros_like(absent)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.checks import residuals, support
+from slgm_cvx.checks import conditions
 from slgm_cvx.checks.answer import Answer, checked_blocks
 from slgm_cvx.checks.audit import Report, audit_answer, pair_summary
 from slgm_cvx.checks.compare import compare_answers
@@ -139,24 +139,24 @@ def verify(
     repaired = audit_answer(answer, tol, feasibility_tol=feasibility_tol)
     worse = max(as_given, repaired, key=lambda report: report.objective)
     comparison = compare_answers(answer, best, tol)
-    checks = {name: as_given.residuals[name] for name in residuals.primal_feasibility(given)}
-    checks |= {name: worse.residuals[name] for name in residuals.optimality(answer)}
+    checks = {name: as_given.residuals[name] for name in conditions.primal_feasibility(given)}
+    checks |= {name: worse.residuals[name] for name in conditions.optimality(answer)}
     # Only a better point can prove an answer wrong. A bound that is too low proves nothing.
     excess = worse.objective - trusted.objective - best.rounding
     unproven = as_given.primal_feasible and excess <= tol * problem.n_channels
     if unproven:
-        for name in residuals.optimality(answer):
+        for name in conditions.optimality(answer):
             checks[name] = replace(checks[name], uncertainty=np.inf)
     checks["support"] = comparison.residuals["support"]
 
     suboptimality = max(worse.gap, 0) if as_given.primal_feasible else np.inf
     # S−L is also no further from the optimum than from the reference, plus the reference's error.
     apart = given.distance_to(best.precision)
-    detour = apart + (1 + apart * best.period**0.5) * support.distance_bound(best, trusted.gap)
+    detour = apart + (1 + apart * best.period**0.5) * conditions.distance_bound(best, trusted.gap)
     distance = detour
     if given.distance_to(answer.precision) < 1e-12:  # the gap speaks of the repaired S−L
-        distance = min(support.distance_bound(answer, suboptimality), detour)
-    notes, spurious = [], support.proven_absent(best, trusted.gap) & (given.sizes > 0)
+        distance = min(conditions.distance_bound(answer, suboptimality), detour)
+    notes, spurious = [], conditions.proven_absent(best, trusted.gap) & (given.sizes > 0)
     if spurious.any():
         notes.append(
             f"S is dense: it is up to {given.sizes[spurious].max():.2g}, and not 0, at "
@@ -186,7 +186,7 @@ def verify(
         conflicts=comparison.conflicts,
         reference=reference,
         notes=tuple(notes),
-        spurious=support.listed(spurious),
+        spurious=conditions.listed(spurious),
     )
 
 

@@ -15,9 +15,8 @@ from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text
 from slgm_cvx.core.arrays import integer, positive
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.io.atomic import check_writable, write_all
-from slgm_cvx.io.json_values import json_ready
-from slgm_cvx.io.store import archived, load_problem
-from slgm_cvx.solvers.shared.run import LEAST_GAP
+from slgm_cvx.io.store import archived, json_ready, load_problem
+from slgm_cvx.solvers.run import LEAST_GAP
 
 if TYPE_CHECKING:
     from slgm_cvx.crosscheck.campaign import PathsCampaign, SolverCampaign

@@ -9,7 +9,7 @@ from slgm_cvx.cli import recordings
 from slgm_cvx.cli.known import positions_in
 from slgm_cvx.cli.shared import CERTIFIED, NOT_CERTIFIED, command, json_text, with_flags
 from slgm_cvx.cli.summary import as_json, as_text
-from slgm_cvx.io.names import RESULT_FILES, STRENGTHS_FILE
+from slgm_cvx.io.atomic import RESULT_FILES, STRENGTHS_FILE
 
 if TYPE_CHECKING:
     from slgm_cvx.estimator.estimator import LatentGraphicalModel

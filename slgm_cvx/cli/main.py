@@ -4,11 +4,10 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from slgm_cvx.cli import changes, crosscheck, diff, fit, instances, simulate, solve, verify
-from slgm_cvx.cli.shared import BAD_INPUT, INTERRUPTED, with_flags
-from slgm_cvx.cli.streams import lenient_streams
+from slgm_cvx.cli import comparisons, crosscheck, fit, instances, simulate, solve, verify
+from slgm_cvx.cli.shared import BAD_INPUT, INTERRUPTED, lenient_streams, with_flags
+from slgm_cvx.core import __version__
 from slgm_cvx.core.messages import Message, printable
-from slgm_cvx.core.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,7 +25,7 @@ def _parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"slgm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (fit, diff, changes, simulate, solve, verify, crosscheck, instances):
+    for module in (fit, comparisons, simulate, solve, verify, crosscheck, instances):
         module.add_parser(commands)
     options, rest = parser.parse_known_args(arguments)
     if rest:

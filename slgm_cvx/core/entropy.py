@@ -7,7 +7,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import FrequencyGrid, inner, sandwich
-from slgm_cvx.core.line_search import backtrack
+from slgm_cvx.core.iteration import backtrack
 from slgm_cvx.core.workers import across
 
 _NEWTON_STEPS = 40

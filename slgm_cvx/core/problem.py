@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, frozen, integer, real_array
-from slgm_cvx.core.norms import NORMS
-from slgm_cvx.core.rank_penalty import checked_rank_penalty
+from slgm_cvx.core.penalty import NORMS, checked_rank_penalty
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -1,4 +1,4 @@
-"""What every method returns."""
+"""What every method returns: the blocks of S and L, with their certificate and their graph."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -8,8 +8,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.graph import HasGraph
 from slgm_cvx.core.problem import Problem
+
+
+def adjacency(sparse: Array) -> Array:
+    linked: Array = (sparse != 0).any(axis=0)
+    np.fill_diagonal(linked, False)
+    return linked | linked.T
+
+
+def edges(sparse: Array) -> list[tuple[int, int]]:
+    return [(p, q) for p, q in np.argwhere(np.triu(adjacency(sparse))).tolist()]
+
+
+class HasGraph:
+    """For a result whose `sparse` holds the blocks of S."""
+
+    sparse: Array
+
+    @property
+    def adjacency(self) -> Array:
+        """m × m booleans: True where two channels have a non-zero entry in some block of S."""
+        return adjacency(self.sparse)
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """The linked pairs (p, q) with p < q, in order."""
+        return edges(self.sparse)
 
 
 class Status(StrEnum):
@@ -134,7 +159,7 @@ class Solution(HasGraph):
 
         `solve(..., decide=True)` goes on until there is none.
         """
-        from slgm_cvx.core.resolution import undecided_pairs  # as in `spectrum`
+        from slgm_cvx.core.model import undecided_pairs  # as in `spectrum`
 
         points = self.sparse, self.low_rank, self.covariance_symbol, self.deviation
         return undecided_pairs(self.problem, *points, self.gap)
@@ -145,7 +170,7 @@ class Solution(HasGraph):
 
         It is no bound, since any gap can hide small eigenvalues. Nor is it the number of drivers.
         """
-        from slgm_cvx.core.resolution import estimated_ranks  # as in `spectrum`
+        from slgm_cvx.core.model import estimated_ranks  # as in `spectrum`
 
         return estimated_ranks(self.problem, self.low_rank, self.gap)
 

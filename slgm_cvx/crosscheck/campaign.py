@@ -10,8 +10,14 @@ from typing import Any
 
 from slgm_cvx.core.messages import table
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.crosscheck.causes import NO_USUAL_CAUSE
-from slgm_cvx.crosscheck.foreign import VERDICTS, Judgement, Reference, judge_solver, reference_for
+from slgm_cvx.crosscheck.foreign import (
+    NO_USUAL_CAUSE,
+    VERDICTS,
+    Judgement,
+    Reference,
+    judge_solver,
+    reference_for,
+)
 from slgm_cvx.crosscheck.processes import Death, in_processes, time_limited
 
 Record = dict[str, Any]
@@ -144,7 +150,7 @@ class PathsCampaign:
             yield asdict(outcome), lines
 
     def summary(self, families: Sequence[str]) -> tuple[Record, str]:
-        from slgm_cvx.crosscheck.report import failure_counts, family_table, objections, totals
+        from slgm_cvx.crosscheck.paths import failure_counts, family_table, objections, totals
 
         outcomes, failures = self._outcomes, failure_counts(self._outcomes)
         counts = ", ".join(f"{solver} {count}" for solver, count in failures.items())

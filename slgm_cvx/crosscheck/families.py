@@ -13,7 +13,7 @@ from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.core.lags import sample_lags
 from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.problem import Problem
-from slgm_cvx.crosscheck.limit import LONG_PERIOD
+from slgm_cvx.crosscheck.paths import LONG_PERIOD
 from slgm_cvx.datasets import load_example
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.dispatch import solve_quietly

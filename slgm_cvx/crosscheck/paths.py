@@ -1,22 +1,26 @@
-"""The ADMM against the CVXPY models, on one instance."""
+"""The ADMM against the CVXPY models and the exact AR problem: on one instance, and in total."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from slgm_cvx.checks.audit import Residual, audit
 from slgm_cvx.checks.compare import compare
+from slgm_cvx.core.messages import table
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
-from slgm_cvx.crosscheck.limit import LONG_PERIOD, limit_disagreements
 from slgm_cvx.solvers.conic.dual import DualModel
 from slgm_cvx.solvers.conic.primal import PrimalModel
 from slgm_cvx.solvers.default import solve_by_admm
-from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve
-from slgm_cvx.solvers.newton.barrier import is_nearly_singular
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve, solve_exact_ar
+from slgm_cvx.solvers.newton import is_nearly_singular
+from slgm_cvx.solvers.run import Run
 
+# An instance with a period this long is also checked against its limit.
+LONG_PERIOD = 24
+_DOUBLINGS = 6
 WIDE_CHANNELS = 64
 OBJECTIVE_TOL = 1e-6
 KKT_TOL = 1e-5
@@ -33,6 +37,32 @@ GENERIC = {
     "primal/Clarabel": (PrimalModel, "CLARABEL"),
     "dual/Clarabel": (DualModel, "CLARABEL"),
 }
+MOST_UNDECIDED = 0.02
+MOST_FAILURES = 0.1
+LEAST_NONTRIVIAL = 0.3
+# Shares say little about fewer instances than this, such as one replayed.
+_ENOUGH_FOR_SHARES = 10
+
+
+def limit_disagreements(problem: Problem, tol: float) -> list[str]:
+    """Three solvers must agree within `tol` per channel, each certified to a tenth of that."""
+    stated = problem.lags, problem.sparse_penalty, problem.rank_penalty
+    exact, generic = (
+        solve_exact_ar(*stated, tol / 10, method=method, sparse_norm=problem.sparse_norm)
+        for method in ("admm", "cvxpy")
+    )
+    if exact.status is not Status.OPTIMAL:
+        return [f"exact: {exact.message}"]
+    allowed = tol * problem.n_channels
+    found = [f"exact: {residual}" for residual in audit(exact, tol=tol / 10).failures]
+    # These bounds hold even if CVXPY stopped short.
+    if not generic.dual_objective - allowed <= exact.objective <= generic.objective + allowed:
+        found.append(f"exact: {exact.objective:.8g}, but {generic.objective:.8g} by CVXPY")
+    for doubling in range(1, _DOUBLINGS + 1):
+        longer = solve(replace(problem, period=problem.period << doubling), tol=tol / 10, threads=1)
+        if abs(longer.objective - exact.objective) + longer.gap <= allowed:
+            return found
+    return [*found, f"exact: {exact.objective:.8g}, but the limit is {longer.objective:.8g}"]
 
 
 @dataclass
@@ -138,3 +168,61 @@ def _check_generic(
 
 def _proven(failures: list[Residual]) -> list[Residual]:
     return [residual for residual in failures if residual.verdict == "failed"]
+
+
+def totals(outcomes: Sequence[Outcome]) -> dict[str, float]:
+    return {
+        "instances": len(outcomes),
+        "edges and L": sum(one.has_edges and one.has_low_rank for one in outcomes),
+        "unbounded": sum(one.unbounded for one in outcomes),
+        "objective": max((one.objective_difference for one in outcomes), default=0.0),
+        "KKT": max((one.kkt_residual for one in outcomes), default=0.0),
+        "pairs": sum(one.pairs for one in outcomes),
+        "undecided": sum(one.undecided for one in outcomes),
+        "conflicts": sum(one.conflicts for one in outcomes),
+        "solver failures": sum(len(one.failures) for one in outcomes),
+        "audit alone": sum(len(one.failures) == len(GENERIC) for one in outcomes),
+        "disagreements": sum(bool(one.disagreements) for one in outcomes),
+    }
+
+
+def failure_counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
+    return {name: sum(name in one.failures for one in outcomes) for name in GENERIC}
+
+
+def objections(outcomes: Sequence[Outcome], all_families: bool = True) -> list[str]:
+    """Why the campaign fails; empty if it passes. Shares are judged only over `all_families`."""
+    total, count, found = totals(outcomes), len(outcomes), []
+    if total["disagreements"]:
+        found.append(f"{total['disagreements']} of {count} instances show a disagreement")
+    # The generic solvers are not expected to reach a nearly singular optimum. The audit stands.
+    expected = [one for one in outcomes if not one.nearly_singular]
+    if unchecked := totals(expected)["audit alone"]:
+        found.append(f"every generic solver failed on {unchecked} of {count} instances")
+    if count < _ENOUGH_FOR_SHARES or not all_families:
+        return found
+    if total["undecided"] >= MOST_UNDECIDED * max(total["pairs"], 1):
+        found.append(f"{total['undecided']} of {total['pairs']} pairs are undecided")
+    for name, failures in failure_counts(expected).items():
+        if failures > MOST_FAILURES * count:
+            found.append(f"{name} failed on {failures} of {count} instances")
+    if total["edges and L"] < LEAST_NONTRIVIAL * count:
+        found.append(f"only {total['edges and L']} of {count} instances have both edges and an L")
+    return found
+
+
+def family_table(families: Sequence[str], outcomes: Sequence[Outcome]) -> str:
+    groups: dict[str, list[Outcome]] = {}
+    for family, outcome in zip(families, outcomes, strict=True):
+        groups.setdefault(family, []).append(outcome)
+    rows = [
+        [
+            name,
+            *(
+                f"{value:.1e}" if isinstance(value, float) else value
+                for value in totals(group).values()
+            ),
+        ]
+        for name, group in (groups | {"all": list(outcomes)}).items()
+    ]
+    return table(["family", *totals(outcomes)], rows)

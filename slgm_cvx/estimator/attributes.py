@@ -13,7 +13,7 @@ from slgm_cvx.fitted.edges import edge_columns
 from slgm_cvx.fitted.effects import effect_columns
 from slgm_cvx.fitted.model import FittedModel
 from slgm_cvx.recording.recording import Label
-from slgm_cvx.refit.certified import Refit
+from slgm_cvx.refit.final import Refit
 
 # The table takes a spectral factorisation, and a report reads it many times.
 _EDGE_COLUMNS: WeakKeyDictionary[FittedModel, dict[str, Any]] = WeakKeyDictionary()

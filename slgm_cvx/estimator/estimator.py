@@ -17,7 +17,7 @@ from slgm_cvx.core.messages import DataWarning, Message
 from slgm_cvx.core.solution import ConvergenceWarning
 from slgm_cvx.core.workers import workers
 from slgm_cvx.estimator.attributes import FittedAttributes
-from slgm_cvx.estimator.data import as_recording, holds_trials
+from slgm_cvx.estimator.data import as_recording, as_tables, holds_trials
 from slgm_cvx.estimator.fit import Fit, fit_recording
 from slgm_cvx.estimator.parameters import Parameters, checked_rate, checked_values
 from slgm_cvx.estimator.plan import (
@@ -27,17 +27,18 @@ from slgm_cvx.estimator.plan import (
     disabled_steps,
     generator,
 )
-from slgm_cvx.estimator.tables import as_tables
 from slgm_cvx.fitted.drivers import loadings_at
-from slgm_cvx.fitted.edges import directed_coherence, partial_coherence, ranked_edges
-from slgm_cvx.fitted.forecasts import forecast_bounds
-from slgm_cvx.fitted.subjects import strengths_by_subject
-from slgm_cvx.fitted.surprise import row_scores
-from slgm_cvx.recording.calendar import following_dates
-from slgm_cvx.recording.recording import Label, Recording
+from slgm_cvx.fitted.edges import (
+    directed_coherence,
+    partial_coherence,
+    ranked_edges,
+    strengths_by_subject,
+)
+from slgm_cvx.fitted.prediction import forecast_bounds, row_scores
+from slgm_cvx.recording.recording import Label, Recording, following_dates
 from slgm_cvx.recording.residuals import cleaned, without_known_damage
-from slgm_cvx.recording.steps import StepLog
-from slgm_cvx.selection.parallel import pool
+from slgm_cvx.recording.settings import StepLog
+from slgm_cvx.selection.progress import pool
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -6,36 +6,36 @@ from functools import partial
 
 import numpy as np
 
+from slgm_cvx.core import __version__
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import Autoregression
 from slgm_cvx.core.limits import check_size
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
-from slgm_cvx.core.version import __version__
 from slgm_cvx.estimator.plan import Plan
+from slgm_cvx.fitted.edges import strength_bounds
 from slgm_cvx.fitted.effects import estimated_effects
-from slgm_cvx.fitted.intervals import strength_bounds
-from slgm_cvx.fitted.model import FittedModel, LeaderSettings
-from slgm_cvx.fitted.shocks import shock_covariance
-from slgm_cvx.recording.diagnostics import missing_warnings, order_warnings, size_warnings
+from slgm_cvx.fitted.model import FittedModel, LeaderSettings, shock_covariance
+from slgm_cvx.recording.diagnostics import (
+    missing_warnings,
+    order_warnings,
+    overview_of,
+    size_warnings,
+)
 from slgm_cvx.recording.missing import rows_together
-from slgm_cvx.recording.overview import overview_of
 from slgm_cvx.recording.pipeline import prepared
 from slgm_cvx.recording.recording import Label, Recording
 from slgm_cvx.recording.residuals import Request, Residuals, residuals_of
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.subjects import Subjects
-from slgm_cvx.refit.certified import Refit
-from slgm_cvx.refit.final import final_refit, polish
+from slgm_cvx.refit.final import Refit, final_refit, polish
 from slgm_cvx.refit.structure import structure_of
-from slgm_cvx.selection.adequacy import dispersion
-from slgm_cvx.selection.bootstrap import resampled_graphs
 from slgm_cvx.selection.choice import Choice, choose_model
-from slgm_cvx.selection.effort import USUAL_ORDER, effort_warning
+from slgm_cvx.selection.criterion import dispersion
 from slgm_cvx.selection.order import choose_order, highest_order
-from slgm_cvx.selection.parallel import Pool
+from slgm_cvx.selection.progress import USUAL_ORDER, Pool, effort_warning
 from slgm_cvx.selection.settings import SelectionSettings
-from slgm_cvx.selection.stability import near_ties, stability_of
+from slgm_cvx.selection.stability import near_ties, resampled_graphs, stability_of
 from slgm_cvx.selection.study import Study, across_subjects, study_warnings
 
 # A pair of channels that share fewer rows than this gets no edge.

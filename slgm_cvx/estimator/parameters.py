@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import integer, positive, real_array
-from slgm_cvx.core.rank_penalty import checked_rank_number
-from slgm_cvx.recording.steps import STEPS
+from slgm_cvx.core.penalty import checked_rank_number
+from slgm_cvx.recording.settings import STEPS
 from slgm_cvx.selection.settings import CRITERIA
 from slgm_cvx.solvers.dispatch import METHODS
 

@@ -11,12 +11,11 @@ from slgm_cvx.core.circulant import cycles_per_step
 from slgm_cvx.core.limits import check_resamples
 from slgm_cvx.core.messages import Remedy
 from slgm_cvx.core.problem import checked_period, checked_sparse_penalty
-from slgm_cvx.recording.baseline import Terms
+from slgm_cvx.recording.mean import Terms
 from slgm_cvx.recording.recording import Label, Recording
 from slgm_cvx.recording.residuals import Request
 from slgm_cvx.recording.scaling import Scaling
-from slgm_cvx.recording.settings import PreparationSettings
-from slgm_cvx.recording.steps import STEPS
+from slgm_cvx.recording.settings import STEPS, PreparationSettings
 from slgm_cvx.refit.settings import RefitSettings
 from slgm_cvx.selection.settings import SelectionSettings, SolverSettings
 

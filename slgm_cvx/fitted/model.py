@@ -1,4 +1,10 @@
-"""A fitted model, and the process that it describes."""
+"""A fitted model, and the process that it describes.
+
+The refit understates dependence in two ways. Its rows may have been weighted, which takes most from
+the directions in which large shocks lie. And in a short recording, its graph leaves out the many
+links that are too weak to be proven. So the process takes the covariance of its shocks from the
+data, and the refit's own is only a target for shrinkage.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,17 +21,18 @@ from slgm_cvx.core.autoregression import (
     innovations,
     polynomial,
 )
+from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.fitted.drivers import Drivers, described_drivers, time_course
 from slgm_cvx.fitted.effects import Effects
 from slgm_cvx.recording.corrections import Corrections
-from slgm_cvx.recording.covariates import Covariates
+from slgm_cvx.recording.diagnostics import Overview
 from slgm_cvx.recording.missing import conditional
-from slgm_cvx.recording.overview import Overview
 from slgm_cvx.recording.recording import Label, Recording
-from slgm_cvx.recording.steps import Step
-from slgm_cvx.recording.transform import Origin, Standardised, Transform
-from slgm_cvx.refit.certified import Refit
+from slgm_cvx.recording.sample import Sample
+from slgm_cvx.recording.settings import Step
+from slgm_cvx.recording.transform import Covariates, Origin, Standardised, Transform
+from slgm_cvx.refit.final import Refit
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.stability import NearTie, Stability
 
@@ -193,3 +200,21 @@ class FittedModel:
         """The rows after `origin`, in the data's units, when the noise is these standard shocks."""
         noise = shocks @ np.linalg.cholesky(self.process.noise_covariance).T
         return self.transform.restored(continued(self.process, origin.recent, noise), origin)
+
+
+def shock_covariance(model: Structure, unweighted: Sample) -> Array:
+    """The covariance of the model's prediction errors in all rows, shrunk toward the model's own.
+
+    The weight is Ledoit and Wolf's: the model's share is the share of the squared distance between
+    the two that sampling noise explains. It is 1 for a model that fits.
+    """
+    process = model.process
+    taps = np.hstack(list(polynomial(process)[::-1]))
+    observed = taps @ block_toeplitz(unweighted.lags(model.order)) @ taps.T
+    target = process.noise_covariance
+    variances = np.outer(target.diagonal(), target.diagonal())
+    noise = (unweighted.inflation * (1 + target**2 / variances)).sum() / unweighted.length
+    distance = ((observed - target) ** 2 / variances).sum()
+    share = 1 - noise / max(distance, noise)
+    covariance: Array = (1 - share) * target + share * (observed + observed.T) / 2
+    return covariance

@@ -15,9 +15,7 @@ from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate
 from slgm_cvx.estimator.plan import generator
-from slgm_cvx.fitted.intervals import LEVEL
-from slgm_cvx.inference.blocks import block_length, in_blocks, least_block, least_per_side
-from slgm_cvx.inference.pairs import Pairs
+from slgm_cvx.fitted.edges import LEVEL
 from slgm_cvx.inference.parts import (
     Parts,
     order_for,
@@ -26,12 +24,11 @@ from slgm_cvx.inference.parts import (
     usable_rows,
     with_drawn_values,
 )
-from slgm_cvx.inference.resampling import Resampler
-from slgm_cvx.inference.scan import Search
-from slgm_cvx.inference.settings import InferenceSettings
-from slgm_cvx.inference.two_sides import TwoSides, compared
-from slgm_cvx.recording.calendar import date_texts
-from slgm_cvx.selection.parallel import pool
+from slgm_cvx.inference.resampling import InferenceSettings, Pairs, Resampler
+from slgm_cvx.inference.scan import Search, block_length, in_blocks, least_block, least_per_side
+from slgm_cvx.inference.sides import TwoSides, compared
+from slgm_cvx.recording.recording import date_texts
+from slgm_cvx.selection.progress import pool
 
 _COLUMNS = {"time": int, "source": object, "target": object}
 _COLUMNS |= dict.fromkeys(("before", "after", "q_value"), float)

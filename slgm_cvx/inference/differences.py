@@ -14,21 +14,21 @@ from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.estimator.fit import Fit
 from slgm_cvx.estimator.parameters import checked_rate
 from slgm_cvx.estimator.plan import generator
-from slgm_cvx.inference.blocks import block_length, in_blocks, least_per_side, lost_rows
-from slgm_cvx.inference.pairs import Pairs
 from slgm_cvx.inference.parts import Parts, order_for, parts_of, usable_rows, with_drawn_values
-from slgm_cvx.inference.resampling import Resampler
-from slgm_cvx.inference.settings import InferenceSettings
+from slgm_cvx.inference.resampling import InferenceSettings, Pairs, Resampler
+from slgm_cvx.inference.scan import block_length, in_blocks, least_per_side, lost_rows
 from slgm_cvx.inference.sides import (
     DIFFERENCE_COLUMNS,
+    Compared,
     Side,
+    TwoSides,
     checked_names,
+    compared,
     pooled_trials,
     side_of,
     subject_covariates,
 )
-from slgm_cvx.inference.two_sides import Compared, TwoSides, compared
-from slgm_cvx.selection.parallel import pool
+from slgm_cvx.selection.progress import pool
 
 
 @dataclass(frozen=True, eq=False, repr=False)

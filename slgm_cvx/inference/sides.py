@@ -1,18 +1,23 @@
-"""The two sides of a comparison, as the trials and subjects of one fit."""
+"""The two sides of a comparison: their trials and subjects, and the test of whether they differ."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import squareform
+from scipy.special import fdtrc, stdtrit
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
-from slgm_cvx.estimator.data import holds_trials
-from slgm_cvx.estimator.tables import arranged_trials, as_tables
+from slgm_cvx.estimator.data import arranged_trials, as_tables, holds_trials
+from slgm_cvx.fitted.edges import LEVEL
+from slgm_cvx.inference.parts import Parts, strengths_of
+from slgm_cvx.inference.resampling import TINY, Pairs, Resampler, Verdict, dimensions, squared_sums
+from slgm_cvx.reading.context import Stated, is_marked
 from slgm_cvx.reading.series import TimeSeries
-from slgm_cvx.reading.stated import Stated, is_marked
 
 DIFFERENCE_COLUMNS = ("difference", "difference_low", "difference_high")
 
@@ -114,3 +119,164 @@ def subject_covariates(adjust: Any, sizes: list[int], paired: bool) -> Array:
         )
     standard: Array = values
     return standard
+
+
+@dataclass(frozen=True, eq=False)
+class TwoSides:
+    """Welch's test, or the paired one, on the sum of squares over a pair's lags.
+
+    It is calibrated by a wild bootstrap, which gives each part's departure a random sign. A part so
+    keeps its own noise. Permutations would mix short parts with long ones, and reject too often.
+
+    Attributes
+    ----------
+    size
+        So many of the first parts are one side.
+    paired
+        Whether the parts of the two sides belong together, in their order.
+    population
+        The side of subjects, 0 or 1, if the other has the blocks of one recording. That recording
+        may then lie as far from their mean as any one of them does.
+    covariates
+        Centred columns with a row for each part, whose linear effects are taken out.
+    """
+
+    pairs: Pairs
+    size: int
+    paired: bool = False
+    population: int | None = None
+    covariates: Array | None = None
+
+    def verdict(self, resampler: Resampler) -> Verdict:
+        nominal = self._nominal(np.ones((1, len(self.pairs.values))))[0]
+        return resampler.verdict(nominal, replace(self, population=None)._draw)
+
+    def strengths(self, shared: Array) -> list[Array]:
+        """Those of each side's mean, at the mean of the covariates."""
+        sides = np.split(self._adjusted(self.pairs.values), [self.size])
+        noises = [side.var(axis=0, ddof=1).sum(axis=1) / len(side) for side in sides]
+        return [
+            strengths_of(side.mean(axis=0), shared, noise)
+            for side, noise in zip(sides, noises, strict=True)
+        ]
+
+    def margins(self, shared: Array) -> Array:
+        """For each pair, half the width of the 95% interval for the difference of its strengths.
+
+        It is Welch's interval, or the paired one, on the parts' values along their side's mean.
+        """
+        solver, along, across = np.linalg.pinv(self._design), [], np.zeros(len(shared))
+        for side in np.split(self._adjusted(self.pairs.values), [self.size]):
+            mean = side.mean(axis=0)
+            direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
+            values = np.vecdot(side - mean, direction)
+            # A strength is no linear function of the mean, so its slope is taken over one error.
+            step = values.std(axis=0) / np.sqrt(len(side)) + 1e-9
+            ends = (strengths_of(mean + n * step[:, None] * direction, shared, 0) for n in (1, 0))
+            along.append(values * np.subtract(*ends) / step)
+            # The noise in the other directions counts at second order, so in weak edges.
+            others = (side.var(axis=0, ddof=1).sum(axis=1) - values.var(axis=0, ddof=1)) / len(side)
+            across += others**2 / (
+                2 * max(side.shape[2] - 1, 1) * (mean**2).sum(axis=1) + others + TINY
+            )
+        if self.paired:
+            variance, freedom = (along[0] - along[1]).var(axis=0, ddof=1) / self.size, self.size - 1
+        else:
+            weights = [one @ one for one in np.split(solver[0] - solver[1], [self.size])]
+            counts = np.array([len(one) for one in along])
+            freedoms = counts - 1 - (len(solver) - 2) * counts / counts.sum()
+            errors = np.array([(one**2).sum(axis=0) + 1e-30 for one in along])
+            errors *= (weights / freedoms)[:, None]
+            variance = errors.sum(axis=0)
+            freedom = variance**2 / (errors**2 / freedoms[:, None]).sum(axis=0)
+        margins: Array = stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(variance + across)
+        return margins
+
+    @cached_property
+    def _design(self) -> Array:
+        """A column for each side's mean, and then the covariates."""
+        first = np.arange(len(self.pairs.values)) < self.size
+        others = np.zeros((len(first), 0)) if self.covariates is None else self.covariates
+        return np.column_stack([first, ~first, others])
+
+    def _adjusted(self, values: Array) -> Array:
+        slopes = np.tensordot(np.linalg.pinv(self._design)[2:], values, 1)
+        adjusted: Array = values - np.tensordot(self._design[:, 2:], slopes, 1)
+        return adjusted
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self._nominal(rng.choice([-1.0, 1.0], (count, len(self.pairs.values))))
+
+    def _nominal(self, signs: Array) -> Array:
+        """Each row of `signs` multiplies the parts' departures from what the two sides share."""
+        test = self._paired if self.paired else self._welch
+        return self.pairs.combined([test(view, signs) for view in self.pairs.views])
+
+    def _welch(self, values: Array, signs: Array) -> Array:
+        """The contrast of the two means in a regression, with a residual variance for each side."""
+        solver, basis = np.linalg.pinv(self._design), np.linalg.qr(self._design)[0]
+        values = self._adjusted(values) - np.tensordot((solver[0] + solver[1]) / 2, values, 1)
+        contrast, sides = solver[0] - solver[1], self._design[:, :2].T > 0
+        # For each side, row of signs and column of the basis: the signed values' coordinate.
+        flat = values.reshape(len(values), -1)
+        own = [(signs[:, None, side] * basis[side].T) @ flat[side] for side in sides]
+        fitted, errors, freedoms = own[0] + own[1], [], []
+        for index, side in enumerate(sides):
+            gram = basis[side].T @ basis[side]
+            explained = np.einsum("dkv,dkv->dv", fitted, 2 * own[index] - gram @ fitted)
+            squares = ((flat[side] ** 2).sum(axis=0) - explained).reshape(-1, *values.shape[1:])
+            freedoms.append(side.sum() - gram.trace())
+            variance = np.maximum(squares.sum(axis=2), TINY) / freedoms[-1]
+            errors.append(variance * (contrast[side] @ contrast[side] + (index == self.population)))
+        total, width = sum(errors), dimensions(values)
+        freedom = 1 / sum((e / total) ** 2 / n for e, n in zip(errors, freedoms, strict=True))
+        return fdtrc(width, width * freedom, squared_sums(signs * contrast, values) / total)
+
+    def _paired(self, values: Array, signs: Array) -> Array:
+        gaps, signs = values[: self.size] - values[self.size :], signs[:, : self.size]
+        ratios = squared_sums(signs, gaps) / self.size / _variances(signs, gaps)
+        return fdtrc(width := dimensions(gaps), width * (self.size - 1), ratios)
+
+
+def _variances(signs: Array, values: Array) -> Array:
+    """For each row of signs and each pair, the variance of the signed values, summed over lags."""
+    squares = (values**2).sum(axis=(0, 2)) - squared_sums(signs, values) / len(values)
+    variances: Array = np.maximum(squares, TINY) / (len(values) - 1)
+    return variances
+
+
+@dataclass(frozen=True, eq=False)
+class Compared(Verdict):
+    """With each pair's strength on each side, and the margin of error of their difference."""
+
+    strengths: list[Array]
+    margins: Array
+
+
+def compared(
+    parts: Parts, wholes: Array, sides: Callable[[Pairs], TwoSides], tests: Resampler
+) -> Compared:
+    """Test every pair. `sides` picks and arranges the parts' correlations.
+
+    A pair that differs but is no shared edge joins the graph, and the test is repeated, since its
+    difference would spread to other pairs. `wholes` numbers the stretch that each part belongs to.
+    """
+    graph, verdicts = parts.residuals.model.adjacency, []
+    for _ in range(tests.settings.most_rounds):
+        values, used = parts.correlations(graph), graph
+        verdicts.append(last := sides(Pairs(values, parts.rows)).verdict(tests))
+        evidence = squareform((last.q_values <= tests.level) / last.nominal) * ~graph
+        best = (evidence > 0) & (evidence == evidence.max(axis=1))
+        if not (parts.residuals.model.n_latent and best.any()):
+            break
+        graph = graph | (best & best.T)
+    if wholes[-1] + 1 < len(wholes):
+        # A short block's own filters take away some of its dependence. That leaves the test valid,
+        # but the strengths must come from the whole stretches.
+        for index, whole in enumerate(
+            replace(parts, labels=wholes[parts.labels]).correlations(used)
+        ):
+            values[wholes == index] += whole - values[wholes == index].mean(axis=0)
+    test = sides(Pairs(values, parts.rows))
+    estimates = test.strengths(parts.shared), test.margins(parts.shared)
+    return Compared(verdicts[0].p_value, last.q_values, last.nominal, *estimates)

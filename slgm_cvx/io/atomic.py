@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""The folder of results: the names of its files, which appear whole or not at all."""
 
 import errno
 import os
@@ -13,6 +13,10 @@ from pathlib import Path
 
 from slgm_cvx.core.messages import Message, Remedy
 
+RESULT_FILES = ("model.npz", "edges.csv", "effects.csv", "graph.graphml", "report.html")
+STRENGTHS_FILE = "strengths.csv"
+DIFFERENCE_FILES = ("differences.csv", "report.html")
+CHANGE_FILES = ("changes.csv", STRENGTHS_FILE, "report.html")
 _WORK, _SWITCH = ".slgm-writing", "current"
 
 

@@ -7,14 +7,11 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen
 from slgm_cvx.recording.band import Band
-from slgm_cvx.recording.baseline import Baseline, Terms
-from slgm_cvx.recording.corrections import Corrections
-from slgm_cvx.recording.covariates import Covariates
-from slgm_cvx.recording.mean import History
-from slgm_cvx.recording.overview import Overview
-from slgm_cvx.recording.reference import Reference
+from slgm_cvx.recording.corrections import Corrections, Reference
+from slgm_cvx.recording.diagnostics import Overview
+from slgm_cvx.recording.mean import Baseline, History, Terms
 from slgm_cvx.recording.scaling import SCORES, Scaling
-from slgm_cvx.recording.transform import Transform
+from slgm_cvx.recording.transform import Covariates, Transform
 
 
 def damaged(finding: str) -> ValueError:

@@ -19,9 +19,8 @@ from slgm_cvx.io.entries import (
     damaged,
     transform_arrays,
 )
-from slgm_cvx.recording.baseline import Baseline, Terms
 from slgm_cvx.recording.corrections import Corrections
-from slgm_cvx.recording.mean import History
+from slgm_cvx.recording.mean import Baseline, History, Terms
 from slgm_cvx.recording.scaling import Scaling
 from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.transform import Transform

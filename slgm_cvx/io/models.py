@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from slgm_cvx.core.arrays import Array, integer, positive
+from slgm_cvx.core.penalty import checked_rank_number
 from slgm_cvx.core.problem import checked_sparse_penalty
-from slgm_cvx.core.rank_penalty import checked_rank_number
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.fitted.effects import Effects
@@ -25,10 +25,10 @@ from slgm_cvx.io.entries import (
     restored_transform,
     transform_arrays,
 )
-from slgm_cvx.io.json_values import json_ready
-from slgm_cvx.recording.steps import Step
+from slgm_cvx.io.store import json_ready
+from slgm_cvx.recording.settings import Step
 from slgm_cvx.recording.transform import Origin
-from slgm_cvx.refit.certified import Refit
+from slgm_cvx.refit.final import Refit
 from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.stability import NearTie, Stability
 

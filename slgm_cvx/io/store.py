@@ -2,20 +2,22 @@
 
 import io
 import json
+import math
 import os
 import zipfile
 from dataclasses import astuple
+from datetime import datetime
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 from zipfile import BadZipFile
 
 import numpy as np
 
+from slgm_cvx.core import __version__
 from slgm_cvx.core.arrays import Array, frozen, integer, positive, real_array
 from slgm_cvx.core.limits import TooLarge, check_loading
 from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Checkpoint, ExactSolution, Solution, Status
-from slgm_cvx.core.version import __version__
 from slgm_cvx.io.atomic import replacing
 from slgm_cvx.reading.guards import npz_bytes
 
@@ -29,6 +31,18 @@ _OPTIONAL = {"exact": False, "sparse_norm": "max"}
 _BLOCKS = ("sparse", "low_rank")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")
 _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
+
+
+def json_ready(value: Any) -> Any:
+    """The value in JSON's types, with null for infinity and NaN, and ISO's form for dates."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def read_archive(file: IO[bytes]) -> dict[str, Array]:

@@ -70,7 +70,7 @@ def change_texts(result: "Changes") -> list[str]:
     """Each change's time, with its interval."""
     import pandas as pd  # slow to load, and the command's refusals do without it
 
-    from slgm_cvx.recording.calendar import date_texts
+    from slgm_cvx.recording.recording import date_texts
 
     table, dates = result.dates, result.row_dates
     if dates is None:

@@ -12,12 +12,11 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import DataError, Remedy, listed
 from slgm_cvx.reading.cells import clean_name, is_unnamed, split_names
-from slgm_cvx.reading.context import Log, ReadOptions, Table
-from slgm_cvx.reading.long import guessed_long_columns, widened
+from slgm_cvx.reading.context import Log, ReadOptions, Table, packed_dates
 from slgm_cvx.reading.numbers import Numbers, is_numeric, numbers_in
+from slgm_cvx.reading.reshaping import guessed_long_columns, widened
 from slgm_cvx.reading.stacking import Stacking, find_stacking, label_columns
 from slgm_cvx.reading.stamps import Stamps, find_stamps
-from slgm_cvx.reading.stated import packed_dates
 from slgm_cvx.reading.timeline import Stretch, arranged
 
 

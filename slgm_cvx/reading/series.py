@@ -15,12 +15,11 @@ from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.messages import DataError, DataWarning, Message, Remedy, listed
 from slgm_cvx.reading.cells import clean_name, split_names
 from slgm_cvx.reading.columns import Layout, layout_of
-from slgm_cvx.reading.context import Log, ReadOptions
+from slgm_cvx.reading.context import Log, ReadOptions, Stated, dates_of
 from slgm_cvx.reading.guards import about
-from slgm_cvx.reading.joining import joined
+from slgm_cvx.reading.reshaping import joined
 from slgm_cvx.reading.signals import at_recorded_rate
 from slgm_cvx.reading.sources import Source, source_name, tables_in
-from slgm_cvx.reading.stated import Stated, dates_of
 
 Names = str | Iterable[str]
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import DataError, Remedy, counted, listed
+from slgm_cvx.reading.context import Stated
 from slgm_cvx.reading.guards import check_unpacked, reading, required
-from slgm_cvx.reading.stated import Stated
 
 # MNE goes by the first letters alone, and so takes "Badminton" for bad.
 _BAD, _BREAK = (re.compile(rf"(?i:{w})(?![a-z])") for w in ("bad", "edge|boundary|new segment"))

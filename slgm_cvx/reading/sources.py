@@ -31,9 +31,8 @@ from slgm_cvx.reading.guards import (
 from slgm_cvx.reading.lines import NotText, decoded, from_rows, from_text
 from slgm_cvx.reading.matlab import hdf5_variables, is_matlab, matlab_variables
 from slgm_cvx.reading.matrices import array_parts, numpy_variables
-from slgm_cvx.reading.records import is_json, json_tables
+from slgm_cvx.reading.records import is_json, json_tables, spss_table, stata_table
 from slgm_cvx.reading.signals import signal_path, signals_at
-from slgm_cvx.reading.surveys import spss_table, stata_table
 from slgm_cvx.reading.text import as_part, blocks_in
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]

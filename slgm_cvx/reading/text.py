@@ -17,8 +17,16 @@ from slgm_cvx.core.limits import check_channels
 from slgm_cvx.core.messages import DataError, Remedy, counted
 from slgm_cvx.reading.cells import Kind, is_time_name, kind_of, unnamed
 from slgm_cvx.reading.context import Log, Part, ReadOptions, Table
-from slgm_cvx.reading.header import Header, find_header, names_on
-from slgm_cvx.reading.layout import Block, are_periods, find_blocks, is_blank, is_comment
+from slgm_cvx.reading.layout import (
+    Block,
+    Header,
+    are_periods,
+    find_blocks,
+    find_header,
+    is_blank,
+    is_comment,
+    names_on,
+)
 from slgm_cvx.reading.lines import Lines, from_rows, spread
 from slgm_cvx.reading.numbers import are_lists, decimal_mark
 

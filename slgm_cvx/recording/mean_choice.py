@@ -2,25 +2,52 @@
 
 Each channel's residuals are an autoregression whose order BIC chooses, with and without the term.
 So a term gains nothing from slow or rhythmic noise. The channels are decorrelated first, or noise
-that they share would count once for each of them.
+that they share would count once for each of them. The lines of a periodogram suggest the cycles.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import next_fast_len
+from scipy.ndimage import median_filter
+from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.messages import listed
-from slgm_cvx.recording.baseline import Terms
-from slgm_cvx.recording.burg import burg_variances
-from slgm_cvx.recording.cycles import Cycle, proposed_cycles
-from slgm_cvx.recording.mean import fitted_mean
+from slgm_cvx.recording.mean import Terms, fitted_mean
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.settings import MeanSettings
-from slgm_cvx.recording.steps import StepLog
+from slgm_cvx.recording.settings import MeanSettings, StepLog
+from slgm_cvx.recording.statistics import own_lag_sums
 from slgm_cvx.recording.subjects import Subjects
+
+# The periodogram is taken on a grid this many times finer than Fourier's.
+_FINENESS = 4
+# A line's background is the median power of this many Fourier frequencies around it.
+_BACKGROUND = 31
+# The strongest line may be up to this harmonic of its cycle.
+_HIGHEST_HARMONIC = 12
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The first so many `harmonics` of a `period`, which is in rows."""
+
+    period: float
+    harmonics: int
+
+    @property
+    def frequencies(self) -> Array:
+        return np.arange(1, self.harmonics + 1) / self.period
+
+    @property
+    def is_whole(self) -> bool:
+        return self.period % 1 == 0
+
+    def text(self, sampling_rate: float | None) -> str:
+        unit = "Hz" if sampling_rate else "cycles per step"
+        return f"{self.period:.4g} rows ({(sampling_rate or 1) / self.period:.3g} {unit})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,3 +178,99 @@ class _Likelihood:
         penalties = np.outer(np.arange(highest + 1), self._lag_penalty)
         deviances: Array = (self._counts * np.log(variances + 1e-300) + penalties).min(axis=0)
         return deviances
+
+
+def burg_variances(trials: list[Array], highest: int) -> Array:
+    """For orders 0..`highest`, each channel's sum of squared prediction errors.
+
+    Burg's method sums the errors only where a trial has all the rows that they need. Those sums are
+    the ones of the series with zeros around it, which follow from its lags, less the few errors
+    that reach beyond an end.
+    """
+    sums = own_lag_sums(trials, highest)
+    sums[0] = sums[0] * (1 + 1e-11) + 1e-300
+    steps = np.arange(highest + 1)
+    toeplitz = sums[np.abs(steps - steps[:, None])]
+    # Read backwards, a trial's last rows are like its first, so one lattice serves both ends.
+    forward = np.zeros((2 * len(trials), highest + 1, sums.shape[1]))
+    for index, rows in enumerate(y[::way][: highest + 1] for y in trials for way in (1, -1)):
+        forward[index, : len(rows)] = rows
+    # In a short trial, an error may reach beyond both ends, and is counted at the last.
+    counted = steps < np.array([(len(y), highest) for y in trials]).reshape(-1, 1)
+    backward, taps, variances = forward, np.zeros_like(sums), [sums[0]]
+    taps[0] = 1
+    for order in range(1, highest + 1):
+        backward = np.pad(backward[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        ahead, behind = (one[:, :order][counted[:, :order]] for one in (forward, backward))
+        own = taps[: order + 1]
+        moments = np.einsum("ijc,jc->ic", toeplitz[: order + 1, : order + 1], own)
+        power = 2 * (own * moments).sum(axis=0) - (ahead**2 + behind**2).sum(axis=0)
+        cross = (own[::-1] * moments).sum(axis=0) - (ahead * behind).sum(axis=0)
+        reflection = np.clip(2 * cross / np.maximum(power, 1e-300), -1, 1)
+        forward, backward = forward - reflection * backward, backward - reflection * forward
+        taps[: order + 1] = own - reflection * own[::-1]
+        variances.append(variances[-1] * (1 + 1e-12 - reflection**2))
+    return np.array(variances)
+
+
+def proposed_cycles(subjects: list[Array], settings: MeanSettings) -> Iterator[Cycle]:
+    """The best cycle of a whole number of rows, and the best one that has the strongest line.
+
+    `subjects` has each subject's decorrelated residuals.
+    """
+    spectrum = _Lines([np.nan_to_num(series) for series in subjects], settings)
+    longest = max(map(len, subjects)) / settings.least_cycles
+    line = spectrum.strongest(1 / longest)
+    multiples = [h / line for h in range(1, _HIGHEST_HARMONIC + 1) if 2 <= h / line <= longest]
+    wholes = {
+        *range(2, int(min(longest, settings.longest_whole_cycle)) + 1),
+        *map(round, multiples),
+    }
+    for periods in (sorted(wholes), multiples):
+        excess, cycle = max(map(spectrum.comb, periods), key=lambda one: one[0], default=(0, None))
+        if cycle and excess > 0:
+            yield cycle
+
+
+class _Lines:
+    """The deviance that a sinusoid would gain at each frequency, by Whittle's likelihood."""
+
+    def __init__(self, subjects: list[Array], settings: MeanSettings) -> None:
+        # The taper keeps the slope of a steep spectrum from being hidden by leakage.
+        self._tapered = [y * np.hanning(len(y) + 2)[1:-1, None] for y in subjects]
+        self._length = max(map(len, subjects))
+        self._size = _FINENESS * next_fast_len(self._length, real=True)
+        self._freedom, channels = 2 * len(subjects), subjects[0].shape[1]
+        self._gains, self._backgrounds = np.zeros(self._size // 2 + 1), []
+        rows, median = sum(map(len, subjects)), chdtri(self._freedom, 0.5)
+        for channel in range(channels):
+            transforms = (np.fft.rfft(y[:, channel], self._size) for y in self._tapered)
+            power = np.sum([np.abs(one) ** 2 for one in transforms], axis=0)
+            usual = median_filter(power[::_FINENESS], _BACKGROUND, mode="mirror")
+            usual = (usual + 1e-12 * power.max() + 1e-300) / median
+            self._backgrounds.append(usual)
+            self._gains += rows * np.log1p(power / usual.repeat(_FINENESS)[: len(power)] / rows)
+        harmonics = np.arange(1, settings.most_harmonics + 1)
+        self._chance = chdtri(self._freedom * channels * harmonics, settings.level / self._length)
+        # A background that is estimated raises every gain a little.
+        self._chance *= max(np.median(self._gains) / chdtri(self._freedom * channels, 0.5), 1) * 1.1
+
+    def comb(self, period: float) -> tuple[float, Cycle]:
+        """The harmonics of `period` that gain the most beyond chance, and that excess."""
+        harmonics = np.arange(1, min(int(period / 2), len(self._chance)) + 1)
+        gains = self._gains[np.rint(harmonics * self._size / period).astype(int)]
+        excess = np.cumsum(gains) - self._chance[: len(gains)]
+        return float(excess.max()), Cycle(period, int(excess.argmax()) + 1)
+
+    def strongest(self, lowest: float) -> float:
+        """The frequency of the strongest line above `lowest`, between the grid's points."""
+        first = int(np.ceil(lowest * self._size))
+        peak = first + int(self._gains[first:].argmax())
+        weights = 1 / np.array([usual[peak // _FINENESS] for usual in self._backgrounds])
+
+        def loss(place: float) -> float:
+            wave = np.exp(2j * np.pi * place / self._size * np.arange(self._length))
+            return -float(sum(np.abs(wave[: len(y)] @ y) ** 2 @ weights for y in self._tapered))
+
+        found = minimize_scalar(lambda shift: loss(peak + shift), bounds=(-1, 1), method="bounded")
+        return float(min((peak + found.x) / self._size, 0.5))

@@ -8,17 +8,21 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import Autoregression
 from slgm_cvx.recording.band import Band, confirmed_band, occupied_band
-from slgm_cvx.recording.corrections import Corrections, in_band, shocks_text
+from slgm_cvx.recording.corrections import (
+    Corrections,
+    Reference,
+    in_band,
+    lost_directions,
+    shocks_text,
+)
 from slgm_cvx.recording.diagnostics import collinearity_warnings
 from slgm_cvx.recording.missing import completed
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.reference import Reference, lost_directions
 from slgm_cvx.recording.residuals import Residuals
 from slgm_cvx.recording.robust import reweighted, shock_inflation
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.recording.settings import LEAST_ROWS, PreparationSettings
+from slgm_cvx.recording.settings import LEAST_ROWS, PreparationSettings, StepLog
 from slgm_cvx.recording.short_trials import Centred, unbiased
-from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.subjects import Subjects
 from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filters
 

@@ -7,8 +7,8 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.reading.stacking import counts_up
 from slgm_cvx.recording.recording import Recording
+from slgm_cvx.recording.settings import StepLog
 from slgm_cvx.recording.statistics import standard_scores
-from slgm_cvx.recording.steps import StepLog
 from slgm_cvx.recording.subjects import Subjects
 
 # In fewer rows, a channel can be a ramp or a copy by chance.

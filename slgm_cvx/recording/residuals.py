@@ -11,24 +11,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.recording.baseline import Terms
-from slgm_cvx.recording.covariates import Covariates, fitted_covariates
-from slgm_cvx.recording.jumps import split_at_jumps
+from slgm_cvx.recording.mean import Terms
 from slgm_cvx.recording.mean_choice import chosen_terms
+from slgm_cvx.recording.outliers import split_at_jumps
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.redundant import constants, copies, counters
-from slgm_cvx.recording.scaling import Scaling
-from slgm_cvx.recording.scaling_choice import (
+from slgm_cvx.recording.scaling import (
+    Scaling,
     dependence,
     skewed_channels,
     with_growth_rates,
     with_log_ratios,
 )
-from slgm_cvx.recording.settings import PreparationSettings, ScaleSettings
+from slgm_cvx.recording.settings import STEPS, PreparationSettings, ScaleSettings, Step, StepLog
 from slgm_cvx.recording.statistics import common_signs, is_continuous
-from slgm_cvx.recording.steps import STEPS, Step, StepLog
 from slgm_cvx.recording.subjects import Subjects
-from slgm_cvx.recording.transform import Standardised, Transform, fitted_transform
+from slgm_cvx.recording.transform import (
+    Covariates,
+    Standardised,
+    Transform,
+    fitted_covariates,
+    fitted_transform,
+)
 from slgm_cvx.recording.unmeasured import (
     coded_cells,
     without_cells,

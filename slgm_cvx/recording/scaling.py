@@ -1,16 +1,37 @@
-"""The scale on which each channel is fitted, and the way back to the user's units."""
+"""The scale on which each channel is fitted: its choice, and the way back to the user's units."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.linalg import eigh
+from scipy.signal import detrend
+from scipy.special import ndtr, softmax, stdtrit
 
-from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.autoregression import levinson
+from slgm_cvx.core.lags import pooled_lags
 from slgm_cvx.recording.recording import Recording
-from slgm_cvx.recording.statistics import quantiles
+from slgm_cvx.recording.settings import ScaleSettings, StepLog
+from slgm_cvx.recording.statistics import (
+    common_signs,
+    is_continuous,
+    quantiles,
+    robust_deviation,
+    stacked,
+    standard_scores,
+)
 
 #: The normal scores at which a channel's values are kept. In between, they are interpolated.
 SCORES = np.linspace(-4, 4, 81)
+# Dickey and Fuller's T(1 − r), which a random walk less its line exceeds once in a hundred.
+_WALK_STATISTIC = 29
+# The same statistic gains about this much for each further walk that a combination may use.
+_PER_WALK = 12
+# The mean step is tested on the means of this many stretches, which are nearly independent.
+_STRETCHES = 8
+# A channel is skewed if its median lies this far from the middle of its central 90%, as a share of
+# half that range.
+_LEAST_SKEW = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,3 +134,147 @@ class Scaling:
             return self.total * softmax(levels, axis=1)
         restored: Array = np.exp(levels, where=self.log != 0, out=levels.copy())
         return restored * np.where(self.log < 0, -1, 1)
+
+
+def with_log_ratios(recording: Recording, scaling: Scaling, log: StepLog) -> Scaling:
+    """The scaling, with log-ratios if the channels are parts of a constant whole."""
+    values = np.concatenate(recording.trials)
+    totals = values.sum(axis=1)
+    totals = totals[~np.isnan(totals)]
+    if not log.allows("shares") or scaling.transformed.any() or len(totals) < 10:
+        return scaling
+    # A logarithm says little of channels that are often 0.
+    if values.shape[1] < 3 or (values < 0).any() or np.mean(values == 0) > 0.1:
+        return scaling
+    # Shares are often rounded, so their sum need only vary far less than they do.
+    if robust_deviation(totals[:, None])[0] >= 0.03 * np.hypot.reduce(robust_deviation(values)):
+        return scaling
+    log.add(
+        "shares",
+        recording.channels,
+        f"all channels are shares that add up to {np.median(totals):.3g}, so their log-ratios are "
+        "fitted",
+    )
+    return replace(scaling, shares=True)
+
+
+def with_growth_rates(
+    table: Recording, scaling: Scaling, free: Array, settings: ScaleSettings, log: StepLog
+) -> Scaling:
+    """The scaling, with logarithms and differences for the `free` columns that grow or wander.
+
+    One column that clearly grows decides for all that wander, so that they are treated alike.
+    """
+    series, signs = max(table.trials, key=len), common_signs(np.concatenate(table.trials))
+    free = free & is_continuous(series) & ((~np.isnan(series)).sum(axis=0) >= settings.least_rows)
+    if not (log.allows("growth") and free.any()):
+        return scaling
+    logs, wandering, grows = (np.zeros(len(free), kind) for kind in (int, bool, bool))
+    proportional, roughness = np.zeros(len(free), bool), np.full(len(free), np.inf)
+    for index in np.flatnonzero(free).tolist():
+        column = series[:, index][~np.isnan(series[:, index])]
+        length, gain = len(column), _log_gain(column) if signs[index] else -np.inf
+        # Logarithms are the convention for amounts, and are kept unless they clearly fit worse.
+        if gain > -settings.log_tolerance * length:
+            column, logs[index] = np.log(np.abs(column)), signs[index]
+        column = standard_scores(column[:, None])[:, 0]
+        around_mean, around_line = _dickey_fuller(column)
+        if around_mean > min(2 * _WALK_STATISTIC, length / 5):
+            continue
+        wandering[index] = around_line < min(2 * _WALK_STATISTIC, length / 2)
+        proportional[index] = gain > settings.least_log_gain
+        grows[index] = around_line < _WALK_STATISTIC and _has_drift(
+            column, settings.level / len(free)
+        )
+        # A smooth signal has small steps too, but they follow each other closely.
+        if _dickey_fuller(np.diff(column))[0] > length / 2:
+            roughness[index] = around_mean
+    are_walks = (
+        np.median(roughness) < _WALK_STATISTIC / 3 and len(series) >= 2 * settings.least_rows
+    )
+    if not (grows.any() or proportional.any() or are_walks):
+        return scaling
+    logs *= wandering | proportional
+    levels = np.log(np.abs(series), where=logs != 0, out=series.copy())
+    # Differences of cointegrated channels would have a zero in their spectrum.
+    differenced = wandering & (not _are_cointegrated(levels[:, wandering]))
+    logs *= differenced | proportional.any()
+    kinds = {
+        "log returns": (logs != 0) & differenced,
+        "differences": (logs == 0) & differenced,
+        "logarithms": (logs != 0) & ~differenced,
+    }
+    if parts := [f"{kind} of {table.listed(one)}" for kind, one in kinds.items() if one.any()]:
+        description = f"the levels grow or wander, so the fit uses {', and '.join(parts)}"
+        log.add("growth", table.labels((logs != 0) | differenced), description)
+    return replace(scaling, log=scaling.log + logs, difference=scaling.difference | differenced)
+
+
+def _log_gain(column: Array) -> float:
+    """How much lower the deviance of a random walk with Laplace steps is in the logarithms."""
+    sizes = np.abs(column) / np.abs(column).max()
+    linear, relative = (
+        np.log(np.abs(steps - np.median(steps)).mean() + 1e-300)
+        for steps in (_tamed(np.diff(sizes)), _tamed(np.diff(np.log(sizes))))
+    )
+    return float(2 * len(column) * (linear - relative - np.log(sizes).mean()))
+
+
+def _tamed(values: Array) -> Array:
+    """The values, with the most extreme hundredth at each end clipped."""
+    tamed: Array = values.clip(*np.quantile(values, [0.01, 0.99]))
+    return tamed
+
+
+def _dickey_fuller(column: Array) -> tuple[float, float]:
+    """T(1 − r), where r is the autocorrelation about the mean, and about a line."""
+    steps, levels = len(column) * _tamed(np.diff(column)).var() / 2, _tamed(column)
+    return steps / (levels.var() + 1e-300), steps / (detrend(levels).var() + 1e-300)
+
+
+def _has_drift(column: Array, level: float) -> bool:
+    """Whether the mean step differs from 0."""
+    means = np.array([part.mean() for part in np.array_split(np.diff(column), _STRETCHES)])
+    error = means.std(ddof=1) / np.sqrt(_STRETCHES)
+    return bool(abs(means.mean()) > -stdtrit(_STRETCHES - 1, level / 2) * error)
+
+
+def _are_cointegrated(levels: Array) -> bool:
+    """Whether some combination of these wandering channels returns quickly to a line."""
+    rows = levels[~np.isnan(levels).any(axis=1)]
+    length, count = rows.shape
+    if count < 2 or length < 10 * count:
+        return False
+    rest = standard_scores(detrend(standard_scores(rows), axis=0))
+    steps = np.diff(rest, axis=0)
+    reversion = eigh(steps.T @ steps / 2, rest.T @ rest + 1e-6 * length * np.eye(count))[0][-1]
+    return bool(reversion > max((_WALK_STATISTIC + _PER_WALK * count) / length, 0.1))
+
+
+def skewed_channels(trials: list[Array]) -> Array:
+    """Whether each channel's 5% and 95% points lie unevenly about its median."""
+    values, earlier = stacked(trials)
+    low, middle, high = quantiles(values, [0.05, 0.5, 0.95])
+    skew = np.abs(low + high - 2 * middle) / np.where(high > low, high - low, np.inf)
+    # A slow channel has few independent values. It seldom crosses its median, or if it is noisy
+    # too, it keeps to one side of it for whole stretches.
+    sides = np.nan_to_num(np.sign(values - middle))
+    crossings = (sides * np.sign(earlier - middle) < 0).sum(axis=0)
+    stretches = np.array_split(sides, min(2 * _STRETCHES, len(sides)))
+    leaning = np.mean([part.mean(axis=0) ** 2 for part in stretches], axis=0)
+    count = np.minimum(crossings, len(stretches) / (leaning + 1e-9))
+    skewed: Array = is_continuous(values) & (skew > _LEAST_SKEW) & (skew * np.sqrt(count) > 4)
+    return skewed
+
+
+def dependence(trials: list[Array]) -> float:
+    """The deviance that a VAR of order 1 explains, beyond the channels' variances.
+
+    Of all monotone transformations of jointly Gaussian channels, their normal scores have the most.
+    """
+    scores = standard_scores(np.concatenate(trials))
+    lags = pooled_lags(np.split(scores, np.cumsum([len(trial) for trial in trials])[:-1]), 1)
+    variances = lags[0].diagonal() + 1e-6
+    diagonals(lags)[0] = variances * (1 + len(variances) / len(scores) ** 2 + 1e-6)
+    explained = np.log(variances).sum() - np.linalg.slogdet(levinson(lags).noise_covariance)[1]
+    return float(len(scores) * explained)

@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor
 from scipy.linalg.blas import strsv
 
 from slgm_cvx.core.arrays import Array, definite_inverse, diagonals
-from slgm_cvx.core.line_search import backtrack, two_loop_recursion
+from slgm_cvx.core.iteration import backtrack, two_loop_recursion
 from slgm_cvx.refit.likelihood import Likelihood, Point
 
 # The most iterations of one fit.

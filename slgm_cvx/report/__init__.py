@@ -5,12 +5,9 @@ the axes. Without axes, it makes a figure of a size that suits the number of cha
 """
 
 from slgm_cvx.report.comparisons import plot_changes, plot_differences
-from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
-from slgm_cvx.report.effects import plot_effects
-from slgm_cvx.report.files import write_results
-from slgm_cvx.report.graph import plot_graph
-from slgm_cvx.report.page import html_report
-from slgm_cvx.report.path import plot_path
+from slgm_cvx.report.diagnostics import plot_convergence, plot_path, plot_selection
+from slgm_cvx.report.graph import plot_effects, plot_graph
+from slgm_cvx.report.page import html_report, write_results
 from slgm_cvx.report.recording import plot_recording
 from slgm_cvx.report.structure import plot_coherence, plot_loadings, plot_strengths
 

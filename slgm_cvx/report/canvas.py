@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.io.exports import printable
-from slgm_cvx.recording.calendar import date_texts, is_chronological
+from slgm_cvx.recording.recording import date_texts, is_chronological
 
 POSITIVE, NEGATIVE, DRIVER = "#1f5fa8", "#c8500a", "#6b4a9b"
 #: For what has no sign: the data, and what is marked among them.

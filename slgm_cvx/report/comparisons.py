@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from slgm_cvx.inference.changes import Changes
 from slgm_cvx.inference.differences import Differences
+from slgm_cvx.io.atomic import CHANGE_FILES, DIFFERENCE_FILES
 from slgm_cvx.io.exports import edges_csv, strengths_csv
-from slgm_cvx.io.names import CHANGE_FILES, DIFFERENCE_FILES
 from slgm_cvx.io.wording import change_texts, drivers_text
 from slgm_cvx.report.canvas import (
     MARKED,

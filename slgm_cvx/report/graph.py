@@ -1,8 +1,9 @@
-"""The paper's two-layer graph: the hidden drivers above the channels and their edges."""
+"""The graphs: the paper's two layers, and the temporal and the contemporaneous network."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -10,13 +11,15 @@ from matplotlib.patches import Patch
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
-from slgm_cvx.io.wording import edge_text, ordered_ends, percentage
-from slgm_cvx.report.canvas import DRIVER, Size, axes_or_new, tint
+from slgm_cvx.io.wording import edge_text, ordered_ends, percentage, q_value_text
+from slgm_cvx.report.canvas import DRIVER, Size, axes_or_new, say, tint
 from slgm_cvx.report.network import DASHES, Link, Network, titled
 
 _DRIVER_LAYER = 95
 # The lines from all drivers together, and the loading below which none is drawn.
 _MOST_LINES, _FAINT_LOADING = 14, 0.15
+#: Unless the model has its own false discovery rate, effects are drawn at this one.
+DRAWN_RATE = 0.05
 
 
 def _network(model: LatentGraphicalModel, positions: Any) -> Network:
@@ -97,3 +100,64 @@ def _draw_drivers(ax: Axes, network: Network, loadings: Array, strengths: Array)
         titled(node, f"hidden driver {driver + 1}: {share} of the variance")
         ax.text(x, height + 24, share + " of the variance" * (count < 5), **centred)
     return [Line2D([], [], color=DRIVER, lw=1, label="a driver's largest loadings")]
+
+
+def plot_effects(
+    model: LatentGraphicalModel,
+    ax: Axes | None = None,
+    lagged: bool = True,
+    *,
+    positions: Any = None,
+) -> Axes:
+    """The network of the effects whose q-value is at most the model's `fdr`, or else 0.05.
+
+    The channels lie as in `plot_graph`. Lagged effects are in standard deviations.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    ax
+        The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
+    lagged
+        Whether to draw the temporal network, with each pair's surest lag of 1 or more. Otherwise it
+        is the contemporaneous one, at lag 0.
+    positions
+        As in `plot_graph`.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
+    network, table, names = Network(model, positions), drawn_effects(model, lagged), model.channels_
+    ax, links = axes_or_new(ax, network.size), []
+    if table.empty:
+        return say(ax, f"no {'lagged' if lagged else 'simultaneous'} effect is significant")
+    for row in table.to_dict("records"):
+        start, end, value = row["source"], row["target"], row["standardised"]
+        pair = f"{names[start]} {'on' if lagged else 'with'} {names[end]}"
+        title = f"{pair}: {value:.2f} at lag {row['lag']}, q-value {q_value_text(row['q_value'])}"
+        links.append(Link(start, end, value, lagged, title))
+    network.place(ax)
+    keys = network.draw_links(ax, links, "effect" if lagged else "partial correlation")
+    network.draw_channels(ax, list(map(str, names)), ["white"] * len(names))
+    network.draw_legend(ax, keys)
+    return ax
+
+
+def drawn_effects(model: LatentGraphicalModel, lagged: bool) -> pd.DataFrame:
+    """Surest first, with the channels by their positions, and coefficients in standard units."""
+    if (table := model.effects_) is None:
+        return pd.DataFrame()
+    table = table[((table["lag"] > 0) == lagged) & (table["q_value"] <= (model.fdr or DRAWN_RATE))]
+    positions = {name: position for position, name in enumerate(model.channels_)}
+    source, target = (table[end].map(positions).to_numpy(int) for end in ("source", "target"))
+    scale = model.result.transform.scale
+    table = table.assign(
+        source=source,
+        target=target,
+        standardised=table["coefficient"] * (scale[source] / scale[target] if lagged else 1),
+        doubt=table["standard_error"] / table["coefficient"].abs(),
+    )
+    return table.sort_values("doubt").drop_duplicates(["source", "target"])

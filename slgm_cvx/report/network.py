@@ -1,18 +1,28 @@
-"""Channels and the links between them, drawn to suit their number. All lengths are in points."""
+"""Channels and the links between them, placed and drawn to suit their number.
 
+Places are within the unit square, and lengths are in points.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 from unicodedata import east_asian_width
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, PathPatch, Polygon
 from matplotlib.path import Path
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.spatial.distance import cdist
 
-from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.arrays import Array, real_array
+from slgm_cvx.core.messages import listed
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
+from slgm_cvx.recording.recording import Label
 from slgm_cvx.report.canvas import (
     NEGATIVE,
     POSITIVE,
@@ -21,7 +31,6 @@ from slgm_cvx.report.canvas import (
     short_names,
     strength_matrix,
 )
-from slgm_cvx.report.placement import checked_positions, grid_rows, on_grid, on_ring
 
 DASHES: Any = (0, (2.2, 1.3))
 _SIGNS: list[tuple[int, str, Any]] = [(1, POSITIVE, "solid"), (-1, NEGATIVE, DASHES)]
@@ -32,6 +41,9 @@ _BOLD_LINKS, _LEAST_BOLD = 1.5, 30
 _MOST_HUBS = 25
 # How far a link may bend, for its length. No two are opposite, so a link and its reverse differ.
 _BENDS = np.array([0.08, -0.14, 0.22, -0.3, 0.4, -0.5, 0.62, -0.75])
+_STRESS_STEPS = 120
+# A grid has so many places for each channel, so that clusters stay apart.
+_ROOM = 1.35
 
 
 @dataclass(frozen=True)
@@ -218,3 +230,73 @@ class Network:
             ax.legend(handles=keys, frameon=False, fontsize=9, handlelength=2.6, **place).set(
                 in_layout=False
             )
+
+
+def on_ring(order: Array) -> Array:
+    """Clockwise in this order, from the top left."""
+    angles = np.pi / 2 - 2 * np.pi * (np.argsort(order) - 0.5) / len(order)
+    places: Array = (1 + np.column_stack([np.cos(angles), np.sin(angles)])) / 2
+    return places
+
+
+def grid_rows(count: int, columns: int) -> int:
+    return max(int(np.ceil(_ROOM * count / columns)), 2)
+
+
+def on_grid(strengths: Array, columns: int) -> Array:
+    """Linked channels near each other, on staggered rows. The smallest components come last."""
+    rows = grid_rows(len(strengths), columns)
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    # The rows run back and forth, so that consecutive places are always near each other.
+    column = np.where(row % 2, columns - 1 - column, column)
+    places = np.c_[(column + row % 2 / 2) / (columns - 0.5), 1 - row / (rows - 1)]
+    components = connected_components(strengths, directed=False)[1]
+    sizes = np.bincount(components)[components]
+    linked, ranked = sizes > (3 if len(sizes) > 60 else 1), np.lexsort((components, -sizes))
+    free, result = len(places) - (~linked).sum(), np.empty((len(strengths), 2))
+    result[ranked[linked.sum() :]] = places[free:]
+    if linked.any():
+        wanted = _least_stress(strengths[np.ix_(linked, linked)])
+        # Only the shape of the layout counts, and the assignment spreads it evenly.
+        wanted = wanted / (wanted.std(axis=0) + 1e-9) * places[:free].std(axis=0)
+        costs = cdist(wanted + places[:free].mean(axis=0), places[:free], "sqeuclidean")
+        result[linked] = places[linear_sum_assignment(costs)[1]]
+    return result
+
+
+def _least_stress(strengths: Array) -> Array:
+    """Points whose distances are those along the graph, in Kamada and Kawai's sense."""
+    lengths = np.where(strengths > 0, 1.6 - strengths / strengths.max(), 0)
+    distances = shortest_path(lengths, directed=False)
+    distances = np.minimum(distances, 1 + distances[np.isfinite(distances)].max()).astype(
+        np.float32
+    )
+    squares = distances**2 - (distances**2).mean(axis=0)
+    values, vectors = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
+    # Classical scaling gives the start. The waves part the channels that it puts in one place.
+    points = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]) / 2)
+    points += np.sin(np.outer(np.arange(len(points)), [1, 2])) / 10
+    weights = np.divide(1, distances**2, out=np.zeros_like(distances), where=distances > 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    for _ in range(_STRESS_STEPS):
+        pushes = weights * distances / (cdist(points, points) + 1e-9)
+        moved = (weights - pushes) @ points + pushes.sum(axis=1, keepdims=True) * points
+        points = 0.2 * points + 0.8 * moved
+    centred: Array = points - points.mean(axis=0)
+    return centred
+
+
+def checked_positions(positions: Any, channels: list[Label]) -> Array:
+    """The user's x and y for each channel, from a mapping, a table or an array."""
+    if isinstance(positions, pd.DataFrame):
+        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
+    if isinstance(positions, Mapping):
+        if lacking := [name for name in channels if name not in positions]:
+            raise ValueError(f"positions has no x and y for {listed(lacking)}")
+        positions = [positions[name] for name in channels]
+    points = real_array(positions, "positions")
+    if points.shape != (len(channels), 2) or not np.isfinite(points).all():
+        raise ValueError(
+            f"positions must have a finite x and y for each of {len(channels)} channels"
+        )
+    return points

@@ -1,18 +1,23 @@
-"""The HTML report of a fit."""
+"""The HTML report of a fit, and the folder of results that it is part of."""
 
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
+from slgm_cvx.fitted.effects import EFFECT_COLUMNS
+from slgm_cvx.io.atomic import RESULT_FILES, STRENGTHS_FILE, check_writable, write_all
+from slgm_cvx.io.exports import edges_csv, graphml, strengths_csv
+from slgm_cvx.io.store import archived
 from slgm_cvx.io.wording import penalties_text
 from slgm_cvx.report.canvas import CURVES, Size
 from slgm_cvx.report.diagnostics import plot_convergence, plot_selection
-from slgm_cvx.report.effects import DRAWN_RATE, drawn_effects, plot_effects
-from slgm_cvx.report.graph import graph_size, plot_graph
+from slgm_cvx.report.graph import DRAWN_RATE, drawn_effects, graph_size, plot_effects, plot_graph
 from slgm_cvx.report.network import Network
 from slgm_cvx.report.recording import plot_recording, recording_size, scales_text
 from slgm_cvx.report.rendering import image, rendered
@@ -112,3 +117,73 @@ def _plots(
                 plot = partial(plot_effects, lagged=is_lagged, positions=positions)
                 plots[name] = plot, Network(model, positions).size
     return plots
+
+
+def write_results(
+    model: LatentGraphicalModel,
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    title: str = "Graphical model",
+    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+    strengths: pd.DataFrame | None = None,
+    positions: Any = None,
+    wording: Callable[[str], str] = str,
+) -> list[Path]:
+    """Write model.npz, edges.csv, effects.csv, graph.graphml and report.html: all, or none.
+
+    Parameters
+    ----------
+    model
+        A fitted estimator.
+    folder
+        Where to write. It is made if need be.
+    overwrite
+        Whether to replace earlier results.
+    title, notes, warnings, strengths, positions, wording
+        As in `html_report`. With `strengths`, strengths.csv is written too.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Raises
+    ------
+    FileExistsError
+        If one is there already, unless `overwrite`.
+    """
+    check_writable(Path(folder), RESULT_FILES, overwrite)
+    graph = model.to_networkx()
+    graph.graph["certified"] = model.converged_
+    page = html_report(
+        model,
+        title=title,
+        notes=notes,
+        warnings=warnings,
+        strengths=strengths,
+        positions=positions,
+        wording=wording,
+    )
+    effects = pd.DataFrame(columns=EFFECT_COLUMNS) if model.effects_ is None else model.effects_
+    contents = (
+        archived(model),
+        edges_csv(model.edges_),
+        edges_csv(effects),
+        graphml(graph),
+        page.encode(),
+    )
+    files: dict[str, bytes | None] = dict(zip(RESULT_FILES, contents, strict=True))
+    if strengths is not None:
+        files[STRENGTHS_FILE] = strengths_csv(strengths)
+    elif overwrite and _is_ours(Path(folder, STRENGTHS_FILE)):
+        files[STRENGTHS_FILE] = None  # those of an earlier fit would pass for this one's
+    return write_all(Path(folder), files, overwrite)
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(12).removeprefix(b"\xef\xbb\xbf").startswith(b"recording")

@@ -14,7 +14,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from slgm_cvx.core.version import __version__
+from slgm_cvx.core import __version__
 from slgm_cvx.core.workers import warnings_ignored
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.io.exports import printable

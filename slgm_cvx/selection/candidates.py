@@ -14,9 +14,8 @@ from slgm_cvx.selection.criterion import (
     least_driver_penalty,
     own_lag_penalty,
 )
-from slgm_cvx.selection.graph import Evidence, search_graph
+from slgm_cvx.selection.graph import Evidence, Threshold, search_graph
 from slgm_cvx.selection.loadings import DriverFit, refitted
-from slgm_cvx.selection.misspecification import Threshold
 from slgm_cvx.selection.penalised import loss_of
 from slgm_cvx.selection.settings import SelectionSettings
 

@@ -1,6 +1,13 @@
-"""The candidates that the settings ask for, and the certified solve of the best."""
+"""The candidates that the settings ask for, and the certified solve of the best.
 
+A held-out criterion chooses the sparse penalty and the order that predict some rows best. Those
+rows are contiguous, so that they keep their own dynamics.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,13 +15,22 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.recording.sample import Sample
+from slgm_cvx.refit.final import maximise_likelihood
+from slgm_cvx.refit.structure import Structure, structure_of
 from slgm_cvx.selection.candidates import Candidate, best_of
 from slgm_cvx.selection.counts import driver_candidates
 from slgm_cvx.selection.graph import Evidence
-from slgm_cvx.selection.held_out import held_out_candidates
-from slgm_cvx.selection.parallel import Pool
-from slgm_cvx.selection.penalised import graph_of, loss_of, plain_problem, solved
-from slgm_cvx.selection.reweighting import graph_penalties, penalty_levels
+from slgm_cvx.selection.order import highest_order
+from slgm_cvx.selection.penalised import (
+    graph_of,
+    graph_penalties,
+    loss_of,
+    noise_penalties,
+    penalty_levels,
+    plain_problem,
+    solved,
+)
+from slgm_cvx.selection.progress import Pool
 from slgm_cvx.selection.settings import SelectionSettings
 
 
@@ -113,3 +129,90 @@ def _certified(
         penalty, rank_level = penalty_levels(sample, chosen.order, settings.drivers)
         rank_level = settings.rank_penalty or (np.inf if settings.n_latent == 0 else rank_level)
     return Choice(candidates, graph, solution, penalty, rank_level)
+
+
+def held_out_candidates(
+    sample: Sample, start: Candidate, settings: SelectionSettings, pool: Pool
+) -> list[Candidate]:
+    """The order moved from that of `start` while it helps, and then the path of the penalty.
+
+    All have as many drivers as `start`, and their solution is that of the last training sample.
+    """
+    blocks = _test_blocks(sample.length, settings)
+
+    def candidate(stage: str, order: int, multiple: float) -> Candidate:
+        penalty = settings.sparse_penalty
+        if penalty is None:
+            penalty = multiple * noise_penalties(sample.length, sample.channels, order)[0]
+        fit = partial(_fit, start=start, order=order, penalty=penalty, settings=settings)
+        tasks = [partial(_train_and_test, sample, block, fit) for block in blocks]
+        solutions, models, losses = zip(*pool.run(stage.replace("_", " "), tasks), strict=True)
+        return replace(
+            start,
+            graph=graph_of(solutions[-1]),
+            fit=replace(start.fit, solution=solutions[-1]),
+            criterion=float(np.mean(losses)),
+            converged=all(model.converged for model in models),
+            stage=stage,
+            sparse_penalty=penalty,
+        )
+
+    tried, highest = [candidate("order", start.order, 1)], highest_order(sample, settings)
+    for factor in (2 / 3, 3 / 2) if settings.order is None else ():
+        while True:
+            now = best_of(tried).order
+            order = min(int(factor * now) + (factor > 1), highest)
+            if any(one.order == order for one in tried):
+                break
+            tried.append(candidate("order", order, 1))
+    tried.sort(key=lambda one: one.order)
+    if settings.sparse_penalty is None and settings.n_penalties > 1:
+        order = best_of(tried).order
+        multiples = np.geomspace(*settings.penalty_path, settings.n_penalties).round(12).tolist()
+        tried += [candidate("sparse_penalty", order, one) for one in multiples if one != 1]
+    return tried
+
+
+def _test_blocks(length: int, settings: SelectionSettings) -> list[tuple[int, int]]:
+    if settings.criterion == "holdout":
+        cuts = [round((1 - settings.held_out_share) * length), length]
+    else:
+        cuts = np.linspace(0, length, settings.n_folds + 1).round().astype(int).tolist()
+    needed = max(2 * (settings.order or 0), settings.least_test_rows)
+    if (rows := np.diff(cuts).min()) < needed:
+        raise ValueError(
+            f"too few samples for criterion {settings.criterion!r}: a test block has {rows} rows, "
+            f"and needs {needed}"
+        )
+    return list(pairwise(cuts))
+
+
+def _fit(
+    sample: Sample,
+    start: Candidate,
+    order: int,
+    penalty: float | Array,
+    settings: SelectionSettings,
+) -> tuple[Solution, Structure]:
+    """The solution at this penalty, and the maximum-likelihood fit on its graph."""
+    problem = plain_problem(sample, order, penalty, start.n_latent > 0, settings)
+    solution = solved(problem, replace(settings.solver, method="admm"))
+    accuracy = sample.channels * (1 + start.evidence.threshold.background / 2) / 20
+    model = structure_of(solution, graph_of(solution), start.n_latent)
+    model = maximise_likelihood(model, sample, accuracy, settings.refit)
+    return solution, replace(model, converged=model.converged and solution.status is Status.OPTIMAL)
+
+
+def _train_and_test(
+    sample: Sample, block: tuple[int, int], fit: Callable[[Sample], tuple[Solution, Structure]]
+) -> tuple[Solution, Structure, float]:
+    """The fit of the rows outside `block`, and the loss of its one-step predictions inside."""
+    first, last = block
+    solution, model = fit(sample.part([(0, first), (last, sample.length)]))
+    # The loss on the test block's lags would have edge effects, which favour low orders.
+    process = model.process
+    test = sample.part([(max(first - process.order, 0), last)])
+    noise = process.noise_covariance
+    squares, length = test.error_lags(process, np.linalg.inv(np.linalg.cholesky(noise)), 0)
+    loss = float(squares[0].trace() + np.linalg.slogdet(noise)[1]) if length else np.inf
+    return solution, model, loss

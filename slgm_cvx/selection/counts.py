@@ -8,14 +8,18 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import counted
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.adequacy import has_enough_samples, most_drivers
 from slgm_cvx.selection.candidates import Alternation, Candidate, best_of
-from slgm_cvx.selection.criterion import least_driver_penalty, noise_gain
+from slgm_cvx.selection.criterion import (
+    has_enough_samples,
+    least_driver_penalty,
+    most_drivers,
+    noise_gain,
+)
 from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.loadings import DriverFit
 from slgm_cvx.selection.order import highest_order
-from slgm_cvx.selection.parallel import Pool
-from slgm_cvx.selection.reweighting import Reweighting, Round
+from slgm_cvx.selection.penalised import Reweighting, Round
+from slgm_cvx.selection.progress import Pool
 from slgm_cvx.selection.settings import SelectionSettings, SolverSettings
 
 

@@ -17,8 +17,12 @@ from slgm_cvx.core.problem import Problem
 from slgm_cvx.core.solution import Estimate, Guess, Solution, is_solved
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.structure import factor_of
-from slgm_cvx.selection.penalised import estimated
-from slgm_cvx.selection.reweighting import conditioned_lags, graph_penalties, penalty_levels
+from slgm_cvx.selection.penalised import (
+    conditioned_lags,
+    estimated,
+    graph_penalties,
+    penalty_levels,
+)
 from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.solvers.directions import Directions, directions_of
 

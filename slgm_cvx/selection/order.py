@@ -12,7 +12,7 @@ from slgm_cvx.core.autoregression import levinson
 from slgm_cvx.core.limits import memory_limit, solve_bytes
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.adequacy import has_enough_samples
+from slgm_cvx.selection.criterion import has_enough_samples
 from slgm_cvx.selection.graph import Evidence, search_graph
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import SelectionSettings

@@ -16,7 +16,7 @@ from slgm_cvx.core.lags import block_toeplitz
 from slgm_cvx.core.messages import counted
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.short_trials import Centred, window_lags
-from slgm_cvx.selection.parallel import Pool
+from slgm_cvx.selection.progress import Pool
 from slgm_cvx.selection.settings import StudySettings
 
 # The correlation of a pair's two directions is overestimated where it is high.

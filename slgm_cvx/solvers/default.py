@@ -1,20 +1,32 @@
-"""The default solver: the ADMM, with the methods that open or finish it where they suit."""
+"""The default solver: the ADMM, with the methods that open or finish it where they suit.
 
+A problem without L splits exactly into groups of channels that no edge can join. Between two
+groups, every pair's lags lie within its penalty. So a block-diagonal Σ is feasible, and the groups'
+optima and certificates together are those of the whole problem.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from slgm_cvx.core.certificate import SINGULAR, DualPoint, feasible_dual, feasible_primal
+from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.certificate import (
+    SINGULAR,
+    DualPoint,
+    PrimalPoint,
+    feasible_dual,
+    feasible_primal,
+)
 from slgm_cvx.core.limits import admm_bytes, in_gigabytes, memory_limit
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Checkpoint, Estimate, Guess, Solution, Status
 from slgm_cvx.core.workers import Workers, workers
 from slgm_cvx.solvers.admm.method import Stages
-from slgm_cvx.solvers.components import channel_groups, solve_groups
 from slgm_cvx.solvers.descent.method import Improver, descend, suits_descent
-from slgm_cvx.solvers.newton.problems import solve_primal, suits
-from slgm_cvx.solvers.shared.run import LEAST_TARGET, Run
+from slgm_cvx.solvers.newton import solve_primal, suits
+from slgm_cvx.solvers.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.sweeps.method import Sweeps, suits_sweeps, sweep_channels
 
 # On unit variances, smaller penalties than this need a gap that is smaller in proportion.
@@ -26,6 +38,8 @@ _PATIENCE = 100
 _THREADED_SIZE = 20_000
 # Below this condition number of R_0, the ADMM's own metric does as well as whitening.
 _ILL_CONDITIONED = 1e3
+# A solve has a fixed cost, so smaller components are solved together, about so many at a time.
+_GROUP_SIZE = 128
 
 
 def solve_default(run: Run, start: Solution | Guess | None, threads: int | None) -> Solution:
@@ -157,4 +171,46 @@ def _solve_whitened(run: Run, threads: int) -> None:
     covariance = root @ white.covariance_symbol[: len(form.grid.weights)] @ root.T
     run.keep(feasible_primal(form, whitener @ white.sparse @ whitener.T, zeros))
     run.keep(feasible_dual(form, covariance, np.zeros_like(covariance), zeros))
+    run.record()
+
+
+def channel_groups(form: StandardForm) -> list[Array]:
+    """Unions of connected components, or none if the split would save little."""
+    if form.has_low_rank or form.channels < 2 * _GROUP_SIZE:
+        return []
+    from scipy.sparse import coo_array, csgraph  # slow to load, and most solves do without it
+
+    pairs = form.pairs
+    linked = pairs.dual_norms(pairs.gather(form.lags)) > form.radii
+    ends, shape = (pairs.first[linked], pairs.second[linked]), form.units.shape
+    labels = csgraph.connected_components(coo_array((linked[linked], ends), shape), False)[1]
+    sizes = np.bincount(labels)
+    if sizes.max() > 0.8 * form.channels:
+        return []
+    by_size, groups = np.argsort(sizes, kind="stable"), np.empty_like(sizes)
+    groups[by_size] = np.cumsum(sizes[by_size]) // _GROUP_SIZE
+    return [np.flatnonzero(groups[labels] == group) for group in np.unique(groups)]
+
+
+def solve_groups(run: Run, groups: list[Array], solve: Callable[[Run], Solution]) -> None:
+    """Give `run` the points that the groups' solutions make together, if each has both."""
+    form, iterations = run.form, 0
+    penalties = form.problem.sparse_penalty / form.units
+    sparse, deviation, upper, lower = np.zeros_like(form.lags), -form.lags, 0.0, 0.0
+    covariance = np.zeros((len(form.grid.weights), *form.units.shape), form.grid.phases.dtype)
+    run.methods.append("components")
+    for group in groups:
+        block = (..., group[:, None], group)
+        problem = replace(form.problem, lags=form.lags[block], sparse_penalty=penalties[block])
+        part = solve(run.nested(problem, run.target))
+        run.methods += part.methods
+        if not np.isfinite(part.gap):
+            return
+        sparse[block], deviation[block] = part.sparse, part.deviation
+        covariance[block] = part.covariance_symbol[: len(covariance)]
+        upper, lower = upper + part.objective, lower + part.dual_objective
+        iterations = max(iterations, part.iterations)
+    run.iterations += iterations
+    run.keep(PrimalPoint(sparse, np.zeros_like(sparse), upper, proves_unbounded=False))
+    run.keep(DualPoint(covariance, np.zeros_like(covariance), deviation, lower))
     run.record()

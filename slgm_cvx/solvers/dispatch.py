@@ -9,9 +9,8 @@ from slgm_cvx.core.arrays import integer
 from slgm_cvx.core.problem import Problem, check_problem
 from slgm_cvx.core.solution import Estimate, ExactSolution, Guess, Solution
 from slgm_cvx.solvers.default import estimate_default, first_bound, solve_default, solve_for_edges
-from slgm_cvx.solvers.paper.method import solve_paper
-from slgm_cvx.solvers.paper.settings import PaperSettings
-from slgm_cvx.solvers.shared.run import Callback, Run, warn_unless_optimal
+from slgm_cvx.solvers.paper import PaperSettings, solve_paper
+from slgm_cvx.solvers.run import Callback, Run, warn_unless_optimal
 
 DEFAULT_MAX_ITER = 10_000
 
@@ -45,9 +44,15 @@ class Conic:
     solver: str | None = None
 
     def solve(self, run: Run) -> Solution:
-        from slgm_cvx.solvers.conic.method import solve_conic  # CVXPY takes a second to load
+        # CVXPY takes about a second to load.
+        from slgm_cvx.solvers.conic.dual import DualModel
+        from slgm_cvx.solvers.conic.primal import PrimalModel
+        from slgm_cvx.solvers.conic.program import MEMORY_LIMIT, check_memory, checked_solver
 
-        return solve_conic(run, self.solver)
+        problem, solver = run.form.problem, checked_solver(self.solver or "SCS")
+        check_memory(problem, solver, MEMORY_LIMIT)
+        model = (PrimalModel if run.method == "cvxpy-primal" else DualModel)(problem)
+        return run.finish(model._solve_into(run, solver))
 
 
 @dataclass(frozen=True)

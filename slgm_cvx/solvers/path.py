@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, diagonals
-from slgm_cvx.core.penalty import Pairs
 from slgm_cvx.core.problem import Problem, check_problem
+from slgm_cvx.core.scaling import Pairs
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
 from slgm_cvx.solvers.repair import least_shift
-from slgm_cvx.solvers.shared.run import warn_unless_optimal
+from slgm_cvx.solvers.run import warn_unless_optimal
 
 # The relative error of a largest penalty, which leaves some of the 1% to that of Z.
 _ACCURACY = 0.006

@@ -7,9 +7,9 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs, lifted
 from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.iteration import Anderson
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.workers import Workers
-from slgm_cvx.solvers.shared.anderson import Anderson
 
 _MOST_ITERATIONS = 20_000
 _CHECK_EVERY = 10

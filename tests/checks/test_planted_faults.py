@@ -7,10 +7,10 @@ import pytest
 
 from slgm_cvx import ConvergenceWarning, Problem, audit, compare, solve, verify
 from slgm_cvx.core.circulant import FrequencyGrid
-from slgm_cvx.core.penalty import Pairs
+from slgm_cvx.core.scaling import Pairs
 from slgm_cvx.crosscheck.paths import check_instance
 from slgm_cvx.solvers.conic import model, primal
-from slgm_cvx.solvers.conic.norms import pair_norms
+from slgm_cvx.solvers.conic.symbols import pair_norms
 from tests.support import small_problem
 
 PROBLEM = small_problem(2)

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 from slgm_cvx import Problem, sample_lags, save
-from slgm_cvx.io.atomic import write_all
-from slgm_cvx.io.names import RESULT_FILES
+from slgm_cvx.io.atomic import RESULT_FILES, write_all
 from tests.support import linked_table
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs pipes and signals")

@@ -5,7 +5,7 @@ import pytest
 
 from slgm_cvx import solve
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 from tests.support import assert_certificate_holds, random_problem
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from slgm_cvx.core.circulant import inner
-from slgm_cvx.core.norms import NORMS
-from slgm_cvx.core.penalty import Pairs
+from slgm_cvx.core.penalty import NORMS
+from slgm_cvx.core.scaling import Pairs
 from tests.support import EXPONENTS
 
 RADII = np.array([0.0, 0.3, 1.0, 2.5, 50.0, np.inf])

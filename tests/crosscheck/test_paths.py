@@ -9,10 +9,9 @@ import scs
 
 from slgm_cvx import solve, solve_exact_ar
 from slgm_cvx.core.circulant import FrequencyGrid
-from slgm_cvx.crosscheck import limit, paths
+from slgm_cvx.crosscheck import paths
 from slgm_cvx.crosscheck.families import FAMILIES, draw
-from slgm_cvx.crosscheck.paths import GENERIC, Outcome
-from slgm_cvx.crosscheck.report import objections
+from slgm_cvx.crosscheck.paths import GENERIC, Outcome, objections
 from tests.support import small_problem
 from validation.__main__ import main
 
@@ -101,7 +100,7 @@ def test_an_exact_optimum_that_is_not_the_limit_is_a_disagreement(monkeypatch):
     def with_a_wrong_penalty(lags, sparse_penalty, *rest, **options):
         return solve_exact_ar(lags, 1.01 * sparse_penalty, *rest, **options)
 
-    monkeypatch.setattr(limit, "solve_exact_ar", with_a_wrong_penalty)
+    monkeypatch.setattr(paths, "solve_exact_ar", with_a_wrong_penalty)
     assert "but the limit is" in paths.check_instance(problem).disagreements[0]
 
 

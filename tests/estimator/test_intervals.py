@@ -7,9 +7,9 @@ from scipy.stats import multivariate_normal
 
 from slgm_cvx import DataWarning, LatentGraphicalModel, changes, load, read_series, save
 from slgm_cvx.core.autoregression import Autoregression
-from slgm_cvx.fitted.surprise import _predicted
-from slgm_cvx.recording.calendar import following_dates
+from slgm_cvx.fitted.prediction import _predicted
 from slgm_cvx.recording.missing import conditional
+from slgm_cvx.recording.recording import following_dates
 from slgm_cvx.simulate import random_model
 from validation.recovery.intervals import CASES
 

@@ -7,11 +7,9 @@ from scipy.signal import butter, sosfiltfilt
 
 from slgm_cvx import differences, read_series
 from slgm_cvx.cli.main import main
-from slgm_cvx.inference.pairs import Pairs
-from slgm_cvx.inference.resampling import Resampler
-from slgm_cvx.inference.settings import InferenceSettings
-from slgm_cvx.inference.two_sides import TwoSides
-from slgm_cvx.selection.parallel import Pool
+from slgm_cvx.inference.resampling import InferenceSettings, Pairs, Resampler
+from slgm_cvx.inference.sides import TwoSides
+from slgm_cvx.selection.progress import Pool
 from tests.support import driven_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")

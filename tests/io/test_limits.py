@@ -7,7 +7,7 @@ from scipy.sparse import csc_array
 
 from slgm_cvx import Problem, load, read_series
 from slgm_cvx.core.limits import solve_bytes
-from slgm_cvx.solvers.conic.limits import estimated_memory
+from slgm_cvx.solvers.conic.program import estimated_memory
 
 ZEROS = np.zeros((200_000, 10), np.uint8)
 PROBLEM = {"lags": np.eye(2), "period": 1, "sparse_penalty": 0.1, "rank_penalty": 0.1}

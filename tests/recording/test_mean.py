@@ -5,8 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 from slgm_cvx import LatentGraphicalModel, load, save
-from slgm_cvx.recording.baseline import Terms, fitted_baseline
-from slgm_cvx.recording.burg import burg_variances
+from slgm_cvx.recording.mean import Terms, fitted_baseline
+from slgm_cvx.recording.mean_choice import burg_variances
 from tests.support import LINKED, edge_names, linked_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning")

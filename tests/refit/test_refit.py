@@ -7,12 +7,11 @@ from scipy.spatial.distance import squareform
 
 from slgm_cvx import Problem, sample_lags, solve
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.refit.certified import certified_refit
-from slgm_cvx.refit.final import maximise_likelihood
+from slgm_cvx.refit.final import certified_refit, maximise_likelihood
 from slgm_cvx.refit.likelihood import Likelihood
 from slgm_cvx.refit.settings import RefitSettings
 from slgm_cvx.refit.structure import Structure, periods, structure_of
-from slgm_cvx.selection.adequacy import dispersion
+from slgm_cvx.selection.criterion import dispersion
 from slgm_cvx.simulate import random_model
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
 

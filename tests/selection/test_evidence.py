@@ -6,8 +6,7 @@ from scipy.stats import norm
 
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.recording.sample import Sample
-from slgm_cvx.selection.graph import Evidence
-from slgm_cvx.selection.misspecification import estimated_threshold, leaks_of
+from slgm_cvx.selection.graph import Evidence, estimated_threshold, leaks_of
 from slgm_cvx.selection.prior import BayesFactors, Prior
 from slgm_cvx.selection.regression import Regressions
 from slgm_cvx.selection.settings import EdgeSettings

@@ -10,9 +10,7 @@ from threadpoolctl import threadpool_info
 from slgm_cvx import DataWarning, LatentGraphicalModel
 from slgm_cvx.core import workers as threads
 from slgm_cvx.estimator import fit
-from slgm_cvx.selection import parallel
-from slgm_cvx.selection.effort import effort_warning
-from slgm_cvx.selection.parallel import pool
+from slgm_cvx.selection.progress import effort_warning, pool
 from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.simulate import random_model
 from tests.support import linked_table
@@ -72,7 +70,7 @@ def test_the_bar_is_shown_on_request(capsys):
 
 @pytest.mark.parametrize("progress", [None, False])
 def test_off_a_terminal_long_work_writes_plain_lines(capsys, monkeypatch, progress):
-    monkeypatch.setattr(parallel, "_PROGRESS_SECONDS", 0.01)
+    monkeypatch.setattr("slgm_cvx.selection.progress._PROGRESS_SECONDS", 0.01)
     with pool(1, progress) as workers:
         workers.announce("driver 2")
         time.sleep(0.5)

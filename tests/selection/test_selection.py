@@ -10,9 +10,9 @@ from slgm_cvx.core import scaling
 from slgm_cvx.core.entropy import NoSymbolError
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit import final
-from slgm_cvx.selection import candidates, counts, held_out, reweighting
+from slgm_cvx.selection import candidates, choice, counts, penalised
 from slgm_cvx.selection.criterion import least_driver_penalty
-from slgm_cvx.selection.misspecification import Threshold
+from slgm_cvx.selection.graph import Threshold
 from slgm_cvx.selection.penalised import noise_penalties
 from slgm_cvx.selection.settings import DriverSettings, SelectionSettings
 from slgm_cvx.simulate import random_model
@@ -227,14 +227,14 @@ def test_each_criterion_picks_its_best_candidate(criterion):
 
 
 def test_an_unconverged_candidate_never_wins(monkeypatch):
-    train = held_out._train_and_test
+    train = choice._train_and_test
 
     def failing_at_a_low_penalty(sample, block, fit):
         solution, model, loss = train(sample, block, fit)
         low = fit.keywords["penalty"] < 0.05
         return solution, replace(model, converged=not low), loss - low
 
-    monkeypatch.setattr(held_out, "_train_and_test", failing_at_a_low_penalty)
+    monkeypatch.setattr(choice, "_train_and_test", failing_at_a_low_penalty)
     with pytest.warns(UserWarning, match="scored better but did not converge"):
         table = LatentGraphicalModel(max_order=2, criterion="holdout").fit(SERIES).candidates_
     assert not table["converged"].all()
@@ -242,9 +242,9 @@ def test_an_unconverged_candidate_never_wins(monkeypatch):
 
 
 def test_drivers_that_could_not_be_tried_are_told(monkeypatch):
-    solved = reweighting.estimated
+    solved = penalised.estimated
     monkeypatch.setattr(
-        reweighting,
+        penalised,
         "estimated",
         lambda problem, options: solved(problem, replace(options, max_iter=1)),
     )

@@ -6,7 +6,7 @@ import pytest
 from joblib import parallel_config
 
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, read_series, save
-from slgm_cvx.selection.parallel import Pool
+from slgm_cvx.selection.progress import Pool
 from tests.support import LINKED, driven_table, edge_names, linked_table
 from validation.recovery.studies import DESIGNS, group_scores, short_trial_scores, short_trials
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from slgm_cvx import ConvergenceWarning, Problem, sample_lags, solve
 from slgm_cvx.core.workers import workers
-from slgm_cvx.solvers.admm.bounds import Bounds
+from slgm_cvx.solvers.admm.method import Bounds
 from slgm_cvx.solvers.dispatch import solve_quietly
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, small_problem
 

@@ -12,8 +12,7 @@ from slgm_cvx.core.solution import Estimate
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers import default
 from slgm_cvx.solvers.descent import method
-from slgm_cvx.solvers.descent.bounds import may_gain, new_columns
-from slgm_cvx.solvers.descent.objective import Objective
+from slgm_cvx.solvers.descent.objective import Objective, may_gain, new_columns
 from slgm_cvx.solvers.directions import directions_of
 from slgm_cvx.solvers.dispatch import estimate_quietly, solve_quietly
 from tests.support import assert_certificate_holds, fmri_problem, random_problem, standardised

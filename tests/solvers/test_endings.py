@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from slgm_cvx import ConvergenceWarning, solve
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 from slgm_cvx.testing import assert_certified
 from tests.support import random_problem
 

@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 
 from slgm_cvx import Problem, sample_lags
-from slgm_cvx.core.arrays import diagonals
+from slgm_cvx.core.arrays import diagonals, pack
 from slgm_cvx.core.circulant import inner
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.workers import Workers
 from slgm_cvx.solvers.admm.coupling import Coupling
 from slgm_cvx.solvers.admm.metric import Metric
-from slgm_cvx.solvers.shared.packing import pack
 
 
 def random_metric(rng, form, on_graph):

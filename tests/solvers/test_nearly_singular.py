@@ -6,7 +6,7 @@ import pytest
 from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve, solve_exact_ar, verify
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal
 from slgm_cvx.extension import maximum_entropy
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 from slgm_cvx.testing import assert_certified
 
 

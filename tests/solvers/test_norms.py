@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 from slgm_cvx import Problem, audit, load, save, solve, solve_exact_ar, verify
-from slgm_cvx.checks.norms import PairNorm
+from slgm_cvx.checks.answer import PairNorm
 from slgm_cvx.testing import assert_certified, instances
 from tests.support import (
     DATA,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from slgm_cvx import ConvergenceWarning, Problem, load, sample_lags, save, solve
-from slgm_cvx.core.penalty import Pairs
+from slgm_cvx.core.scaling import Pairs
 from slgm_cvx.crosscheck.families import FAMILIES, draw
 from slgm_cvx.simulate import random_model
 from slgm_cvx.solvers.sweeps import method

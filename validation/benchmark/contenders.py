@@ -42,7 +42,7 @@ def by_solve(problem: Problem, time_limit: float, **options: Any) -> Callable[[]
 def by_cvxpy(problem: Problem, time_limit: float, side: str, solver: str) -> Callable[[], Trial]:
     """One plain solve at the solver's own tolerance of 1e-5, whether or not that certifies it."""
     from slgm_cvx.models import DualModel, PrimalModel
-    from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory
+    from slgm_cvx.solvers.conic.program import MEMORY_LIMIT, check_memory
 
     check_memory(problem, solver, MEMORY_LIMIT)
     options: dict[str, Any] = {"eps_abs": TOL, "eps_rel": TOL, "time_limit_secs": time_limit}

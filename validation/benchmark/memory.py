@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 from slgm_cvx import Problem, load, sample_lags, solve
 from slgm_cvx.core.limits import solve_bytes
-from slgm_cvx.solvers.conic.limits import estimated_memory
+from slgm_cvx.solvers.conic.program import estimated_memory
 from validation.benchmark.measure import isolated, peak_bytes
 
 

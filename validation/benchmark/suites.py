@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx import Problem, Solution, audit, solve
-from slgm_cvx.core.norms import NORMS
+from slgm_cvx.core.penalty import NORMS
 from validation.benchmark.contenders import (
     TOL,
     Trial,

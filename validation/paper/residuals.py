@@ -9,12 +9,12 @@ from joblib import Parallel, delayed
 from slgm_cvx import PaperSettings, Problem
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.workers import workers
+from slgm_cvx.solvers import paper as reciprocal
 from slgm_cvx.solvers.default import first_bound
 from slgm_cvx.solvers.exact import method as exact
-from slgm_cvx.solvers.exact.recursion import ExactRecursion
-from slgm_cvx.solvers.paper import method as reciprocal
-from slgm_cvx.solvers.paper.recursion import Recursion
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.exact.splitting import ExactRecursion
+from slgm_cvx.solvers.paper import Recursion
+from slgm_cvx.solvers.run import Run
 from validation.paper.contest import EXACT_AS_RUN, EXACT_GROWTH, PAPER, Setting
 
 _GROWTHS = (EXACT_GROWTH, 1.007, 1.02, 1.1)

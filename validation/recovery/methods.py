@@ -13,7 +13,7 @@ from sklearn.covariance import GraphicalLassoCV
 
 from slgm_cvx import LatentGraphicalModel
 from slgm_cvx.core.arrays import Array
-from slgm_cvx.core.graph import adjacency
+from slgm_cvx.core.solution import adjacency
 
 Answer = tuple[Array, int | None]
 # The rivals that test hypotheses use this false discovery rate, and this many lags.

@@ -23,6 +23,7 @@ from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
 from validation.recovery.stability import CHANGES, outcomes, summary
 from validation.recovery.studies import DESIGNS, group_scores, replication, short_trial_scores
+from validation.recovery.thresholds import WITHOUT, fitted_without
 from validation.recovery.troubles import TROUBLES, is_touched, outcome, troubled
 
 Row = dict[str, Any]
@@ -240,6 +241,32 @@ def variants(setting: Setting) -> Iterator[Row]:
         yield _scored(name, cases, [DEFAULT, *VARIANTS], setting)
 
 
+def thresholds(setting: Setting) -> Iterator[Row]:
+    """Mean F1 without each threshold, on known links of under 30 channels and simulated series"""
+    public = known_graphs(setting.graphs).values() if setting.graphs else ()
+    cases = [case for family in public for case in family if len(case.adjacency) < 30]
+    count = len(cases)
+    cases += [draw(seed) for draw in families(setting.quick).values() for seed in setting.seeds]
+    for name in [None, *WITHOUT][: 2 if setting.quick else None]:
+        fits = (delayed(_quietly)(fitted_without, name, case.series) for case in cases)
+        graphs, drivers, seconds = zip(*Parallel(setting.jobs)(fits), strict=True)
+        if name is None:
+            usual, usual_seconds = graphs, sum(seconds)
+        scores = [f1_score(case.adjacency, one) for case, one in zip(cases, graphs, strict=True)]
+        yield {
+            "without": name or "nothing",
+            "known links": float(np.mean(scores[:count] or np.nan)),
+            "simulated": float(np.mean(scores[count:])),
+            "wrong counts": sum(
+                case.n_latent not in (None, one) for case, one in zip(cases, drivers, strict=True)
+            ),
+            "other graphs": sum(
+                not np.array_equal(*two) for two in zip(usual, graphs, strict=True)
+            ),
+            "× time": sum(seconds) / usual_seconds,
+        }
+
+
 def stability(setting: Setting) -> Iterator[Row]:
     """Overlap of the edges, by Jaccard's index, with those of the unchanged recording"""
     recordings = list(_recordings(setting).values())
@@ -314,6 +341,7 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         cohorts,
         leaders,
         stability,
+        thresholds,
         variants,
         prediction,
         comparisons,

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, from_eigenpairs, pack
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.completion import independent_precision
-from slgm_cvx.core.rank_penalty import weight_blocks
+from slgm_cvx.core.penalty import weight_blocks
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.core.workers import across
-from slgm_cvx.solvers.shared.packing import pack
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ import numpy as np
 
 from slgm_cvx.core.arrays import Array, frozen, positive
 from slgm_cvx.core.certificate import gap_between
-from slgm_cvx.core.graph import HasGraph, edges
-from slgm_cvx.core.solution import Status
+from slgm_cvx.core.solution import HasGraph, Status, edges
 from slgm_cvx.solvers.conic.custom_bounds import lower_bound, upper_bound
 from slgm_cvx.solvers.conic.custom_terms import CustomTerms, Statement
 from slgm_cvx.solvers.conic.program import leftover_notice

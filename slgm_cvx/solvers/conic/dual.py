@@ -1,21 +1,27 @@
-"""The dual problem in CVXPY."""
+"""The dual problem in CVXPY, and the restriction of it that the paper prints (eq:dual)."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
+from slgm_cvx.core.solution import Solution
 from slgm_cvx.solvers.conic.model import Model
-from slgm_cvx.solvers.conic.norms import pair_dual_norms
 from slgm_cvx.solvers.conic.primal import PrimalModel
+from slgm_cvx.solvers.conic.program import settings
 from slgm_cvx.solvers.conic.symbols import (
     Expression,
     Hermitian,
     band,
     banded_variable,
     block_multiplier,
+    cone_multiplier,
+    pair_dual_norms,
+    symbol,
 )
+from slgm_cvx.solvers.run import PRINTED_DUAL_ADVICE, Run
 
 
 class DualModel(Model):
@@ -101,3 +107,38 @@ class DualModel(Model):
     def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
         primal = PrimalModel(self._present_problem(), memory_limit=self._memory_limit)
         return primal._cheapest_ray(solver, options)
+
+
+class PrintedDualModel(DualModel):
+    """`DualModel` with V taken to be banded, so that W + Z itself must be semidefinite.
+
+    Its solution is certified against the true problem, so it shows a gap where there is one.
+    `printed_objective` has this model's own value.
+
+    Parameters
+    ----------
+    problem, memory_limit
+        As in `DualModel`, whose attributes it has.
+    """
+
+    _method = "cvxpy-printed-dual"
+
+    def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
+        blocks = [w + z for w, z in zip(self._rank_weight, deviation, strict=True)]
+        multiplier = [symbol(blocks, at) for at in self._grid]
+        cones = [one.embedded >> 0 for one in multiplier]
+        self.constraints += cones
+        return multiplier, cones
+
+    def _low_rank(self) -> Array:
+        """band(M) for the cones' multiplier M ⪰ 0. This L need not be semidefinite."""
+        symbols = list(map(cone_multiplier, self._multiplier_constraints, self._grid))
+        return self._form.grid.band(np.array(symbols))
+
+    def _settings(self, solver: str, run: Run) -> list[dict[str, Any]]:
+        # The gap need not close, so it cannot say when to stop tightening.
+        return list(settings(solver, run))[:3][-1:]
+
+    def _finish(self, run: Run, advice: str | None) -> Solution:
+        printed = run.dual.objective + run.form.offset if run.dual else -np.inf
+        return replace(run.finish(PRINTED_DUAL_ADVICE), printed_objective=printed)

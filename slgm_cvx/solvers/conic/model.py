@@ -20,10 +20,17 @@ from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.core.workers import warnings_ignored
 from slgm_cvx.solvers.conic.custom_certificate import ExtendedCertificate, certify_extension
 from slgm_cvx.solvers.conic.custom_terms import Statement
-from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, check_memory, checked_solver, settings
-from slgm_cvx.solvers.conic.program import Program, holds_own_values, leftover_notice
+from slgm_cvx.solvers.conic.program import (
+    MEMORY_LIMIT,
+    Program,
+    check_memory,
+    checked_solver,
+    holds_own_values,
+    leftover_notice,
+    settings,
+)
 from slgm_cvx.solvers.conic.symbols import Expression, frequencies
-from slgm_cvx.solvers.shared.run import Run, warn_unless_optimal
+from slgm_cvx.solvers.run import Run, warn_unless_optimal
 
 _SCS_INTERRUPTED = -5
 

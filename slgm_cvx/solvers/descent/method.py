@@ -11,14 +11,20 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint
 from slgm_cvx.core.completion import independent_precision
+from slgm_cvx.core.iteration import backtrack, two_loop_recursion
 from slgm_cvx.core.limits import is_wide
-from slgm_cvx.core.line_search import backtrack, two_loop_recursion
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Estimate, Guess, Solution
 from slgm_cvx.core.workers import Workers
-from slgm_cvx.solvers.descent.bounds import dual_point, may_gain, new_columns, primal_point
-from slgm_cvx.solvers.descent.objective import Objective, Point
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.descent.objective import (
+    Objective,
+    Point,
+    dual_point,
+    may_gain,
+    new_columns,
+    primal_point,
+)
+from slgm_cvx.solvers.run import Run
 
 #: From a run, the symbol of Σ and the blocks of S and G, to better blocks if it finds any.
 Improver = Callable[[Run, Array, Array, Array], tuple[Array, Array] | None]

@@ -8,7 +8,7 @@ from slgm_cvx.core.autoregression import factorise, levinson, precision_blocks
 from slgm_cvx.core.certificate import DualPoint, PrimalPoint, is_ray
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 
 
 def entropy(lags: Array) -> float:

@@ -9,12 +9,18 @@ from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.limits import in_gigabytes
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.conic.limits import MEMORY_LIMIT, checked_solver, settings
 from slgm_cvx.solvers.conic.model import run_solver
-from slgm_cvx.solvers.conic.norms import pair_entries, pair_norms
-from slgm_cvx.solvers.conic.symbols import Expression, banded_variable, block_multiplier, inner
+from slgm_cvx.solvers.conic.program import MEMORY_LIMIT, checked_solver, settings
+from slgm_cvx.solvers.conic.symbols import (
+    Expression,
+    banded_variable,
+    block_multiplier,
+    inner,
+    pair_entries,
+    pair_norms,
+)
 from slgm_cvx.solvers.exact.certificate import measure
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 
 
 class _Statement:

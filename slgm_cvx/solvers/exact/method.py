@@ -12,11 +12,10 @@ from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import ExactSolution, Status
 from slgm_cvx.core.workers import workers
 from slgm_cvx.solvers.default import solve_default
-from slgm_cvx.solvers.exact.admm import solve_by_admm
 from slgm_cvx.solvers.exact.certificate import dual_point, entropy, primal_point, ray
-from slgm_cvx.solvers.exact.recursion import solve_by_recursion
-from slgm_cvx.solvers.paper.settings import PaperSettings
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.exact.splitting import solve_by_admm, solve_by_recursion
+from slgm_cvx.solvers.paper import PaperSettings
+from slgm_cvx.solvers.run import Run
 
 _BYTES_PER_ENTRY = 200
 # Below this size, one BLAS thread is faster than several.

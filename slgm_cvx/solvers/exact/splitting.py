@@ -17,15 +17,28 @@ from scipy.linalg import eigh
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.autoregression import levinson, precision_blocks
 from slgm_cvx.core.circulant import inner
+from slgm_cvx.core.iteration import Anderson, backtrack
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
-from slgm_cvx.core.line_search import backtrack
 from slgm_cvx.core.scaling import StandardForm
+from slgm_cvx.core.workers import Workers
+from slgm_cvx.solvers.exact.certificate import measure, primal_point
+from slgm_cvx.solvers.newton import exact_dual_path, suits
+from slgm_cvx.solvers.paper import PaperSettings, Residuals
+from slgm_cvx.solvers.run import Run
 
 _ARMIJO = 1e-4
 _HALVINGS = 60
 _RECENT = 10
 # Up to this share of the spectrum, LAPACK finds some eigenvectors faster than all.
 _FEW = 0.15
+_RELAXATION = 1.6
+_MEMORY = 10
+# Each stage ends with a certificate, which costs about two iterations.
+_STAGE = 10
+# The step in Z is solved to this share of the last residual, since it is cheap beside an eigh.
+_INNER_ACCURACY = 0.1
+_INNER_STEPS = 20
+_CHECK_EVERY = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,3 +124,103 @@ class Splitting:
         process = levinson(self._form.lags + deviation)
         entropy = float(np.linalg.slogdet(process.noise_covariance)[1])
         return Point(deviation, entropy, precision_blocks(process))
+
+
+def solve_by_admm(run: Run, start: Array) -> None:
+    form = run.form
+    if suits(form, (len(start) * form.channels) ** 2):
+        for deviation, low_rank in exact_dual_path(run, start):
+            try:
+                precision = precision_blocks(levinson(form.lags + deviation))
+            except np.linalg.LinAlgError:
+                break
+            measure(run, deviation, precision, low_rank)
+            if not run.status:  # zeros in a pair with a tiny penalty can cost more than they save
+                sparse = (precision + low_rank) * form.allowed
+                run.keep(primal_point(form, sparse, low_rank, run.tol))
+        if run.is_undecidable:
+            return
+    splitting = Splitting(run.form, start)
+    if run.form.has_low_rank:
+        _iterate(run, splitting)
+    while not run.status:
+        # Without L there is no cone, and the step in Z is the whole problem.
+        splitting.descend(None, 0, _INNER_STEPS)
+        run.iterations += 1
+        measure(run, splitting.point.deviation, splitting.point.precision, 0 * start)
+
+
+def _iterate(run: Run, splitting: Splitting) -> None:
+    state, rho = splitting.cone, 3 / len(run.form.lags)
+    anderson, enough = Anderson(state.size, _MEMORY, Workers(1)), 0.0
+    while not run.status:
+        excess = splitting.excess(state)
+        splitting.descend(state + 2 * excess, rho, _INNER_STEPS, enough)
+        residual = splitting.cone - state - excess
+        enough = _INNER_ACCURACY * rho * float(np.linalg.norm(residual))
+        run.iterations += 1
+        if run.iterations % _STAGE == 0 or run.status:
+            point, low_rank = splitting.point, rho * diagonal_sums(excess, run.form.channels)
+            measure(run, point.deviation, point.precision, low_rank)
+            if not 0.5 < (factor := _balance(run, splitting, rho * excess)) < 2:
+                state, rho = state + excess * (1 - 1 / factor), rho * factor
+                anderson.reset()
+                continue
+        following, _ = anderson.advance(state.ravel(), _RELAXATION * residual.ravel())
+        state = following.reshape(state.shape)
+
+
+def _balance(run: Run, splitting: Splitting, multiplier: Array) -> float:
+    """The factor on ρ that evens out the two bounds' distances from the Lagrangian."""
+    if not (run.primal and run.dual and multiplier.any()):
+        return 1
+    middle = splitting.point.entropy + run.form.channels + np.vdot(multiplier, splitting.cone)
+    above, below = abs(run.primal.objective - middle), abs(middle - run.dual.objective)
+    return float(np.clip(np.sqrt((below + 1e-15) / (above + 1e-15)), 0.2, 5))
+
+
+class ExactRecursion:
+    def __init__(self, form: StandardForm, deviation: Array, settings: PaperSettings) -> None:
+        self._form, self._settings, self._rho = form, settings, settings.initial_step
+        self.splitting = Splitting(form, deviation)
+        self._copy = self._previous = self.splitting.cone
+        self._multiplier = np.zeros_like(self._copy)
+        self._last_rho = self._rho
+
+    @property
+    def low_rank(self) -> Array:
+        return diagonal_sums(self._multiplier, self._form.channels)
+
+    def advance(self) -> bool:
+        """One iteration. Returns whether the paper's stopping rule holds."""
+        rho, settings = self._rho, self._settings
+        self.splitting.descend(self._copy + self._multiplier / rho, rho, 1)
+        state = self.splitting.cone - self._multiplier / rho
+        excess = self.splitting.excess(state)
+        self._previous, self._copy, self._multiplier = self._copy, state + excess, rho * excess
+        self._last_rho, self._rho = rho, min(settings.growth * rho, settings.max_step)
+        return rho == settings.max_step and self.residuals().are_small
+
+    def residuals(self) -> Residuals:
+        """The counterparts of eq:stopcrit, for matrices of size m(n+1)."""
+        channels, settings, norm = self._form.channels, self._settings, np.linalg.norm
+        cone, floor = self.splitting.cone, len(self._copy) * settings.absolute_tol
+        toeplitz = block_toeplitz(self.splitting.point.deviation)
+        size = max(map(norm, (cone - toeplitz, toeplitz, self._copy)))
+        moved, low_rank = diagonal_sums(self._copy - self._previous, channels), self.low_rank
+        return Residuals(
+            float(norm(self._copy - cone)),
+            float(floor + settings.relative_tol * size),
+            float(self._last_rho * np.sqrt(inner(moved, moved))),
+            float(floor + settings.relative_tol * np.sqrt(inner(low_rank, low_rank))),
+        )
+
+
+def solve_by_recursion(run: Run, start: Array, settings: PaperSettings) -> None:
+    recursion, stopped = ExactRecursion(run.form, start, settings), False
+    while not stopped and not run.status:
+        stopped = recursion.advance()
+        run.iterations += 1
+        if stopped or run.status or run.iterations % _CHECK_EVERY == 0:
+            point = recursion.splitting.point
+            measure(run, point.deviation, point.precision, recursion.low_rank)

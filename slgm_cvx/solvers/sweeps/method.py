@@ -13,7 +13,7 @@ from slgm_cvx.core.entropy import autoregressive_symbol
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.core.workers import Workers
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 
 # Smaller problems are solved in less time than it takes to load the compiled code.
 _LEAST_CHANNELS = 64

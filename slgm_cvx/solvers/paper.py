@@ -1,15 +1,70 @@
-"""The paper's recursion (eq:ADMMrec), on symbols."""
+"""The paper's algorithm as printed (eq:ADMMrec), with its constants and its stopping rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, from_eigenpairs
+from slgm_cvx.core.arrays import Array, from_eigenpairs, positive
+from slgm_cvx.core.certificate import DualPoint, feasible_dual, feasible_primal
 from slgm_cvx.core.circulant import inner
-from slgm_cvx.core.line_search import backtrack
+from slgm_cvx.core.completion import independent_precision, shrunken_deviation
+from slgm_cvx.core.entropy import complete
+from slgm_cvx.core.iteration import backtrack
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.paper.settings import PaperSettings, Residuals
+from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.workers import workers
+from slgm_cvx.solvers.run import PRINTED_DUAL_ADVICE, Run
 
 _ARMIJO = 1e-4
 _HALVINGS = 60
+_CHECK_EVERY = 50
+BoundSearch = Callable[[Run, float], DualPoint | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSettings:
+    """The constants of the paper's algorithm, by default those of its first experiment.
+
+    Parameters
+    ----------
+    growth
+        α, by which ρ is multiplied at each iteration.
+    initial_step
+        The first ρ, which the paper does not give.
+    max_step
+        ρ_max, at which ρ stops growing.
+    absolute_tol, relative_tol
+        The stopping rule's ε_abs and ε_rel.
+    """
+
+    growth: float = 1.007
+    initial_step: float = 0.1
+    max_step: float = 1e4
+    absolute_tol: float = 1e-5
+    relative_tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            positive(getattr(self, field.name), field.name)
+        if self.growth <= 1:
+            raise ValueError(f"growth must exceed 1, not {self.growth}")
+        if self.initial_step > self.max_step:
+            raise ValueError("initial_step must not exceed max_step")
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The two residuals of eq:stopcrit, each with its tolerance."""
+
+    primal: float
+    primal_tol: float
+    dual: float
+    dual_tol: float
+
+    @property
+    def are_small(self) -> bool:
+        return self.primal <= self.primal_tol and self.dual <= self.dual_tol
 
 
 class Recursion:
@@ -117,3 +172,44 @@ class Recursion:
 
     def _mean_square(self, symbol: Array) -> float:
         return float(self._grid.weights @ (np.abs(symbol) ** 2).sum(axis=(1, 2)))
+
+
+def solve_paper(run: Run, settings: PaperSettings, first_bound: BoundSearch) -> Solution:
+    form, printed = run.form, -np.inf
+    # One BLAS thread is the fastest for batches of small matrices.
+    with workers(1):
+        start = feasible_start(run, first_bound)
+        if start is not None:
+            recursion = Recursion(form, start, settings)
+        stopped = start is None
+        while not stopped and not run.status:
+            stopped = recursion.advance()
+            run.iterations += 1
+            if stopped or run.status or run.iterations % _CHECK_EVERY == 0:
+                # With a banded V, this point is feasible for the printed dual and the true one.
+                dual = feasible_dual(
+                    form, recursion.covariance, recursion.banded_multiplier, recursion.deviation
+                )
+                printed = max(printed, dual.objective + form.offset) if dual else printed
+                run.keep(dual)
+                # The latest S and L are the algorithm's answer, even if earlier ones scored better.
+                run.keep(feasible_primal(form, *recursion.primal()), even_if_worse=True)
+                run.record()
+        advice = "No feasible start was found." if start is None else PRINTED_DUAL_ADVICE
+        return replace(run.finish(advice), printed_objective=printed)
+
+
+def feasible_start(run: Run, first_bound: BoundSearch) -> Array | None:
+    """R + Z ≻ 0 with Z in 𝒵. The paper's Z = 0 will do only if R's symbol is positive definite."""
+    form, grid = run.form, run.form.grid
+    if run.status is Status.UNBOUNDED:
+        return None
+    if grid.mean_logdet(sample := grid.symbol(form.lags)) > -np.inf:
+        return sample
+    for lags in (form.lags, form.lags + shrunken_deviation(form)):
+        covariance = complete(grid, lags, independent_precision(form), lambda _: bool(run.status))
+        covariance = grid.hermitian(covariance + grid.symbol(lags - grid.band(covariance)))
+        if grid.mean_logdet(covariance) > -np.inf:
+            return covariance
+    bound = first_bound(run, run.time_limit)
+    return bound.covariance if bound else None

@@ -1,21 +1,169 @@
-"""The reciprocal primal and the exact dual, as `central_path` takes them."""
+"""Newton steps for small, nearly singular problems, on which first-order methods stall.
 
-from collections.abc import Iterator
+The reciprocal primal and the exact dual are each stated as a linear cost less a weighted sum of log
+dets of affine matrices, for the barrier method. Newton's method is the same in any basis, so
+near-singularity does not slow it. Each step comes from the QR factors of a square root of the
+Hessian, whose own condition number would exceed 1e16.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from slgm_cvx.core.arrays import Array, diagonals
+from slgm_cvx.core.arrays import Array, adjoint, diagonals, pack
 from slgm_cvx.core.certificate import feasible_dual, feasible_primal, sparsified
 from slgm_cvx.core.circulant import inner
 from slgm_cvx.core.completion import independent_precision
 from slgm_cvx.core.lags import block_toeplitz, diagonal_sums
 from slgm_cvx.core.scaling import StandardForm
-from slgm_cvx.solvers.newton.barrier import Term, central_path, is_nearly_singular
-from slgm_cvx.solvers.newton.cones import CONES
-from slgm_cvx.solvers.shared.run import Run
+from slgm_cvx.solvers.run import Run
 
+_NEARLY_SINGULAR = 3e4
+_BARRIERS = 10.0 ** -np.arange(15)
+_MOST_STEPS = 60
+_STEP_SIZES = 2.0 ** np.arange(-40, 4, 0.25)
 # The most multiplications in one step, which then takes about a second.
 _MOST_WORK = 2e10
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """−Σ_k weights[k]·logdet(constant[k] + Σ_i x_i·slopes[i, k]).
+
+    A `barrier` is multiplied by μ. With `given` above zero, the log det is that of the Schur
+    complement of so many leading rows.
+    """
+
+    constant: Array
+    slopes: Array
+    weights: Array
+    barrier: bool = False
+    given: int = 0
+
+
+def is_nearly_singular(lags: Array) -> bool:
+    deviations = np.sqrt(np.diag(lags[0]))
+    levels = np.linalg.eigvalsh(lags[0] / np.outer(deviations, deviations))
+    return bool(levels[-1] > _NEARLY_SINGULAR * levels[0])
+
+
+def central_path(
+    run: Run, cost: Array, terms: Sequence[Term], point: Array
+) -> Iterator[tuple[Array, list[Array]]]:
+    """For ever smaller μ, the minimiser and each term's multiplier, until `run` has a status.
+
+    `point` must be strictly feasible. The path ends early if rounding leaves it no step.
+    """
+    for barrier in _BARRIERS:
+        for _ in range(_MOST_STEPS):
+            if run.status:
+                return
+            try:
+                step, decrement, multipliers = _newton_step(cost, terms, point, barrier)
+            except np.linalg.LinAlgError:
+                return
+            run.iterations += 1
+            point = point + step
+            if decrement < 1e-2 * barrier:
+                break
+        yield point, multipliers
+
+
+def _newton_step(
+    cost: Array, terms: Sequence[Term], point: Array, barrier: float
+) -> tuple[Array, float, list[Array]]:
+    shares = [barrier if term.barrier else 1.0 for term in terms]
+    whiteners, slopes, columns, gradient = [], [], [], cost.copy()
+    for term, share in zip(terms, shares, strict=True):
+        matrices = term.constant + np.tensordot(point, term.slopes, 1)
+        whiteners.append(np.linalg.inv(np.linalg.cholesky(matrices)))
+        slopes.append(whiteners[-1] @ term.slopes @ adjoint(whiteners[-1]))
+        counted = pack(slopes[-1]).copy()
+        counted[..., : term.given, : term.given] = 0
+        gradient -= np.trace(counted, axis1=2, axis2=3) @ (share * term.weights)
+        counted *= np.sqrt(share * term.weights)[:, None, None]
+        columns.append(counted.reshape(len(point), -1))
+    root = np.asarray(np.linalg.qr(np.hstack(columns).T, mode="r"))
+    scaled = np.linalg.solve(root.T, -gradient)
+    direction, decrement = np.linalg.solve(root, scaled), float(scaled @ scaled)
+
+    # The line search works on the eigenvalues of the change, since the values are too noisy.
+    changes = [np.tensordot(direction, slope, 1) for slope in slopes]
+    values = -decrement * _STEP_SIZES
+    for term, share, change in zip(terms, shares, changes, strict=True):
+        values += _rise(change) @ (share * term.weights)
+        if term.given:
+            lead = _rise(change[:, : term.given, : term.given])
+            values -= np.nan_to_num(lead, posinf=0) @ (share * term.weights)
+    multipliers = [
+        share * adjoint(whitener) @ (whitener - change @ whitener)
+        for share, whitener, change in zip(shares, whiteners, changes, strict=True)
+    ]
+    return _STEP_SIZES[np.argmin(values)] * direction, decrement, multipliers
+
+
+def _rise(change: Array) -> Array:
+    """How far −logdet(I + s·change) is above its tangent, for each step size s and each matrix."""
+    moves = _STEP_SIZES[:, None, None] * np.linalg.eigvalsh(change)
+    rises = np.where(moves > -0.99, moves - np.log1p(moves.clip(min=-0.99)), np.inf)
+    totals: Array = rises.sum(axis=2)
+    return totals
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """Matrices that are linear in (t, x, helpers), and all definite only if ‖x‖ < t.
+
+    `slopes` has one stack of matrices for each of these variables. There are `helpers` of the
+    last kind: none, or a bound on the size of each entry of x.
+    """
+
+    slopes: Array
+    helpers: int = 0
+
+    def term(self, constant: Array, slopes: Array) -> Term:
+        """The barrier for each pair's (t, x, helpers), which is `constant` + point @ `slopes`."""
+        side = self.slopes.shape[-1]
+        fixed = np.tensordot(constant, self.slopes, 1).reshape(-1, side, side)
+        moving = np.tensordot(slopes, self.slopes, 1).reshape(len(slopes), *fixed.shape)
+        return Term(fixed, moving, np.ones(len(fixed)), barrier=True)
+
+    def inside(self, bounds: Array, rows: Array) -> Array:
+        """Helpers that are strictly feasible, for rows that are strictly within their bounds."""
+        sizes = np.abs(rows[:, : self.helpers])
+        helpers: Array = sizes + (bounds - sizes.sum(axis=1))[:, None] / (2 * rows.shape[1])
+        return helpers
+
+
+def _largest(width: int) -> Cone:
+    """t ± x_i > 0."""
+    signs = np.hstack([np.eye(width), -np.eye(width)])
+    return Cone(np.vstack([np.ones(2 * width), signs])[..., None, None])
+
+
+def _total(width: int) -> Cone:
+    """s_i ± x_i > 0, and t − Σ s_i > 0."""
+    unit, slopes = np.eye(width), np.zeros((1 + 2 * width, 1 + 2 * width))
+    slopes[1:, 1:] = np.block([[unit, -unit], [unit, unit]])
+    slopes[0, 0], slopes[1 + width :, 0] = 1, -1
+    return Cone(slopes[..., None, None], helpers=width)
+
+
+def _length(width: int) -> Cone:
+    """[[t, xᵀ], [x, tI]] ≻ 0."""
+    slopes = np.zeros((1 + width, 1, 1 + width, 1 + width))
+    slopes[0, 0] = np.eye(1 + width)
+    slopes[1:, 0, 0, 1:] = slopes[1:, 0, 1:, 0] = np.eye(width)
+    return Cone(slopes)
+
+
+#: For each norm, its cone and that of its dual. A norm that is not here gets no Newton steps.
+CONES: dict[str, tuple[Callable[[int], Cone], Callable[[int], Cone]]] = {
+    "max": (_largest, _total),
+    "l2": (_length, _length),
+    "l1": (_total, _largest),
+}
 
 
 def suits(form: StandardForm, matrix_entries: int) -> bool:

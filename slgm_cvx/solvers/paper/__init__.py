@@ -1,1 +1,0 @@
-"""The algorithm of Alpago, Zorzi and Ferrante as printed. docs/paper.md discusses it."""

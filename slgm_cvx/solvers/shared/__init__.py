@@ -1,1 +1,0 @@
-"""What the methods share: the run and its status, threads, and acceleration."""
