@@ -39,7 +39,9 @@ def timed_in(folder: Path | None, task: slgm_cvx.Problem | np.ndarray) -> dict[s
     """The solve of a problem, or the fit of a series, by the package in `folder` or by this one."""
     with TemporaryDirectory() as scratch:
         if isinstance(task, slgm_cvx.Problem):
-            slgm_cvx.save(task, path := Path(scratch) / "problem.npz")
+            # Every release reads plain arrays, but none reads a later one's format.
+            names = "lags", "period", "sparse_penalty", "rank_penalty"
+            np.savez(path := Path(scratch) / "problem.npz", **{n: getattr(task, n) for n in names})
         else:
             np.save(path := Path(scratch) / "series.npy", task)
         finished = subprocess.run(

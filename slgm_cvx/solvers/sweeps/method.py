@@ -75,6 +75,12 @@ class Sweeps:
         self.changes.append(self._kernel.sweep(self._data, self._state, accuracy))
         return self.changes[-1]
 
+    @property
+    def next_change(self) -> float:
+        """What another sweep would change at the last rate: about the error that is left."""
+        *earlier, last = self.changes[1:]
+        return last * min(last / earlier[-1], 1) if earlier and earlier[-1] else last
+
     def is_slow(self, patience: int) -> bool:
         """Whether so many sweeps have not halved the change."""
         changes = self.changes[1:]
@@ -128,8 +134,9 @@ def sweep_channels(run: Run, pool: Workers, start: Solution | None) -> None:
     # The gap falls with the change, so a certificate is sought only when it may succeed.
     promising, setbacks = allowed, 0
     run.methods.append("sweeps")
-    while setbacks < _MOST_SETBACKS and (change := sweeps.advance()) < np.inf:
+    while setbacks < _MOST_SETBACKS and sweeps.advance() < np.inf:
         run.iterations += 1
+        change = sweeps.next_change
         if (is_slow := sweeps.is_slow(_PATIENCE)) or run.status or change <= promising:
             gap = run.gap
             _certify(run, pool, sweeps.covariance, sweeps.blocks()[0])
@@ -147,8 +154,11 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
             return covariance, start.sparse * form.units
     lags = form.lags * (1 - shrinking_share(form) * form.radii.all())
     diagonals(lags)[:] = diagonals(form.lags)
+    covariance = form.grid.symbol(lags) if form.grid.order else lags
     try:
-        covariance = autoregressive_symbol(form.grid, lags) if form.grid.order else lags
+        # The lags' own symbol is the cheapest with that band, but it need not be definite.
+        if form.grid.order and form.grid.mean_logdet(covariance) == -np.inf:
+            covariance = autoregressive_symbol(form.grid, lags)
     except np.linalg.LinAlgError:
         return None
     return covariance, independent_precision(form)
