@@ -8,6 +8,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, adjoint
 from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, phases_at
 from slgm_cvx.core.precision import precision_of
+from slgm_cvx.core.workers import product
 
 _FINEST_PERIOD = 2**14
 
@@ -63,8 +64,10 @@ def polynomial(model: Autoregression) -> Array:
 
 def precision_blocks(model: Autoregression) -> Array:
     """The blocks of the inverse spectrum."""
-    taps = np.linalg.solve(np.linalg.cholesky(model.noise_covariance), polynomial(model))
-    return np.stack([(taps[: len(taps) - j].mT @ taps[j:]).sum(axis=0) for j in range(len(taps))])
+    taps = product(np.linalg.inv(np.linalg.cholesky(model.noise_covariance)), polynomial(model))
+    return np.stack(
+        [product(taps[: len(taps) - j].mT, taps[j:]).sum(axis=0) for j in range(len(taps))]
+    )
 
 
 def levinson(lags: Array) -> Autoregression:
@@ -76,15 +79,15 @@ def levinson(lags: Array) -> Autoregression:
     forward_noise = backward_noise = lags[0]
     np.linalg.cholesky(forward_noise)
     for step in range(1, len(lags)):
-        cross = lags[step] - (forward @ lags[step - 1 : 0 : -1]).sum(axis=0)
+        cross = lags[step] - product(forward, lags[step - 1 : 0 : -1]).sum(axis=0)
         ahead = np.linalg.solve(backward_noise, cross.T).T
         behind = np.linalg.solve(forward_noise, cross).T
         forward, backward = (
-            np.concatenate([forward - ahead @ backward[::-1], ahead[None]]),
-            np.concatenate([backward - behind @ forward[::-1], behind[None]]),
+            np.concatenate([forward - product(ahead, backward[::-1]), ahead[None]]),
+            np.concatenate([backward - product(behind, forward[::-1]), behind[None]]),
         )
-        forward_noise = _symmetric(forward_noise - ahead @ cross.T)
-        backward_noise = _symmetric(backward_noise - behind @ cross)
+        forward_noise = _symmetric(forward_noise - product(ahead, cross.T))
+        backward_noise = _symmetric(backward_noise - product(behind, cross))
         np.linalg.cholesky(forward_noise)
     return Autoregression(forward, forward_noise, lags)
 
@@ -122,7 +125,7 @@ def innovations(model: Autoregression, series: Array) -> Array:
     length, order = max(len(series) - model.order, 0), model.order
     errors = series[order : order + length].copy()
     for lag, coefficient in enumerate(model.coefficients, start=1):
-        errors -= series[order - lag : order - lag + length] @ coefficient.T
+        errors -= product(series[order - lag : order - lag + length], coefficient.T)
     return errors
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import Array, integer, real_array
 from slgm_cvx.core.limits import check_bytes
-from slgm_cvx.core.workers import enclosing_workers
+from slgm_cvx.core.workers import enclosing_workers, product
 
 # From so many channels times lags, the Fourier transform saves more than it costs.
 _LEAST_FOR_TRANSFORM = 1000
@@ -66,16 +66,13 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
 
 def pooled_lags(trials: Sequence[Array], order: int) -> Array:
     """The lags of several finite series, with no product taken across a boundary."""
-    channels, pool, length = trials[0].shape[1], enclosing_workers(), sum(map(len, trials))
+    channels, length = trials[0].shape[1], sum(map(len, trials))
     sums = np.zeros((order + 1, channels, channels))
 
-    def add(lags: slice) -> None:
-        for trial in trials:
-            for lag in range(len(trial))[lags]:
-                sums[lag] += trial[lag:].T @ trial[: len(trial) - lag]
-
     if order * channels < _LEAST_FOR_TRANSFORM or order < 4 or length < 8 * order * len(trials):
-        pool.each(add, pool.shares(order + 1, trials[0].size))
+        for trial in trials:
+            for lag in range(min(len(trial), order + 1)):
+                sums[lag] += product(trial[lag:].T, trial[: len(trial) - lag])
     else:
         _sum_by_transform(trials, sums)
     sums[0] = (sums[0] + sums[0].T) / 2

@@ -22,6 +22,8 @@ from slgm_cvx.core.arrays import Array
 Result = TypeVar("Result")
 # This many numbers fit in a cache, and are worth handing to a thread.
 _SHARE = 40_000
+# So many multiplications take about a millisecond.
+_LEAST_SHARED_PRODUCT = 30_000_000
 _ENCLOSING: ContextVar["Workers | None"] = ContextVar("pool", default=None)
 
 
@@ -119,6 +121,22 @@ def across(function: Callable[..., Array], *stacks: Array) -> Array:
 
     pool.each(work, shares)
     return results[0]
+
+
+def product(first: Array, second: Array) -> Array:
+    """`first` @ `second`, with the rows of a large product shared among the enclosing workers."""
+    if first.size * second.shape[-1] < _LEAST_SHARED_PRODUCT:
+        whole: Array = first @ second
+        return whole
+    shape = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    result = np.empty(
+        (*shape, rows := first.shape[-2], second.shape[-1]), np.result_type(first, second)
+    )
+    quarters = [slice(rows * one // 4, rows * (one + 1) // 4) for one in range(4)]
+    enclosing_workers().each(
+        lambda some: np.matmul(first[..., some, :], second, out=result[..., some, :]), quarters
+    )
+    return result
 
 
 _BLAS_LOCK = threading.Lock()

@@ -16,6 +16,7 @@ from scipy.special import chdtri
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.messages import listed
+from slgm_cvx.core.workers import enclosing_workers, product
 from slgm_cvx.recording.mean import Terms, fitted_mean
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.settings import MeanSettings, StepLog
@@ -69,15 +70,7 @@ def chosen_terms(
         return terms
     removed, cycles = dict[str, Array](), []
     for _ in range(settings.most_terms):
-        judge = _Likelihood(residuals, len(subjects.members), settings)
-        # A term is fitted through the gaps too. Otherwise it would gain by moving their zeros.
-        filled = list(map(np.nan_to_num, residuals))
-        best, excess = None, 0.0
-        for one in _candidates(judge.decorrelated(filled), subjects, terms, settings, log):
-            left = fitted_mean(filled, subjects, one.terms).residuals
-            if (gain := judge.excess(left, one)) > excess:
-                best, excess = one, gain
-        if best is None:
+        if (best := _best_term(residuals, subjects, terms, settings, log)) is None:
             break
         terms = terms.joined(best.terms)
         after = fitted_mean(trials, subjects, replace(terms, scales=False)).residuals
@@ -91,6 +84,24 @@ def chosen_terms(
         where = "in all channels" if most.all() else f"most of it in {recording.listed(most)}"
         log.add(name, recording.labels(most), f"{what} is taken out of the mean, {where}")
     return terms
+
+
+def _best_term(
+    residuals: list[Array], subjects: Subjects, terms: Terms, settings: MeanSettings, log: StepLog
+) -> _Candidate | None:
+    """The one that gains most beyond its penalty, if any does."""
+    judge, pool = _Likelihood(residuals, len(subjects.members), settings), enclosing_workers()
+    # A term is fitted through the gaps too. Otherwise it would gain by moving their zeros.
+    filled = list(map(np.nan_to_num, residuals))
+    candidates = list(_candidates(judge.decorrelated(filled), subjects, terms, settings, log))
+
+    def excesses(some: slice) -> list[float]:
+        fits = ((fitted_mean(filled, subjects, one.terms), one) for one in candidates[some])
+        return [judge.excess(mean.residuals, one) for mean, one in fits]
+
+    shares = pool.shares(len(candidates), sum(map(np.size, filled)), cached=True)
+    gains = np.nan_to_num(np.concatenate([[0], *pool.each(excesses, shares)]))
+    return [None, *candidates][int(gains.argmax())]
 
 
 def _term_text(name: str, terms: Terms, cycles: list[Cycle], rate: float | None) -> str:
@@ -151,7 +162,7 @@ class _Likelihood:
         self._deviance = self._deviances(residuals)
 
     def decorrelated(self, trials: list[Array]) -> list[Array]:
-        return [np.where(np.isnan(trial), 0, trial) @ self._whitener for trial in trials]
+        return [product(np.where(np.isnan(trial), 0, trial), self._whitener) for trial in trials]
 
     def excess(self, residuals: list[Array], candidate: _Candidate) -> float:
         """What the candidate's term gains in deviance, beyond its penalty."""

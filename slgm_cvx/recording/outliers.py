@@ -14,6 +14,7 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from slgm_cvx.core.arrays import Array, from_eigenpairs
 from slgm_cvx.core.messages import listed
+from slgm_cvx.core.workers import enclosing_workers, product
 from slgm_cvx.recording.missing import interpolated
 from slgm_cvx.recording.recording import Recording
 from slgm_cvx.recording.scaling import Scaling, skewed_channels
@@ -70,13 +71,22 @@ def wild_cells(trials: list[Array], settings: DamageSettings) -> Array:
     least = _SKEWED * robust_deviation(values) * skewed_channels(trials)
     threshold = None
     for _ in range(_PASSES):
-        scores = _scores(np.split(np.where(wild, np.nan, values), cuts), least)
+        scores = _scores_by_channel(np.where(wild, np.nan, values), cuts, least)
         threshold = threshold or _threshold(scores, settings)
         crowded = (scores > threshold / 2).sum(axis=1, keepdims=True) > max(2, channels / 3)
         if not (found := (scores > threshold) & ~crowded).any():
             break
         wild |= found
     return wild
+
+
+def _scores_by_channel(values: Array, cuts: Array, least: Array) -> Array:
+    """A few channels at a time, so that their columns stay in the cache."""
+    pool = enclosing_workers()
+    shares = pool.shares(values.shape[1], len(values) // 4, cached=True)
+    return np.hstack(
+        pool.each(lambda some: _scores(np.split(values[:, some], cuts), least[some]), shares)
+    )
 
 
 def _scores(trials: list[Array], least: Array) -> Array:
@@ -197,8 +207,7 @@ def _whitened(series: Array, edges: list[int]) -> Array:
     means, rest = _without_levels(series, edges)
     levels, axes = np.linalg.eigh(rest.T @ rest / len(rest))
     whitener = from_eigenpairs(1 / np.sqrt(levels + 0.1 * levels.mean() + 1e-12), axes)
-    white: Array = (rest + np.repeat(means, np.diff(edges), axis=0)) @ whitener
-    return white
+    return product(rest + np.repeat(means, np.diff(edges), axis=0), whitener)
 
 
 def _pinpointed(series: Array, edges: list[int], reach: int) -> list[int]:
@@ -235,14 +244,14 @@ def _merits(series: Array, present: Array, edges: list[int], settings: DamageSet
         total: Array = sums[rows + width] - 2 * sums[rows] + sums[rows - width]
         return total / width
 
-    merits = []
+    merits, variances = [], (rest**2).mean(axis=0) + 1e-12
     for index, row in enumerate(edges[1:-1]):
         width = min(*sizes[index : index + 2], length // 6) // 3
         jump = means[index + 1] - means[index]
         usual = (steps(np.arange(width, length - width, width // 2 + 1), width) ** 2).mean(axis=0)
         # In a wild spell, means differ more by chance.
         power = (rest[row - 2 * width : row + 2 * width] ** 2).mean(axis=0)
-        usual *= np.maximum(power / ((rest**2).mean(axis=0) + 1e-12), 1)
+        usual *= np.maximum(power / variances, 1)
         surprise = ((jump + steps(row, width)) ** 2 / (usual + 1e-12)) @ present**2
         at_once = 1 + steps(row, 4) @ jump / max(jump @ jump, 1e-12)
         needed = settings.jump_margin * chdtri(channels, settings.level / length)

@@ -8,6 +8,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array, diagonals
 from slgm_cvx.core.autoregression import Autoregression, innovations, polynomial
 from slgm_cvx.core.lags import filtered_lags, pooled_lags
+from slgm_cvx.core.workers import product
 from slgm_cvx.recording.statistics import own_lag_sums
 
 
@@ -91,7 +92,7 @@ class Sample:
         if self.unbiasing is not None:
             return filtered_lags(self.lags(order + process.order), taps)[: order + 1], self.length
         errors: list[Array] = [
-            (innovations(process, y) @ whitener.T).astype(dtype) for y in self.trials
+            product(innovations(process, y), whitener.T).astype(dtype) for y in self.trials
         ]
         if not (length := sum(map(len, errors))):
             return np.zeros((order + 1, *whitener.shape)), 0

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
+from slgm_cvx.core.limits import is_wide
 from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.workers import workers
@@ -21,6 +22,8 @@ Result = TypeVar("Result")
 _PROGRESS_SECONDS = 10.0
 # A default fit takes about this long for each m³ at each frequency.
 _SECONDS_PER_OPERATION = 3e-7
+# The descent takes about this share of that.
+_DESCENT_EFFORT = 1 / 25
 # A resample takes about this share of the time of a default fit.
 _RESAMPLE_EFFORT = 0.05
 # The order that the first forecast of the time assumes, before the order is chosen.
@@ -97,13 +100,15 @@ def _on_one_thread(task: Callable[[], Result]) -> Result:
 def expected_seconds(channels: int, order: int, settings: SelectionSettings, jobs: int) -> float:
     """The fit's time on the machine of docs/performance.md, to a factor of about three.
 
-    Where the descent suits a wide fit, it takes about a sixth of this.
+    It assumes that the descent will suit a wide fit. If drivers dominate, that takes far longer.
     """
     period = settings.solver.period or default_period(order)
     # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.
     matrices = period // 2 + 1 if order else 1 / 4
     # Small matrices cost more for each operation, and Python's overhead is the same for all.
-    plain = 0.5 + _SECONDS_PER_OPERATION * matrices * channels**2 * (channels + 200)
+    operations = matrices * channels**2 * (channels + 200)
+    share = _DESCENT_EFFORT if is_wide(channels, order, period) else 1
+    plain = 0.5 + _SECONDS_PER_OPERATION * operations * share
     repeats = settings.n_bootstrap * _RESAMPLE_EFFORT
     if settings.criterion != "auto":
         folds = settings.n_folds if settings.criterion == "cv" else 1

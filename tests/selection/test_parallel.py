@@ -105,9 +105,10 @@ def test_a_request_of_hours_says_so_before_the_search(monkeypatch):
 def test_only_long_requests_are_warned_of():
     assert effort_warning(400, 2, SelectionSettings(), 1) is None
     assert effort_warning(2000, 0, SelectionSettings(), 1) is None
-    assert "max_order" in effort_warning(2000, 2, SelectionSettings(), 1)
-    assert "criterion" in effort_warning(400, 2, SelectionSettings(criterion="cv", n_folds=10), 1)
-    assert effort_warning(400, 2, SelectionSettings(criterion="cv", n_folds=10), 8) is None
+    assert effort_warning(2000, 2, SelectionSettings(), 1) is None
+    assert "max_order" in effort_warning(1000, 12, SelectionSettings(), 1)
+    assert "criterion" in effort_warning(400, 4, SelectionSettings(criterion="cv", n_folds=10), 1)
+    assert effort_warning(400, 4, SelectionSettings(criterion="cv", n_folds=10), 8) is None
 
 
 @pytest.mark.slow

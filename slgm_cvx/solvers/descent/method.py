@@ -94,7 +94,12 @@ def descend(
             if run.status or move.decrement <= promising:
                 gap = run.gap
                 descent.certify(run, pool, move)
-                setbacks += run.gap > 0.9 * gap
+                if not run.status and run.gap > 0.9 * gap:
+                    # A column that gains next to nothing alone can still hold the gap open.
+                    least_gain /= _NEGLIGIBLE_COLUMNS**2
+                    if descent.widen(least_gain):
+                        continue
+                    setbacks += 1
                 if run.status or setbacks == _MOST_SETBACKS:
                     return None
                 promising = move.decrement * np.clip(allowed / run.gap, 0.01, 0.5)

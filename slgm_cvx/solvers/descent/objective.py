@@ -245,9 +245,9 @@ def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -
     if not form.grid.order:
         multiplier = form.multiplier_band(deviation)
         return feasible_dual(form, covariance, multiplier, deviation, point.sparse)
-    # Overfill the negative part of W + Z. Where S has no edge, Z takes that at next to no cost.
+    # Fill the negative part of W + Z, and only a little more, since the bound loses in proportion.
     sizes, filters = violations(form, point, deviation)
-    fill = factor_blocks(filtered(form.rank_weight, filters) * np.sqrt(1.5 * sizes))
+    fill = factor_blocks(filtered(form.rank_weight, filters) * np.sqrt(1.1 * sizes))
     # The margin keeps V definite in spite of aliasing, and costs about its square.
     deviation = deviation / (1 + 0.3 * np.sqrt(tol)) + fill
     try:
