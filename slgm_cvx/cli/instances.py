@@ -11,7 +11,10 @@ from slgm_cvx.io.store import file_contents
 
 
 def add_parser(commands: Any) -> None:
-    description = "Write random problems that have an optimum. `slgm verify` checks the answers."
+    description = (
+        "Write random sparse plus low-rank problems that have an optimum, to test another solver. "
+        "`slgm verify` checks its answers."
+    )
     parser = command(
         commands,
         "instances",
@@ -30,14 +33,20 @@ def add_draw_options(parser: argparse.ArgumentParser, count: int) -> None:
     add = parser.add_argument
     add("--instances", type=int, default=count, metavar="COUNT", help=f"default: {count}")
     add("--seed", type=int, default=0, help="default: 0")
-    add("--order", type=int, metavar="N", help="only this order, from the families that suit it")
+    add(
+        "--order",
+        type=int,
+        metavar="N",
+        help="only this number of lags, in the kinds of instance that allow it",
+    )
     add("--channels", type=int, metavar="M", help="only this many channels (default: 4 to 10)")
     add(
         "--families",
         nargs="+",
         metavar="NAMES",
         help="kinds of instance to draw in turn, separated by commas (default: all). Among them "
-        "are sparse-only (no L), order-0, and graphical-lasso (both); an unknown name lists all",
+        "are sparse-only (no low-rank part), order-0 (no lags) and graphical-lasso (neither). An "
+        "unknown name prints all the names",
     )
 
 

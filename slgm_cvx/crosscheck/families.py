@@ -1,4 +1,4 @@
-"""The kinds of instance. Each is small, so that the generic solvers can reach 1e-6."""
+"""Families of random test problems, small enough for generic solvers to reach a gap of 1e-6."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ def _series(
 
 
 def _problem(rng: Generator, series: Array, order: int, period: int | None = None) -> Problem:
-    """Standardised lags, with penalties in the range where S and L compete."""
+    """On standardised autocovariances, at penalties that allow both edges and a low-rank part."""
     standard = (series - series.mean(axis=0)) / series.std(axis=0)
     sparse_penalty = rng.uniform(0.04, 0.12) * (order + 1)
     return Problem(
@@ -87,7 +87,10 @@ def _weighted(source: _Source, special: float | None = None) -> Problem:
 
 
 def _weighted_rank(source: _Source) -> Problem:
-    """W is a vector, a matrix, or the band of a spectrum, whose own symbol is often indefinite."""
+    """The rank penalty is a vector, a matrix, or the first lags of a positive definite spectrum.
+
+    The Fourier transform of those lags alone is often indefinite.
+    """
     problem, form = _plain(source), int(source.rng.integers(1, 4))
     grid, channels = FrequencyGrid(problem.order, problem.period), problem.n_channels
     real, imaginary = source.rng.standard_normal((2, len(grid.weights), channels, channels))
@@ -111,7 +114,7 @@ def _indefinite(source: _Source) -> Problem:
 
 
 def _few_samples(source: _Source) -> Problem:
-    """At most 12 rows, for at least 26 parameters. A higher order gets as many more."""
+    """At most 12 rows, for at least 26 parameters. A fixed order adds that many rows."""
     rows = int(source.rng.integers(5, 13)) + (source.fixed_order or 0)
     return _scaled_penalties(_plain(source, length=rows), 3, 3)
 
@@ -122,9 +125,9 @@ def _badly_scaled(source: _Source) -> Problem:
 
 
 def _in_units(problem: Problem, rng: Generator, shared: float, own: float) -> Problem:
-    """With a unit for all channels, which the penalties follow, and a factor for each channel.
+    """Rescaled by a common factor within 10^±`shared`, and each channel within 10^±`own`.
 
-    They lie within so many powers of ten of 1.
+    The penalties are multiplied by the square of the common factor.
     """
     unit = 10 ** rng.uniform(-shared, shared)
     scales = unit * 10 ** rng.uniform(-own, own, problem.n_channels)
@@ -160,7 +163,10 @@ def _long_period(source: _Source) -> Problem:
 
 
 def _with_norm(source: _Source, norm: str, exponent: float) -> Problem:
-    """An instance of any other family. A pair's dual norm is smaller, and so is its penalty."""
+    """An instance of any other family, with this norm in its sparse penalty.
+
+    The dual norm of a pair's lags is smaller than under the default norm, so the penalty is too.
+    """
     others = [name for name in FAMILIES if name not in _NORM_FAMILIES]
     problem = FAMILIES[
         source.rng.choice(_suited(others, source.fixed_order, source.fixed_channels))

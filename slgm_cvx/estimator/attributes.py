@@ -119,7 +119,7 @@ class FittedAttributes:
 
     @property
     def order_(self) -> int:
-        """The number of lags of the prepared channels."""
+        """The model's number of lags, after each channel is whitened by its own filter."""
         return len(self.result.refit.sparse) - 1
 
     @property
@@ -129,12 +129,12 @@ class FittedAttributes:
 
     @property
     def sparse_penalty_(self) -> float | Array:
-        """The one that was given or cross-validated, or else the level before reweighting."""
+        """As given or cross-validated; or else its automatic value, before adaptive weights."""
         return self.result.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
-        """The one that was given, or else the level before reweighting."""
+        """As given; or else its automatic value, before adaptive weights."""
         return self.result.rank_penalty
 
     @property
@@ -161,8 +161,9 @@ class FittedAttributes:
 
     @property
     def stability_(self) -> float | None:
-        """The least overlap of the graph with that of a near tie, or of 1% fewer rows, from 0 to 1.
+        """The least overlap (Jaccard's index) of the edges with those of a rival fit.
 
+        A rival is a model that was nearly chosen, or the search on 1% fewer rows.
         It is None if a penalty fixed the graph, or if the model was saved without it.
         """
         stability = self.result.stability
@@ -170,12 +171,15 @@ class FittedAttributes:
 
     @property
     def dispersion_(self) -> float:
-        """How many times more the model leaves unexplained than chance would; 1 for a good fit."""
+        """Box and Pierce's statistic over what chance could give it; 1 for a good fit."""
         return self.result.dispersion
 
     @property
     def solution_(self) -> Solution:
-        """The last convex problem, certified. S has this graph, and L is zero without drivers."""
+        """The solution of the last convex problem, with its certificate of optimality.
+
+        Its sparse part S has the pattern of `adjacency_`. Without drivers, its low-rank part is 0.
+        """
         return self.result.solution
 
     @property
@@ -195,7 +199,7 @@ class FittedAttributes:
 
     @property
     def steps_(self) -> pd.DataFrame:
-        """One row for each step that the fit took by itself. `disable` takes their names."""
+        """One row for each automatic correction of the data. `disable` takes their names."""
         rows = [(one.name, list(one.channels), one.description) for one in self.result.steps]
         return pd.DataFrame(rows, columns=["step", "channels", "description"])
 

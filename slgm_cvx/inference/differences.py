@@ -40,8 +40,9 @@ class Differences:
     edges
         One row for each edge of the shared graph, and for any other pair that differs, with the
         clearest difference first. `source` and `target` are the two channels. The columns with the
-        two sides' `names` are their strengths, which can be equal if only a sign or a delay
-        differs. `difference` is the second strength less the first, with the 95% confidence limits
+        two sides' `names` have the pair's strength there, which is its partial coherence from 0 to
+        1. The two can be equal if only a sign or a delay differs.
+        `difference` is the second strength less the first, with the 95% confidence limits
         `difference_low` and `difference_high`, which do not allow for the number of pairs.
         `q_value` is the least false discovery rate at which the pair `differs`.
     p_value
@@ -49,7 +50,7 @@ class Differences:
     driver_p_value
         For the hypothesis that the hidden drivers are equally strong. It is NaN if there are none.
     driver_snr
-        On each side, the drivers' power over that of the channels' own noise along them.
+        On each side, the drivers' power over that of the noise in the directions of their loadings.
     fdr
         The false discovery rate that was asked for.
     model
@@ -84,15 +85,16 @@ def differences(
 ) -> Differences:
     """Test whether two groups have different graphs, with the hidden drivers taken out.
 
-    A pair differs if its strength, its sign or its delay does. The channels' levels, variances and
-    autocorrelations, the drivers' strength and the recordings' lengths may differ without that.
+    A pair differs if its strength, its sign or its delay does. Differences in the channels' means,
+    variances and autocorrelations, the drivers' strength or the recordings' lengths do not count.
 
     Parameters
     ----------
     first, second
         Each is a list of subjects or one recording, in any form that `LatentGraphicalModel.fit`
-        takes. A subject may be a list of trials. The files and subjects in a result of
-        `read_series` are subjects. Whole subjects are resampled, or the blocks of one recording.
+        takes. A subject may be a list of trials. In a result of `read_series`, each file counts as
+        one subject, or else each subject within it. Whole subjects are resampled, or the blocks of
+        one recording.
     paired
         Whether both sides have the same subjects, in the same order.
     adjust
@@ -147,7 +149,7 @@ def differences(
             TwoSides, size=size, paired=bool(paired), population=population, covariates=covariates
         )
         tests = Resampler(level, generator(random_state), tasks, settings)
-        # The blocks of one recording form a whole, and so does each subject.
+        # A recording's strengths are taken from all its blocks together, so they share a label.
         counts = size, parts.count - size
         opens = [
             np.arange(n) < (1 if one == 1 else n) for n, one in zip(counts, sizes, strict=True)
@@ -191,7 +193,7 @@ def _parts(
         )
     labels, usable_on = np.split(subjects, [cut]), np.split(usable, [cut])
     if single := [n for n, side in enumerate(sides) if len(side.subjects) == 1]:
-        # Blocks of one length are alike on both sides.
+        # The same length of block on both sides gives the blocks the same sampling variance.
         rows, name = min((int(usable_on[n].sum()), sides[n].name) for n in single)
         length = block_length(fit, order, rows, least_per_side(level), name, settings)
         for n in single:

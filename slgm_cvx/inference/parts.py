@@ -1,9 +1,10 @@
 """The partial correlations of each part of a recording: of each subject, block or window.
 
-They are those of what is left of each channel given all the others, whatever the drivers do. With
-the model S − GG*, the filter Q = S − G(G*S⁻¹G)⁻¹G* cancels any signal along the drivers' loadings
-S⁻¹G, of any strength and spectrum. Its output has the spectrum Q. If a part of the recording has
-S + Δ in place of S, that becomes Q − ΠΔΠ* to first order, where Π = QS⁻¹.
+They are those of what is left of each channel given all the others, whatever the drivers do. At
+each frequency the inverse spectrum is S − GG*, where S is sparse and G has a column for each hidden
+driver. The filter Q = S − G(G*S⁻¹G)⁻¹G* cancels any signal along the drivers' loadings S⁻¹G, of any
+strength and spectrum. Its output has the spectrum Q. If a part of the recording has S + Δ in place
+of S, that becomes Q − ΠΔΠ* to first order, where Π = QS⁻¹.
 
 Each partial correlation is one Newton step from the shared model. That step is linear in the part's
 lags, so unlike a strength, which is a root mean square, it is no larger in a short part than in a
@@ -83,7 +84,7 @@ class Residuals:
         """In each row, the power along the `count` weakest drivers. Noise alone gives 1."""
         sparse, _, readers, _ = self._symbols
         readers = readers[:, :, :count]
-        # U's columns have no phase of their own, but S⁻¹UU* does.
+        # U's columns have an arbitrary phase at each frequency. S⁻¹UU* does not depend on it.
         part = np.linalg.solve(sparse, readers) @ adjoint(readers)
         root = adjoint(np.linalg.cholesky(sparse))
         power: Array = (self._filtered(root @ part, series) ** 2).sum(axis=1) / count
@@ -237,7 +238,7 @@ class Parts:
         return found
 
     def _unspread(self, surprise: Array, graph: Array) -> Array:
-        """Δ on the graph such that ΠΔΠ* has these lags there, and elsewhere what it leaves."""
+        """On the graph, the Δ at which ΠΔΠ* equals `surprise`. Elsewhere, `surprise` − ΠΔΠ*."""
         if not self.residuals.model.n_latent:
             return surprise
         support = graph | np.eye(len(graph), dtype=bool)
@@ -272,7 +273,8 @@ def _by_pair(blocks: Array) -> Array:
 def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
     """The fit, with a sample in which what was not observed is drawn under the shared model.
 
-    A part's own expected lags would be needed otherwise. Such draws favour no part.
+    Without that, each part would need the expected autocovariances for its own missing values. The
+    draws come from the shared model, so they favour no part.
     """
     if fit.sample.unseen is None:
         return fit
@@ -281,7 +283,7 @@ def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
     sample = model.corrections.apply(filtered(complete, model.filters))
     sample = sample.scaled(sample.unit_gain)
     trials = sample.trials
-    if sample.unseen is not None:  # the noise that stands in for lost directions
+    if sample.unseen is not None:  # noise for what an average reference has removed
         levels, axes = np.linalg.eigh(sample.unseen[0])
         signals = (axes * np.sqrt(levels.clip(min=0)))[:, -model.corrections.added_drivers :]
         signals *= np.copysign(1, (signals**3).sum(axis=0))
@@ -292,7 +294,8 @@ def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
 def order_for(fit: Fit, cut: int) -> int:
     """The lags to compare: those of all rows, or of the rows on either side of `cut`.
 
-    Opposite links cancel when they are pooled. Further lags that only a driver needs are left out.
+    Each side is looked at too, since links of opposite signs cancel in the pooled rows. Further
+    lags that only a driver needs are left out.
     """
     samples = [fit.sample.part([span]) for span in ((0, cut), (cut, fit.sample.length))]
     return max(

@@ -18,7 +18,7 @@ from slgm_cvx.core.messages import DataError, Message
 from slgm_cvx.core.workers import warnings_ignored
 
 # The reader's peak memory in bytes, for each unpacked byte, each cell and each line of text.
-_PER_BYTE, _PER_CELL, _PER_LINE = 3.3, 9, 150
+_PER_BYTE, _PER_CELL, _PER_LINE = 3.3, 18, 150
 _MATLAB_HEADER = 128
 _COMPRESSED = 15
 _PIECE = 2**14

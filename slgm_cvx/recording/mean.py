@@ -1,4 +1,4 @@
-"""The mean of a recording, and how new data get it without being fitted themselves.
+"""The mean of a recording: its fit, and its use on new data without fitting again.
 
 Each subject's rows are regressed on a level, a trend, cycles and slow drift.
 """
@@ -13,9 +13,11 @@ from scipy.signal import fftconvolve
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.subjects import Subjects
 
-# The response and the baselines are fitted in turn, which is exact at once for complete epochs.
+# The rounds of backfitting between the trials' shared response and the subjects' baselines. One is
+# exact if the trials have the same length and no missing value.
 _BACKFITS = 4
-# New rows are moved from their likely places only if that lowers the squared residuals this much.
+# New rows are assumed to follow the fitted ones, or to start or end with them. Any other offset in
+# time must lower the sum of the squared standardised residuals by this much.
 _PLACEMENT_PENALTY = 30
 
 
@@ -288,7 +290,7 @@ class History:
         return cls(baselines[last], typical, spread, float(np.std(gains)), named)
 
     def own_gain(self, rows: Array) -> float:
-        """A new subject's gain, shrunk toward 1 the more the less the fitted gains differ."""
+        """A new subject's scale, shrunk toward 1, and more so if the fitted scales are alike."""
         values = rows[~np.isnan(rows)]
         if not (self.gain_spread and values.any()):
             return 1.0
@@ -298,8 +300,8 @@ class History:
     def running_levels(self, rows: Array, scale: Array) -> Array:
         """A new subject's own level before each of its centred `rows`, and after the last.
 
-        It is the mean of the earlier rows, shrunk the more the less the fitted levels differ. The
-        first row, which has none before it, stands for itself.
+        It is the mean of the earlier rows, shrunk toward 0, and more so if the fitted levels are
+        alike. The first row has no earlier rows, so its level is estimated from its own value.
         """
         between = 0 if self.spread is None else (self.spread / scale) ** 2
         sums, counts = np.nancumsum(rows, axis=0), np.cumsum(~np.isnan(rows), axis=0)
@@ -310,9 +312,9 @@ class History:
 
 
 def placed(baseline: Baseline, series: Array, scale: Array) -> Baseline:
-    """The baseline from the row at which new rows of its own subject fit it best.
+    """The baseline, shifted in time to where it best fits a new `series` of the same subject.
 
-    They most likely follow the fitted rows, or else start or end with them.
+    The new rows most likely follow the fitted rows, or else start or end with them.
     """
     if baseline.is_constant:
         return baseline

@@ -27,7 +27,7 @@ _WEIGHTS = np.linspace(-0.3, 0.5, 9)
 _PASSES = 4
 # Heavy tails are told from wild cells by the scores between this and the threshold.
 _SHOULDER = 3
-# A cell of a skewed channel is measured in this many of its deviations.
+# In a skewed channel, residuals are divided by at least this many robust standard deviations.
 _SKEWED = 20
 # The most rows at one end of a trial that can be wild.
 _LONGEST_END = 10
@@ -63,11 +63,11 @@ def wild_ends(trials: list[Array]) -> Array:
 
 
 def wild_cells(trials: list[Array], settings: DamageSettings) -> Array:
-    """Rows in which many channels jump are left to the reweighting of shared shocks."""
+    """A mask of isolated outliers. Rows in which many channels jump are weighted down later."""
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     values = np.concatenate([y - quantiles(y, [0.5]) for y in trials if len(y)])
     wild, channels = np.zeros(values.shape, bool), values.shape[1]
-    # A skewed channel's long tail is its nature, and calls for normal scores.
+    # A skewed channel's long tail has no outliers. A later step transforms such a channel.
     least = _SKEWED * robust_deviation(values) * skewed_channels(trials)
     threshold = None
     for _ in range(_PASSES):
@@ -118,7 +118,7 @@ def _scores(trials: list[Array], least: Array) -> Array:
 
 
 def _threshold(scores: Array, settings: DamageSettings) -> float:
-    """Where a Gaussian tail ends. If the tails are heavy, where one of the third power ends."""
+    """Bonferroni's bound for Gaussian scores or, if it is larger, one for tails that go as x⁻³."""
     # Each channel's deviation is itself uncertain, the more so the shorter the recording.
     gaussian = -ndtri(settings.level / scores.size / 2) * (1 + 40 / len(scores))
     beyond, expected = (scores > gaussian).sum(), 2 * ndtr(-_SHOULDER) * scores.size
@@ -155,34 +155,34 @@ def _jumps(trial: Array, settings: DamageSettings) -> list[int]:
     series = np.clip(centred / np.where(deviation > 0, deviation, np.inf), -6, 6)
     complete = np.nan_to_num(series)
     split = cache(partial(_split, complete, least=settings.least_run))
-    edges = _proposed(split, complete, settings)
-    if not edges[2:]:
+    limits = _proposed(split, complete, settings)
+    if not limits[2:]:
         return []
-    white, present = _whitened(series, edges), np.mean(~np.isnan(series), axis=0)
-    while edges[2:]:
-        for index in range(1, len(edges) - 1):
-            edges[index] = split(edges[index - 1], edges[index + 1])[1]
-        merits = _merits(white, present, edges, settings)
-        # Where one jump is beyond doubt, others are to be expected.
+    white, present = _whitened(series, limits), np.mean(~np.isnan(series), axis=0)
+    while limits[2:]:
+        for index in range(1, len(limits) - 1):
+            limits[index] = split(limits[index - 1], limits[index + 1])[1]
+        merits = _merits(white, present, limits, settings)
+        # If one jump is significant, the others need only a share of the critical value.
         if merits.max() >= 1 and merits.min() >= settings.further_jumps:
             break
-        # Those that are far off go at once, and the others one by one.
+        # The weakest is dropped, and with it all that are far below the critical value.
         kept = merits > max(merits.min(), 0.3)
-        edges = [0, *np.array(edges[1:-1])[kept].tolist(), len(series)]
-    return _pinpointed(complete, edges, settings.least_run // 2)
+        limits = [0, *np.array(limits[1:-1])[kept].tolist(), len(series)]
+    return _pinpointed(complete, limits, settings.least_run // 2)
 
 
 def _proposed(
     split: Callable[[int, int], tuple[float, int]], series: Array, settings: DamageSettings
 ) -> list[int]:
     """The ends of the stretches, split while a split gains more than white noise would."""
-    edges, floor = [0, len(series)], chdtri(series.shape[1], 0.01) * series.var()
-    while len(edges) - 2 < settings.most_jumps:
-        gain, row = max(split(*span) for span in pairwise(edges))
+    limits, floor = [0, len(series)], chdtri(series.shape[1], 0.01) * series.var()
+    while len(limits) - 2 < settings.most_jumps:
+        gain, row = max(split(*span) for span in pairwise(limits))
         if gain <= floor:
             break
-        edges = sorted([*edges, row])
-    return edges
+        limits = sorted([*limits, row])
+    return limits
 
 
 def _split(series: Array, first: int, last: int, least: int) -> tuple[float, int]:
@@ -195,48 +195,48 @@ def _split(series: Array, first: int, last: int, least: int) -> tuple[float, int
     return float(gains.max()), first + int(counts[gains.argmax()])
 
 
-def _without_levels(series: Array, edges: list[int]) -> tuple[Array, Array]:
+def _without_levels(series: Array, limits: list[int]) -> tuple[Array, Array]:
     """Each stretch's means, and the series less those, with 0 where a value is missing."""
-    parts = np.split(series, edges[1:-1])
+    parts = np.split(series, limits[1:-1])
     means = np.array([np.nansum(y, axis=0) / (~np.isnan(y)).sum(axis=0).clip(min=1) for y in parts])
-    return means, np.nan_to_num(series - np.repeat(means, np.diff(edges), axis=0))
+    return means, np.nan_to_num(series - np.repeat(means, np.diff(limits), axis=0))
 
 
-def _whitened(series: Array, edges: list[int]) -> Array:
+def _whitened(series: Array, limits: list[int]) -> Array:
     """The series with its channels decorrelated. A missing value is at its stretch's level."""
-    means, rest = _without_levels(series, edges)
+    means, rest = _without_levels(series, limits)
     levels, axes = np.linalg.eigh(rest.T @ rest / len(rest))
     whitener = from_eigenpairs(1 / np.sqrt(levels + 0.1 * levels.mean() + 1e-12), axes)
-    return product(rest + np.repeat(means, np.diff(edges), axis=0), whitener)
+    return product(rest + np.repeat(means, np.diff(limits), axis=0), whitener)
 
 
-def _pinpointed(series: Array, edges: list[int], reach: int) -> list[int]:
-    """Each inner edge at the nearby row that least surprises a first-order autoregression."""
-    if not edges[2:]:
+def _pinpointed(series: Array, limits: list[int], reach: int) -> list[int]:
+    """Each change point at the nearby row that least surprises a first-order autoregression."""
+    if not limits[2:]:
         return []
-    means, rest = _without_levels(series, edges)
+    means, rest = _without_levels(series, limits)
     slopes = np.linalg.lstsq(rest[:-1], rest[1:], rcond=1e-3)[0]
     precision = np.linalg.pinv(np.cov((rest[1:] - rest[:-1] @ slopes).T), rcond=1e-4)
 
     def surprise(index: int, row: int) -> float:
-        rows = np.arange(edges[index] - reach - 1, edges[index] + reach + 1)
+        rows = np.arange(limits[index] - reach - 1, limits[index] + reach + 1)
         near = series[rows] - np.where(rows[:, None] < row, means[index - 1], means[index])
         errors = near[1:] - near[:-1] @ slopes
         return float(np.vdot(errors @ precision, errors))
 
     return [
-        min(range(edge - reach + 1, edge + reach), key=partial(surprise, index))
-        for index, edge in enumerate(edges[1:-1], start=1)
+        min(range(limit - reach + 1, limit + reach), key=partial(surprise, index))
+        for index, limit in enumerate(limits[1:-1], start=1)
     ]
 
 
-def _merits(series: Array, present: Array, edges: list[int], settings: DamageSettings) -> Array:
-    """For each inner edge, its surprise over what is needed, or next to none unless abrupt.
+def _merits(series: Array, present: Array, limits: list[int], settings: DamageSettings) -> Array:
+    """For each change point, its statistic over the critical value; next to 0 unless abrupt.
 
     `present` is the share of each channel's values that were measured.
     """
-    (length, channels), sizes = series.shape, np.diff(edges)
-    means, rest = _without_levels(series, edges)
+    (length, channels), sizes = series.shape, np.diff(limits)
+    means, rest = _without_levels(series, limits)
     sums = np.cumsum(np.pad(rest, ((1, 0), (0, 0))), axis=0)
 
     def steps(rows: Array | int, width: int) -> Array:
@@ -245,7 +245,7 @@ def _merits(series: Array, present: Array, edges: list[int], settings: DamageSet
         return total / width
 
     merits, variances = [], (rest**2).mean(axis=0) + 1e-12
-    for index, row in enumerate(edges[1:-1]):
+    for index, row in enumerate(limits[1:-1]):
         width = min(*sizes[index : index + 2], length // 6) // 3
         jump = means[index + 1] - means[index]
         usual = (steps(np.arange(width, length - width, width // 2 + 1), width) ** 2).mean(axis=0)

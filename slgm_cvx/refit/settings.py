@@ -1,20 +1,25 @@
-"""How the chosen model is refitted."""
+"""How the chosen graph and drivers are refitted by maximum likelihood."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class RefitSettings:
-    """The first three follow from the estimator's parameters."""
+    """`shrink`, `tol` and `fixed_period` are set from the estimator's parameters."""
 
+    #: Whether the coefficients are shrunk by empirical Bayes.
     shrink: bool = True
+    #: The duality gap per channel that the refit must reach.
     tol: float = 1e-5
+    #: Whether the number of frequencies was given, and so may not be doubled.
     fixed_period: bool = False
-    #: The chosen model is fitted to within this share of the threshold for misspecification.
+    #: A misspecified model adds some deviance to every pair. The refit's deviance may be above its
+    #: minimum by this share of the deviance that an edge must exceed for that reason.
     threshold_accuracy: float = 0.5
-    #: The weight of ‖G‖² in the deviance, which keeps a driver from merging with one channel.
+    #: A ridge penalty on the drivers' coefficients, so that no driver explains one channel alone.
     driver_ridge: float = 2
-    #: A shrinkage prior has at least this share of the sampling variance, so no lag is wiped out.
+    #: Each lag's prior variance is at least this share of the sampling variance, so none becomes 0.
     least_signal: float = 0.2
-    #: No coefficient lies more deviations out in its prior, so that a lone large one is kept.
+    #: A prior is widened until its coefficient is at most this many standard deviations from 0, so
+    #: that a lone large coefficient is not shrunk away.
     outlier_deviations: float = 3

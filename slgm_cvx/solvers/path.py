@@ -16,7 +16,7 @@ from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
 from slgm_cvx.solvers.repair import least_shift
 from slgm_cvx.solvers.run import warn_unless_optimal
 
-# The relative error of a largest penalty, which leaves some of the 1% to that of Z.
+# The relative accuracy of `largest_penalties`. The rest of its 1% is for the dual point's error.
 _ACCURACY = 0.006
 _LEAST_TOL = 1e-11
 
@@ -77,14 +77,14 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     Parameters
     ----------
     problem
-        Each result is for the other penalty as this has it.
+        Each result holds with the other penalty at its value in this problem.
 
     Returns
     -------
     tuple
         The least number that, as the sparse penalty, gives no edge; and the least number that, as
-        the rank penalty, gives L = 0. Either is 0 if every positive number does. Just at these, a
-        solve to `tol` can still leave an L of about √`tol`.
+        the rank penalty, gives L = 0. Either is 0 if every positive number does. At exactly these
+        values, `solve` can still leave a low-rank part L of about the root of its tolerance.
 
     Raises
     ------
@@ -99,7 +99,7 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     """
     check_problem(problem)
     pairs = Pairs(problem.n_channels, problem.order, problem.sparse_norm)
-    # Each is the least penalty at which the Z of an infinite penalty is still feasible.
+    # Each is the least penalty that admits the dual variable Z of a solve with an infinite one.
     sparse = _from_deviation(
         replace(problem, sparse_penalty=np.inf),
         lambda deviation: float(pairs.dual_norms(pairs.gather(deviation)).max(initial=0)),
@@ -117,7 +117,11 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
 
 
 def _from_deviation(problem: Problem, measure: Callable[[Array], float], kind: str) -> float:
-    """`measure` of the optimal Z, whose error on unit variances is at most about √tol."""
+    """`measure` of the optimal Z, which is the fitted lags less the sample's.
+
+    For standardised channels its error is about the root of the solver's tolerance, so that is
+    tightened until the measure is accurate.
+    """
     variances, tol, start = np.diag(problem.lags[0]), 1e-5, None
     while True:
         solution = solve_quietly(problem, tol=tol, warm_start=start)

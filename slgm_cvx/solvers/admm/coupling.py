@@ -1,4 +1,8 @@
-"""The ADMM's linear step: the banded X, L and S = X + L nearest to three copies."""
+"""The ADMM's linear step, for the inverse spectrum X = S − L with S sparse and L of low rank.
+
+The ADMM has a split variable, or copy, for each of X, L and S. This step finds the banded matrices
+that are nearest to those copies, in the norms of a `Metric`.
+"""
 
 import numpy as np
 
@@ -12,11 +16,15 @@ from slgm_cvx.solvers.admm.metric import Metric
 class Coupling:
     """Minimises ⟨R, X⟩ + ⟨W, L⟩ plus half the squared distances to the copies, exactly.
 
-    Banded matrices are expanded in 2n+1 modes: n+1 even trigonometric polynomials with symmetric
-    coefficients, then n odd ones with antisymmetric coefficients, orthogonal under both frequency
-    profiles. In the metric's basis every entry of every mode is then a scalar problem. The diagonal
-    of S is free and has no copy, and a few pairs have a weaker one, or all that are allowed do. By
-    Woodbury's identity, these loose entries add one small dense system for each mode.
+    R has the sample's lags, and W the weights of the rank penalty. Banded matrices are expanded in
+    2n+1 modes: n+1 even trigonometric polynomials with symmetric coefficients, then n odd ones with
+    antisymmetric coefficients. They are orthogonal under the weights that X's norm gives the
+    frequencies, and under L's. With the channels in the metric's basis, the problem then separates
+    by entry and by mode.
+
+    Some entries of S are loose: the diagonal has no copy, and strong edges have a copy of less
+    weight. On a fixed graph every edge is loose. By Woodbury's identity, the loose entries add one
+    small dense system for each mode.
     """
 
     def __init__(self, form: StandardForm, metric: Metric, pool: Workers) -> None:
@@ -105,7 +113,7 @@ class Coupling:
         if len(self._weak) < len(rows):
             moved = self._pairs.gather(self._blocks(forces, basis))
         if len(self._weak):
-            # The force on a loose pair is a difference of large ones, but its shift is accurate.
+            # For loose pairs `forces` loses digits by cancellation, and Woodbury's `shifts` do not.
             pulls = shifts[:, len(basis) :, 0] * self._ties
             backward = self._to_lags[1:] @ (self._parity[:, 0] * pulls)
             moved[self._weak] = np.vstack([self._to_lags @ pulls, backward]).T
@@ -147,8 +155,9 @@ class Coupling:
         """For each mode, the inverse of `ties` plus its stiffness c between the loose entries.
 
         With c = Σ_r λ_r v_r v_rᵀ and A_r = U diag(v_r) Uᵀ, the stiffness between (p, q) and (s, t)
-        is Σ_r λ_r (A_r[p,s] A_r[q,t] ± A_r[p,t] A_r[q,s]). c is a smooth kernel, so few terms are
-        above rounding.
+        is Σ_r λ_r (A_r[p,s] A_r[q,t] ± A_r[p,t] A_r[q,s]), with + for even modes. U is the metric's
+        basis, and the stiffness is the curvature of the scalar problems in that basis. It is a
+        smooth kernel, so few terms are above rounding.
         """
         basis, (p, q) = self._basis, self._loose
         stiffness, parity = self._stiffness[modes][: len(ties)], self._parity[modes][: len(ties)]
