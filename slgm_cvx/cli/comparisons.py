@@ -101,10 +101,13 @@ def _finish(
     record["warnings"] = recordings.all_warnings(result.model, warnings)
     try:
         if options.out:
+            from slgm_cvx.inference.differences import Differences
             from slgm_cvx.report.comparisons import change_files, difference_files
 
-            files_of: Any = difference_files if sides[1:] else change_files
-            files = files_of(result, title, notes, warnings, with_flags)
+            if isinstance(result, Differences):
+                files = difference_files(result, title, notes, warnings, with_flags)
+            else:
+                files = change_files(result, title, notes, warnings, with_flags)
             recordings.tell_written(write_all(options.out, files, options.overwrite))
     finally:  # a full disk must not lose the result
         print(json_text(record) if options.json else text)

@@ -25,6 +25,10 @@ from slgm_cvx.io.atomic import check_writable
 from slgm_cvx.reading.cells import split_names
 from slgm_cvx.recording.settings import STEPS
 
+if TYPE_CHECKING:
+    from slgm_cvx.estimator.estimator import LatentGraphicalModel
+    from slgm_cvx.reading.series import TimeSeries
+
 _TOPICS = {
     "preparation": "NAMES are separated by commas.",
     "model": "What is not given is chosen.",
@@ -32,9 +36,6 @@ _TOPICS = {
 }
 _TYPES = {one.name: one.type for one in fields(Parameters)}
 PER_CHANNEL = [name for name, kind in _TYPES.items() if kind == Channels]
-if TYPE_CHECKING:
-    from slgm_cvx.estimator.estimator import LatentGraphicalModel
-    from slgm_cvx.reading.series import TimeSeries
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:

@@ -66,24 +66,34 @@ class Paper:
 
 @dataclass(frozen=True)
 class Exact:
-    """The ADMM for the exact problem. Its other methods each add an option."""
+    """The ADMM for the exact problem."""
 
     callback: Callback | None = None
 
     def solve(self, run: Run) -> Solution:
-        from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
-
-        return solve_exact(run, getattr(self, "solver", None), getattr(self, "settings", None))
+        return _solve_exact(run, None, None)
 
 
 @dataclass(frozen=True)
-class ExactConic(Exact):
+class ExactConic:
     solver: str | None = None
 
+    def solve(self, run: Run) -> Solution:
+        return _solve_exact(run, self.solver, None)
+
 
 @dataclass(frozen=True)
-class ExactPaper(Exact):
+class ExactPaper:
     settings: PaperSettings | None = None
+
+    def solve(self, run: Run) -> Solution:
+        return _solve_exact(run, None, self.settings)
+
+
+def _solve_exact(run: Run, solver: str | None, settings: PaperSettings | None) -> Solution:
+    from slgm_cvx.solvers.exact.method import solve_exact  # loads SciPy
+
+    return solve_exact(run, solver, settings)
 
 
 EXACT_METHODS: dict[str, type[Method]] = {"admm": Exact, "cvxpy": ExactConic, "paper": ExactPaper}
