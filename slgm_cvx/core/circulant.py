@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from slgm_cvx.core.arrays import Array, adjoint, diagonals, real_array
-from slgm_cvx.core.workers import across, enclosing_workers
+from slgm_cvx.core.workers import across, enclosing_workers, product
 
 
 class FrequencyGrid:
@@ -41,6 +41,27 @@ class FrequencyGrid:
         blocks = self.taps(symbol)
         blocks[0] = (blocks[0] + blocks[0].T) / 2
         return blocks
+
+    def band_of_product(self, first: Array, second: Array) -> Array:
+        """The band of the Hermitian part of AB*, for the symbols of A and B with few columns."""
+        left, right = np.hstack([*first, *second]), np.hstack([*second, *first])
+        waves = np.tile((adjoint(self.phases) * self.weights / 2).repeat(first.shape[2], axis=1), 2)
+        scaled = left * waves[:, None]
+        blocks = np.concatenate([scaled.real, scaled.imag], axis=2)
+        return product(blocks, np.hstack([right.real, right.imag]).T)
+
+    def symbol_times(self, blocks: Array, thin: Array) -> Array:
+        """The symbol of `blocks` times a `thin` matrix at each frequency, without forming it.
+
+        The products have the precision of `blocks`.
+        """
+        kind = np.result_type(blocks, np.complex64 if self.order else blocks)
+        columns = np.ascontiguousarray(thin.swapaxes(0, 1), kind)
+        flat = columns.view(blocks.dtype).reshape(len(columns), -1)
+        by_lag = np.concatenate([blocks @ flat, blocks[1:].mT @ flat]).view(kind)
+        waves = np.hstack([self.phases, self.phases[:, 1:].conj()])
+        by_lag = by_lag.reshape(waves.shape[1], *columns.shape)
+        return np.asarray(np.einsum("kl,lpkc->kpc", waves, by_lag))
 
     def taps(self, response: Array) -> Array:
         """Coefficients 0..n of the filter with this response, which need not be square."""

@@ -64,14 +64,18 @@ def sample_lags(series: ArrayLike, order: int) -> Array:
     return lags
 
 
-def pooled_lags(trials: Sequence[Array], order: int) -> Array:
-    """The lags of several finite series, with no product taken across a boundary."""
+def pooled_lags(trials: Sequence[Array], order: int, first: int = 0) -> Array:
+    """The lags of several finite series, with no product taken across a boundary.
+
+    Those before the `first` are not needed, and may be left at 0.
+    """
     channels, length = trials[0].shape[1], sum(map(len, trials))
     sums = np.zeros((order + 1, channels, channels))
 
-    if order * channels < _LEAST_FOR_TRANSFORM or order < 4 or length < 8 * order * len(trials):
+    count = order - first
+    if count * channels < _LEAST_FOR_TRANSFORM or count < 4 or length < 8 * order * len(trials):
         for trial in trials:
-            for lag in range(min(len(trial), order + 1)):
+            for lag in range(first, min(len(trial), order + 1)):
                 sums[lag] += product(trial[lag:].T, trial[: len(trial) - lag])
     else:
         _sum_by_transform(trials, sums)
@@ -122,11 +126,9 @@ def filtered_lags(lags: Array, taps: Array) -> Array:
 
 def block_toeplitz(lags: Array) -> Array:
     """The covariance of (y(t−n), ..., y(t)): block (i, j) is R_{i−j}."""
-    count, channels, _ = lags.shape
-    steps = np.arange(count)
-    both = np.concatenate([lags[:0:-1].mT, lags])
-    blocks: Array = both[steps[:, None] - steps + count - 1]
-    return blocks.swapaxes(1, 2).reshape(count * channels, -1)
+    channels, size = lags.shape[1], len(lags) * lags.shape[1]
+    wide = np.hstack([*lags[::-1], *lags[1:].mT])
+    return np.vstack([wide[:, first : first + size] for first in range(0, size, channels)[::-1]])
 
 
 def diagonal_sums(matrix: Array, channels: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slgm_cvx.core.arrays import Array, frozen, positive, real_array
+from slgm_cvx.core.arrays import Array, cholesky_roots, frozen, positive, real_array
 from slgm_cvx.core.lags import block_toeplitz
 
 _MOST_STEPS = 50
@@ -129,7 +129,7 @@ def checked_rank_penalty(value: ArrayLike, shape: tuple[int, ...]) -> float | Ar
             f"rank_penalty must be symmetric at lag 0, but [{p}, {q}] and [{q}, {p}] differ"
         )
     try:
-        np.linalg.cholesky(block_toeplitz(blocks if weight.ndim == 3 else blocks[:1]))
+        cholesky_roots(block_toeplitz(blocks if weight.ndim == 3 else blocks[:1])[None])
     except np.linalg.LinAlgError:
         raise ValueError(
             "rank_penalty must be positive definite, and as blocks it must be the lags of a "

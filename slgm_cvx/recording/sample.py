@@ -56,12 +56,12 @@ class Sample:
         return len(self.inflation)
 
     def lags(self, order: int) -> Array:
-        """R_0..R_order. The highest order so far is kept, and serves the lower ones."""
-        if not self._lags or len(self._lags[0]) <= order:
-            lags = _added(pooled_lags(self.trials, order), self.unseen, self.unbiasing)
+        """R_0..R_order. Each is computed once, so it is the same for every caller and thread."""
+        if (known := sum(map(len, self._lags))) <= order:
+            lags = _added(pooled_lags(self.trials, order, known), self.unseen, self.unbiasing)
             # A fold or a resample can miss every value that a sparse channel has.
             diagonals(lags)[0] = np.maximum(np.diag(lags[0]) + self.floor, 1e-6)
-            self._lags[:] = [lags]
+            self._lags[:] = [np.concatenate([*self._lags, lags[known:]])]
         return self._lags[0][: order + 1]
 
     @cached_property

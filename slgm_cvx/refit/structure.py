@@ -159,8 +159,10 @@ def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
 
     The best rotations and the best taps are found in turn, from each delay as a start.
     """
-    static = np.tensordot(grid.weights, root @ adjoint(root), 1).real
-    loadings, found = np.linalg.eigh(static)[1][:, -root.shape[2] :], []
+    # The first loadings are the leading eigenvectors of the mean of `root` times its adjoint.
+    weighted = root * np.sqrt(grid.weights)[:, None, None]
+    axes = np.linalg.svd(np.hstack([*weighted.real, *weighted.imag]), full_matrices=False)[0]
+    loadings, found = axes[:, root.shape[2] - 1 :: -1], []
     for delay in np.eye(grid.order + 1):
         taps = delay[:, None, None] * loadings
         for _ in range(_ALIGNMENTS):

@@ -20,8 +20,9 @@ from slgm_cvx.recording.sample import Sample
 
 # Added to each variance, so that no Gram matrix is singular to rounding.
 _JITTER = 1e-6
-# A batch has about so many covariances of regressors with channels, so that it stays in the cache.
-_BATCH_SIZE = 200_000
+# A batch has about so many covariances of regressors with channels. They fit in the shared cache,
+# and take long enough that two threads seldom wait for the interpreter.
+_BATCH_SIZE = 1_000_000
 # Within a batch, the numbers of regressors differ by at most this factor.
 _BATCH_RATIO = 1.4
 

@@ -54,8 +54,8 @@ class Directions:
         if not self._left_out:
             return self.grid.band(across(lambda d, w: from_eigenpairs(w, d), self.vectors, weights))
         # With weights of 1, the sum is S⁻¹.
-        symbol = across(lambda d, w: from_eigenpairs(w, d), self.vectors, weights - rest)
-        return self.grid.band(symbol) + rest * self.grid.band(self.sparse.covariance)
+        own = self.grid.band_of_product(self.vectors * (weights - rest)[:, None], self.vectors)
+        return own + rest * self.grid.band(self.sparse.covariance)
 
     def largest_ratio_beyond(self, count: int, residuals: Array) -> float:
         """The largest signal-to-noise ratio of these lags outside the first `count` directions."""
@@ -64,19 +64,15 @@ class Directions:
             ratios = np.linalg.eigvalsh(adjoint(others) @ self.grid.symbol(residuals) @ others)
             return float(ratios.max(initial=0))
         loadings, shape = self.sparse.times(self.vectors[:, :, :count]), self.vectors.shape[:2]
-        phases = np.hstack([self.grid.phases, self.grid.phases[:, 1:].conj()])
-        stacked = np.concatenate([residuals, residuals[1:].mT], dtype=np.float32)
-        single = np.complex64 if self.grid.order else np.float32
+        single = residuals.astype(np.float32)
 
         def product(vector: Array) -> Array:
             columns = vector.reshape(*shape, 1)
             columns = self.sparse.times(columns) - loadings @ (adjoint(loadings) @ columns)
-            parts = columns[:, :, 0].T.astype(single, order="C").view(np.float32)
-            by_lag = (stacked.reshape(-1, shape[1]) @ parts).view(single)
-            return np.ravel(np.einsum("kl,lpk->kp", phases, by_lag.reshape(-1, *shape[::-1])))
+            return self.grid.symbol_times(single, columns).ravel()
 
         size = shape[0] * shape[1]
-        operator = LinearOperator((size, size), matvec=product, dtype=phases.dtype)
+        operator = LinearOperator((size, size), matvec=product, dtype=self.grid.phases.dtype)
         found = eigs(operator, 1, which="LR", v0=np.ones(size), tol=1e-5, return_eigenvectors=False)
         return max(float(found[0].real), 0)
 

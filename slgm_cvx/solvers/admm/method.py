@@ -21,6 +21,9 @@ _MEMORY = 8
 # The iterations of the first stage from a cold start, of one at the final barrier, and of others.
 _FIRST_STAGE, _FINAL_STAGE, _STAGE = 8, 30, 15
 _LEAST_STAGE = 4
+# A cold start's first stage ends at a residual of 0.1 to 0.2 per √m. A warm start whose first stage
+# ends above this one is given up, since its step sizes would take long to recover.
+_WORSE_THAN_COLD = 0.3
 # Rounding errors can grow until they are as large as the distance from the optimum. So only a run
 # that gets this near steers in single precision.
 _SINGLE_TOL = 1e-5
@@ -44,7 +47,7 @@ class Stages:
         """Run until there is a status, and yield before each stage."""
         run, form = self._run, self._form
         if start is None or not np.isfinite(start.gap):
-            schedule, length = Schedule(), _FIRST_STAGE
+            start, schedule, length = None, Schedule(), _FIRST_STAGE
             iterate = cold_start(form, schedule.barrier)
         else:
             iterate, length = warm_start(form, start), _STAGE
@@ -64,6 +67,9 @@ class Stages:
             del iterate  # it is as large as two states
             iterate, schedule = self._stage(splitting, *encoded, schedule, length)
             del splitting, encoded  # or they would stay while the next are built
+            if start is not None and (run.residuals[0] or 0) > _WORSE_THAN_COLD:
+                yield from self.iterations(None)
+            start = None
             # Stages lengthen so that the metric changes ever more rarely.
             usual = _FINAL_STAGE if schedule.is_final(run.target) and form.has_low_rank else _STAGE
             length = max(usual, run.iterations // 50)

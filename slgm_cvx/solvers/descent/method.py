@@ -79,7 +79,9 @@ def descend(
     run.methods.append("descent")
     while setbacks < _MOST_SETBACKS:
         value_before, gap_before = descent.point.value, run.gap
-        descent.widen(least_gain)
+        # Before the first step, a start's own columns will do. Any that are lacking show after it.
+        if not (improve and descent.point.factor.size):
+            descent.widen(least_gain)
         if improve and descent.move().decrement > far:
             point = descent.point
             if found := improve(run, point.precision.covariance, point.sparse, point.factor):
@@ -102,7 +104,7 @@ def descend(
                     setbacks += 1
                 if run.status or setbacks == _MOST_SETBACKS:
                     return None
-                promising = move.decrement * np.clip(allowed / run.gap, 0.01, 0.5)
+                promising = move.decrement * np.clip(allowed / run.gap, 0.01, 0.2)
             if descent.is_stiff:
                 return None
             if not descent.advance(move):

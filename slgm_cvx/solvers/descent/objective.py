@@ -26,6 +26,8 @@ _LEAST_POWER = 0.3
 _FACTOR_STEP = 3
 # Up to so many pairs for each channel, their entries of Σ are quicker to find than all of Σ.
 _FEW_PAIRS = 8
+# The accelerated steps that move the correction for aliasing away from the drivers.
+_SPARING_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,4 +258,24 @@ def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -
         return None
     # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
     rows = form.pairs.project(form.pairs.gather(deviation + point.sparse), form.radii)
-    return feasible_dual(form, covariance, multiplier, form.pairs.scatter(rows), point.sparse)
+    deviation = form.pairs.scatter(rows)
+    missing = form.multiplier_band(deviation) - form.grid.band(multiplier)
+    multiplier -= _along_drivers(form.grid, missing, point.factor)
+    return feasible_dual(form, covariance, multiplier, deviation, point.sparse)
+
+
+def _along_drivers(grid: FrequencyGrid, missing: Array, factor: Array) -> Array:
+    """What to take from V, so that adding the `missing` blocks to its band leaves VG unchanged.
+
+    V is nearly singular along G, where a banded correction would make it indefinite. With P the
+    projection off G, the correction is to be PDP for some banded D, and the result is D − PDP.
+    Nesterov's method solves band(PDP) = `missing` for D.
+    """
+    axes = np.linalg.qr(combine(grid.phases, factor))[0]
+    half = last = np.zeros_like(axes)
+    for step in range(_SPARING_STEPS):
+        # D − PDP is the Hermitian part of `half` times the adjoint of `axes`.
+        ahead = half + step / (step + 3) * (half - last)
+        last, half = half, grid.symbol_times(missing + grid.band_of_product(ahead, axes), axes)
+        half = 2 * half - axes @ (adjoint(axes) @ half)
+    return across(np.matmul, np.dstack([half, axes]) / 2, adjoint(np.dstack([axes, half])))

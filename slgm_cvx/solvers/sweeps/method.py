@@ -166,7 +166,9 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
 
 def _both_ways(blocks: Array) -> Array:
     """By channel, then lag 0, 1..n, −1..−n, then the other channel."""
-    return np.ascontiguousarray(np.concatenate([blocks, blocks[1:].mT]).swapaxes(0, 1))
+    result = np.empty((blocks.shape[1], 2 * len(blocks) - 1, blocks.shape[1]))
+    np.concatenate([blocks, blocks[1:].mT], out=result.swapaxes(0, 1))
+    return result
 
 
 def _certify(run: Run, pool: Workers, covariance: Array, sparse: Array) -> None:
