@@ -11,8 +11,10 @@ MOST_RESAMPLES = 1_000_000
 _VARIABLE = "SLGM_MEMORY_LIMIT_GB"
 _DEFAULT_GIGABYTES = 16
 # With fewer channels the ADMM is as quick as the descent, and at a higher order the descent's new
-# columns cost too much. With fewer frequencies for each lag, aliasing spoils its certificate.
-_WIDE_CHANNELS, _WIDE_ORDER, _FREQUENCIES_PER_LAG = 80, 8, 5
+# columns cost too much.
+_WIDE_CHANNELS, _WIDE_ORDER = 80, 8
+# With fewer frequencies for each lag, the optimal L is seldom of the descent's form GG*.
+_FREQUENCIES_PER_LAG = 5
 
 
 class TooLarge(DataError):
@@ -52,15 +54,19 @@ def check_channels(count: int, spare: int = 0) -> None:
         check_size(count, 0, 1)
 
 
-def is_wide(channels: int, order: int, period: int) -> bool:
+def is_wide(channels: int, order: int) -> bool:
     """Whether a problem with lags is tried by the descent before the ADMM."""
-    is_fine = period >= _FREQUENCIES_PER_LAG * order
-    return channels >= _WIDE_CHANNELS and 0 < order <= _WIDE_ORDER and is_fine
+    return channels >= _WIDE_CHANNELS and 0 < order <= _WIDE_ORDER
+
+
+def descent_suffices(channels: int, order: int, period: int) -> bool:
+    """Whether the descent is expected to reach a certificate without the ADMM."""
+    return is_wide(channels, order) and period >= _FREQUENCIES_PER_LAG * order
 
 
 def solve_bytes(channels: int, order: int, period: int) -> float:
-    """The peak memory of the method that a solve starts with."""
-    if is_wide(channels, order, period):
+    """The peak memory of the method that is expected to finish a solve."""
+    if descent_suffices(channels, order, period):
         return channels**2 * (200.0 * (period // 2 + 1) + 150 * order)
     return admm_bytes(channels, order, period)
 

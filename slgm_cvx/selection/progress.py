@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
-from slgm_cvx.core.limits import is_wide
+from slgm_cvx.core.limits import descent_suffices
 from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.workers import workers
@@ -107,7 +107,7 @@ def expected_seconds(channels: int, order: int, settings: SelectionSettings, job
     matrices = period // 2 + 1 if order else 1 / 4
     # Small matrices cost more for each operation, and Python's overhead is the same for all.
     operations = matrices * channels**2 * (channels + 200)
-    share = _DESCENT_EFFORT if is_wide(channels, order, period) else 1
+    share = _DESCENT_EFFORT if descent_suffices(channels, order, period) else 1
     plain = 0.5 + _SECONDS_PER_OPERATION * operations * share
     repeats = settings.n_bootstrap * _RESAMPLE_EFFORT
     if settings.criterion != "auto":

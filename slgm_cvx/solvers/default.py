@@ -54,7 +54,7 @@ def solve_default(run: Run, start: Solution | Guess | None, threads: int | None)
         if not (run.status or form.has_low_rank) and suits_sweeps(form):
             sweep_channels(run, pool, start)
             guess = start = _reached(run) or start
-        if not run.status and suits_descent(form):
+        if not run.status and suits_descent(form, guess):
             descend(run, pool, guess, _improver(form))
         return _finished(run, pool, start)
 
@@ -65,7 +65,7 @@ def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Est
     There the certificate takes many dense factorisations, and the estimate next to none.
     """
     form = run.form
-    if run.status or not (form.has_low_rank and form.grid.order and suits_descent(form)):
+    if run.status or not (form.has_low_rank and form.grid.order and suits_descent(form, start)):
         return solve_default(run, start, None)
     with workers(None) as pool:
         found = descend(run, pool, start, _improver(form), certifies=False)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from slgm_cvx.core.circulant import FrequencyGrid, inner
+from slgm_cvx.core.circulant import FrequencyGrid, combine, inner
 from tests.support import dense, dense_from_symbol, first_blocks
 
 pytestmark = pytest.mark.parametrize(
@@ -39,3 +39,12 @@ def test_logdet_of_an_indefinite_symbol_is_minus_infinity(order, period):
     grid, blocks = FrequencyGrid(order, period), random_blocks(4, order)
     blocks[0] -= np.diag([0, 70, 70])  # the determinant stays positive
     assert grid.mean_logdet(grid.symbol(blocks)) == -np.inf
+
+
+def test_products_with_thin_matrices_are_those_of_the_whole_symbols(order, period):
+    grid, rng = FrequencyGrid(order, period), np.random.default_rng(0)
+    blocks = grid.band(grid.symbol(rng.standard_normal((order + 1, 5, 5))))
+    first, second = (combine(grid.phases, rng.standard_normal((order + 1, 5, 2))) for _ in "ab")
+    np.testing.assert_allclose(grid.symbol_times(blocks, first), grid.symbol(blocks) @ first)
+    whole = grid.band(grid.hermitian(first @ second.conj().mT))
+    np.testing.assert_allclose(grid.band_of_product(first, second), whole, atol=1e-12)

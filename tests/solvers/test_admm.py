@@ -150,6 +150,14 @@ def test_a_warm_start_saves_iterations():
     assert_certificate_holds(warm)
 
 
+def test_a_warm_start_that_misleads_costs_about_one_stage():
+    problem = fmri_problem()
+    far = solve(replace(problem, sparse_penalty=5, rank_penalty=0.01), tol=1e-3)
+    warm = solve(problem, warm_start=far)
+    assert warm.iterations <= solve(problem).iterations + 30
+    assert_certificate_holds(warm)
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from slgm_cvx import ConvergenceWarning, Problem, audit, sample_lags, solve
+from slgm_cvx import ConvergenceWarning, LatentGraphicalModel, Problem, audit, sample_lags, solve
 from slgm_cvx.core.precision import inverses_and_logdets
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Estimate
@@ -175,3 +175,10 @@ def test_without_memory_for_the_admm_a_wide_solve_ends_uncertified(monkeypatch):
     monkeypatch.setattr(method, "_MOST_SETBACKS", 0)
     with pytest.warns(ConvergenceWarning, match="the ADMM would need about"):
         assert solve(problem).status == "inaccurate"
+
+
+def test_aliasing_does_not_leave_the_certificate_of_a_wide_fit_to_the_admm():
+    series = random_model(90, 2, n_edges=90, n_latent=3, seed=2).sample(3000, 2)
+    model = LatentGraphicalModel().fit(series)
+    assert (model.n_latent_, model.solution_.methods) == (3, ("descent",))
+    assert_certificate_holds(model.solution_)

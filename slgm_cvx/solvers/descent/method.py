@@ -51,8 +51,10 @@ _STEPS_PER_CERTIFICATE = 30
 _FIRST_STEPS = 4
 
 
-def suits_descent(form: StandardForm) -> bool:
-    return not form.grid.order or is_wide(form.channels, form.grid.order, form.grid.period)
+def suits_descent(form: StandardForm, start: Solution | Guess | None) -> bool:
+    """Whether the problem is static, or else wide and not near one that needed the ADMM."""
+    needed_admm = isinstance(start, Solution) and "admm" in start.methods
+    return not form.grid.order or (is_wide(form.channels, form.grid.order) and not needed_admm)
 
 
 def descend(
