@@ -174,10 +174,11 @@ class _Family:
             short = self._with_count(count)
             longer = fits.restarted(fits.settled_from(short.fit, short.graph))
             if count == best.n_latent and (longer.graph == best.graph).all():
-                # Lags that remove no false edge must clear the full margin of their own order.
-                full = least_driver_penalty(sample, longer.evidence, rule)
-                waived = full - least_driver_penalty(sample, longer.evidence, rule, best.order)
-                longer = replace(longer, criterion=longer.criterion + count * waived)
+                # The criterion takes away only what lags gain by chance on average. So lags that
+                # change neither the graph nor the count must also be worth BIC's penalty.
+                added = (order - best.order) * (best.graph.sum() + (count + 1) * sample.channels)
+                penalty = added * (np.log(sample.length) - 1) * sample.inflation.mean()
+                longer = replace(longer, criterion=longer.criterion + penalty)
             found.append(replace(longer, stage="order"))
             if best_of(found) is not found[-1]:
                 break

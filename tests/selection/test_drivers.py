@@ -24,6 +24,12 @@ def test_a_market_is_found_beside_linked_sectors_if_there_is_one(factors, seeds)
     assert np.mean([f1_score(case.adjacency, model.adjacency_) for case, model in fits]) >= 0.88
 
 
+def test_a_strong_driver_gives_no_lags_to_independent_rows():
+    model = LatentGraphicalModel().fit(linked_sectors(100, 1).series)
+    assert 1 in model.candidates_["order"].tolist()
+    assert model.order_ == 0
+
+
 @pytest.mark.slow
 def test_q_values_are_calibrated_beside_a_strong_driver():
     fits = fitted(crowded_graph(seed, 20, 40, 2000) for seed in range(100, 106))
