@@ -1,4 +1,4 @@
-"""The parser, and the one place where errors become messages and exit codes."""
+"""The `slgm` command's entry point, and the one place where errors become exit codes."""
 
 import argparse
 import sys
@@ -29,7 +29,7 @@ def _parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
         module.add_parser(commands)
     options, rest = parser.parse_known_args(arguments)
     if rest:
-        # argparse takes only one run of files, and leaves those that follow an option.
+        # argparse reads file names only up to the next option, and leaves later ones in `rest`.
         if options.command not in ("fit", "changes") or any(word.startswith("-") for word in rest):
             parser.error(f"unrecognized arguments: {' '.join(rest)}")
         options.files += rest

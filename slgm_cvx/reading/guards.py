@@ -1,4 +1,4 @@
-"""What a format needs to be read: its library, room in memory, and clear errors."""
+"""Checks for the file readers: missing libraries, the memory limit, and damaged files."""
 
 import io
 import math
@@ -35,13 +35,16 @@ def required(module: str, format_name: str, extra: str) -> Any:
 
 
 def check_unpacked(size: float, cells: float = 0, lines: float = 0) -> None:
-    """Refuse `size` bytes of data, with as many `cells` and `lines` as are known so far."""
+    """Raise TooLarge if parsing `size` uncompressed bytes would exceed the memory limit.
+
+    The numbers of `cells` and `lines`, if they are known, add to the estimate.
+    """
     needed = _PER_BYTE * size + _PER_CELL * cells + _PER_LINE * lines
     check_bytes(needed, f"reading {in_gigabytes(size)} of data", "read a shorter stretch")
 
 
 def check_cells(count: float) -> None:
-    """Refuse a table of this many numbers, however small a type they are stored in."""
+    """Raise TooLarge if `count` numbers would exceed the memory limit, whatever their dtype."""
     check_unpacked(2 * count, count)
 
 
@@ -52,7 +55,7 @@ def check_text(text: str) -> None:
 
 
 def check_sheet(xml: bytes) -> None:
-    """Refuse a sheet whose filled cells span too large a rectangle, since that is read whole."""
+    """Refuse an Excel sheet that spans too many cells, since its empty ones are loaded too."""
     cells = re.findall(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>', xml)
     row = max((int(number) for _, number in cells), default=0)
     column = max({name.decode() for name, _ in cells}, key=lambda one: (len(one), one), default="")
@@ -67,9 +70,9 @@ def check_sheet(xml: bytes) -> None:
 
 @contextmanager
 def about(name: str) -> Iterator[None]:
-    """Within the block, an error names its source."""
+    """Put `name` before the message of any ValueError that is raised in the block."""
     try:
-        # Guesses are tried on columns that may hold anything, even numbers that overflow.
+        # Guessing a column's type may overflow on arbitrary data, which should give no warning.
         with np.errstate(all="ignore"):
             yield
     except ValueError as error:
@@ -92,7 +95,7 @@ def reading(format_name: str) -> Iterator[None]:
 
 
 def npz_bytes(archive: zipfile.ZipFile) -> float:
-    """The arrays' size once they are floats, by what their headers declare."""
+    """The bytes that a .npz file's arrays take as 64-bit floats, according to their headers."""
     total = 0.0
     for member in archive.infolist():
         size: float = member.file_size
@@ -104,7 +107,7 @@ def npz_bytes(archive: zipfile.ZipFile) -> float:
 
 
 def npy_bytes(start: bytes) -> float:
-    """The size of a .npy file's array once it is floats, from the file's first bytes."""
+    """The bytes that a .npy file's array takes as 64-bit floats, from the header in `start`."""
     file = io.BytesIO(start)
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
@@ -114,9 +117,9 @@ def npy_bytes(start: bytes) -> float:
 
 
 def matlab_bytes(data: bytes) -> float:
-    """The size of a file of version 5 to 7 once it is inflated, counted up to the memory limit.
+    """The uncompressed size of a MATLAB file of version 5 to 7. Counting stops at the memory limit.
 
-    This also sees into structs and cells, and takes a sparse matrix for what it holds.
+    It includes the contents of structs and cell arrays. A sparse matrix counts at its stored size.
     """
     order, view = "<" if data[126:128] == b"IM" else ">", memoryview(data)
     position, total, limit = _MATLAB_HEADER, 0.0, memory_limit()
@@ -127,7 +130,7 @@ def matlab_bytes(data: bytes) -> float:
             total += len(body)
             continue
         inflater = zlib.decompressobj()
-        # A piece inflates at most a thousandfold.
+        # zlib expands data at most about a thousandfold, so small pieces bound the memory used.
         for first in range(0, len(body), _PIECE):
             total += len(inflater.decompress(body[first : first + _PIECE]))
             if total > limit:

@@ -1,4 +1,4 @@
-"""One wide table from a long one, or from one file for each variable."""
+"""A table with one column for each channel, by pivoting a long table or joining files on time."""
 
 from collections import Counter
 from dataclasses import replace
@@ -14,14 +14,14 @@ from slgm_cvx.reading.dates import holds_times
 from slgm_cvx.reading.numbers import is_numeric, numbers_in
 from slgm_cvx.reading.stamps import find_stamps
 
-# Files with the same columns hold one variable each only if they have at most so many.
+# Files with identical column names are never joined if they have more columns than this.
 _MOST_ALIKE = 4
 
 
 def guessed_long_columns(table: Table, options: ReadOptions) -> list[str]:
-    """The name, time and value columns, if there is one of each and the times repeat.
+    """The channel-name, time and value columns if the table seems to be in long format, or else [].
 
-    Any other column must have one value for each name, as a unit or a description has.
+    The times must repeat, and any other column must be constant for each channel, as a unit is.
     """
     cells = table.cells
     if options.keep_rows or not 3 <= cells.shape[1] <= 8:
@@ -42,7 +42,10 @@ def guessed_long_columns(table: Table, options: ReadOptions) -> list[str]:
 
 
 def widened(table: Table, columns: list[str], trial: list[str], guessed: bool, log: Log) -> Table:
-    """One column for each name, and one row for each time within each `trial`."""
+    """Pivot to one column for each channel, and one row for each time in each trial.
+
+    `columns` names the channel-name, time and value columns, and `trial` those that label a trial.
+    """
     name, time, value = columns
     cells, keys = table.cells, [*trial, time]
     if (lacking := cells[[name, time]].isna().any(axis=1)).any():
@@ -73,7 +76,11 @@ def widened(table: Table, columns: list[str], trial: list[str], guessed: bool, l
 def joined(
     names: list[str], contents: list[list[Table]], options: ReadOptions, log: Log
 ) -> Table | None:
-    """One table, if each has its own times and no channel of another. Otherwise they are trials."""
+    """The files joined on time, or None if they are to be read as separate trials.
+
+    Each must be one table with times. If channel names recur between files, each file must have a
+    single channel, which is then named after the file.
+    """
     layouts = {frozenset(table.cells) for tables in contents for table in tables}
     alike = len(layouts) == 1 and len(*layouts) > _MOST_ALIKE
     if len(names) < 2 or options.keep_rows or alike or any(one[1:] for one in contents):
@@ -94,7 +101,7 @@ def joined(
 
 
 def _dated(table: Table, options: ReadOptions) -> pd.DataFrame | None:
-    """The table's numeric columns as they stand, by time; or None if it tells no time."""
+    """The table's numeric columns indexed by time, or None if it has no usable times."""
     cells = table.cells
     if not cells.columns.is_unique or (options.time and options.time not in cells):
         return None

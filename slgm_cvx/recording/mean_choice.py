@@ -1,8 +1,9 @@
-"""The terms of the mean, chosen one at a time by a likelihood that allows for autocorrelation.
+"""Forward selection of the mean's terms: a trend, slow drift, cycles and an evoked response.
 
-Each channel's residuals are an autoregression whose order BIC chooses, with and without the term.
-So a term gains nothing from slow or rhythmic noise. The channels are decorrelated first, or noise
-that they share would count once for each of them. The lines of a periodogram suggest the cycles.
+A term's gain is the drop in deviance that it gives. Each channel's residuals are modelled as an
+autoregression whose order BIC chooses, with and without the term, so autocorrelated noise is not
+mistaken for a term. The channels are decorrelated first, or noise that they share would count once
+for each of them. Peaks of the periodogram, called lines, suggest the cycles.
 """
 
 from collections.abc import Iterator
@@ -23,17 +24,17 @@ from slgm_cvx.recording.settings import MeanSettings, StepLog
 from slgm_cvx.recording.statistics import own_lag_sums
 from slgm_cvx.recording.subjects import Subjects
 
-# The periodogram is taken on a grid this many times finer than Fourier's.
+# The periodogram is oversampled by this factor, by zero padding.
 _FINENESS = 4
-# A line's background is the median power of this many Fourier frequencies around it.
+# The noise spectrum is estimated by a running median over this many Fourier frequencies.
 _BACKGROUND = 31
-# The strongest line may be up to this harmonic of its cycle.
+# The strongest line is tried as the first, second, … harmonic of a cycle, up to this one.
 _HIGHEST_HARMONIC = 12
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """The first so many `harmonics` of a `period`, which is in rows."""
+    """Sinusoids at the frequencies k / `period`, for k = 1..`harmonics`. The period is in rows."""
 
     period: float
     harmonics: int
@@ -53,7 +54,7 @@ class Cycle:
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """One more term, as `terms` that have no other. It has `size` coefficients in each channel."""
+    """A term that may be added. `terms` holds it alone. It has `size` coefficients per channel."""
 
     name: str
     terms: Terms
@@ -64,7 +65,7 @@ class _Candidate:
 def chosen_terms(
     recording: Recording, subjects: Subjects, terms: Terms, settings: MeanSettings, log: StepLog
 ) -> Terms:
-    """`terms`, and those that the `recording` of their standardised residuals still needs."""
+    """`terms` plus the selected ones. `recording` has the standardised residuals from `terms`."""
     trials = residuals = recording.trials
     if recording.length < settings.least_rows:
         return terms
@@ -89,9 +90,10 @@ def chosen_terms(
 def _best_term(
     residuals: list[Array], subjects: Subjects, terms: Terms, settings: MeanSettings, log: StepLog
 ) -> _Candidate | None:
-    """The one that gains most beyond its penalty, if any does."""
+    """The candidate term whose gain exceeds its penalty by the most, or None if none exceeds it."""
     judge, pool = _Likelihood(residuals, len(subjects.members), settings), enclosing_workers()
-    # A term is fitted through the gaps too. Otherwise it would gain by moving their zeros.
+    # Missing values are set to 0 before the fits, so that every term is scored on the same data.
+    # Setting them to 0 after each fit could itself lower the deviance.
     filled = list(map(np.nan_to_num, residuals))
     candidates = list(_candidates(judge.decorrelated(filled), subjects, terms, settings, log))
 
@@ -131,7 +133,7 @@ def _candidates(
             size = sum(wider.drift_size(rows) - terms.drift_size(rows) for rows in lengths)
             yield _Candidate("drift", wider, size)
     for cycle in proposed_cycles(joined, settings) if log.allows("cycles") else ():
-        # A line that the recording cannot resolve from a fitted one is that one's modulation.
+        # Skip frequencies within 1/length of a fitted one: they only reflect its modulation.
         distances = np.abs(cycle.frequencies[:, None] - terms.frequencies).min(axis=1, initial=1)
         if len(new := cycle.frequencies[distances * max(lengths) > 1]):
             size = 2 * len(new) * len(lengths)
@@ -146,18 +148,18 @@ def _variances(trials: list[Array]) -> Array:
 
 
 class _Likelihood:
-    """Compares other residuals with these, which are decorrelated in the same way."""
+    """Scores terms against these `residuals`, which also fix the decorrelating transform."""
 
     def __init__(self, residuals: list[Array], subjects: int, settings: MeanSettings) -> None:
         rows, self._settings = np.concatenate(residuals), settings
         self._counts, self._variances = (~np.isnan(rows)).sum(axis=0), _variances(residuals)
         scores = np.nan_to_num(rows) / np.sqrt(self._variances * self._counts)
         levels, axes = np.linalg.eigh(scores.T @ scores)
-        # The symmetric root keeps each channel near itself. Faint directions are mostly noise.
+        # ZCA whitening changes the channels least. The ridge avoids amplifying weak directions.
         gains = 1 / np.sqrt(levels + 0.05 + len(levels) / len(rows))
         self._whitener = from_eigenpairs(gains, axes) / np.sqrt(self._variances)[:, None]
-        # The order is one that a single subject supports. A longer autoregression would gain from
-        # the very gaps that a term leaves in each subject's spectrum.
+        # BIC's penalty is counted once per subject, which keeps the order low. A higher one would
+        # fit the notches that removing a term leaves in each subject's spectrum, and so favour it.
         self._lag_penalty = subjects * np.log(np.maximum(self._counts / subjects, 2))
         self._deviance = self._deviances(residuals)
 
@@ -182,7 +184,8 @@ class _Likelihood:
     def _deviances(self, trials: list[Array]) -> Array:
         """Each channel's least BIC among the autoregressions.
 
-        Yule and Walker's would take a step to 0 at a trial's ends, which a trend would lessen.
+        They are fitted by Burg's method. Yule–Walker pads each trial with zeros, so a trend would
+        gain merely by shrinking the jumps to those zeros.
         """
         highest = min(self._settings.highest_order, (max(map(len, trials)) - 1) // 4)
         variances = burg_variances(self.decorrelated(trials), highest)
@@ -194,19 +197,18 @@ class _Likelihood:
 def burg_variances(trials: list[Array], highest: int) -> Array:
     """For orders 0..`highest`, each channel's sum of squared prediction errors.
 
-    Burg's method sums the errors only where a trial has all the rows that they need. Those sums are
-    the ones of the series with zeros around it, which follow from its lags, less the few errors
-    that reach beyond an end.
+    Burg's method uses only the errors whose lags all lie within a trial. Their sums are computed
+    from the autocovariances of the zero-padded series, less the few errors that involve padding.
     """
     sums = own_lag_sums(trials, highest)
     sums[0] = sums[0] * (1 + 1e-11) + 1e-300
     steps = np.arange(highest + 1)
     toeplitz = sums[np.abs(steps - steps[:, None])]
-    # Read backwards, a trial's last rows are like its first, so one lattice serves both ends.
+    # A trial's end is the start of the reversed trial, so one lattice filter serves both ends.
     forward = np.zeros((2 * len(trials), highest + 1, sums.shape[1]))
     for index, rows in enumerate(y[::way][: highest + 1] for y in trials for way in (1, -1)):
         forward[index, : len(rows)] = rows
-    # In a short trial, an error may reach beyond both ends, and is counted at the last.
+    # In a short trial, an error may involve the padding at both ends. It is subtracted only once.
     counted = steps < np.array([(len(y), highest) for y in trials]).reshape(-1, 1)
     backward, taps, variances = forward, np.zeros_like(sums), [sums[0]]
     taps[0] = 1
@@ -225,7 +227,7 @@ def burg_variances(trials: list[Array], highest: int) -> Array:
 
 
 def proposed_cycles(subjects: list[Array], settings: MeanSettings) -> Iterator[Cycle]:
-    """The best cycle of a whole number of rows, and the best one that has the strongest line.
+    """The best cycle with an integer period, and the best with a harmonic at the strongest line.
 
     `subjects` has each subject's decorrelated residuals.
     """
@@ -263,18 +265,18 @@ class _Lines:
             self._gains += rows * np.log1p(power / usual.repeat(_FINENESS)[: len(power)] / rows)
         harmonics = np.arange(1, settings.most_harmonics + 1)
         self._chance = chdtri(self._freedom * channels * harmonics, settings.level / self._length)
-        # A background that is estimated raises every gain a little.
+        # Raise these χ² thresholds, since estimating the noise spectrum inflates every gain.
         self._chance *= max(np.median(self._gains) / chdtri(self._freedom * channels, 0.5), 1) * 1.1
 
     def comb(self, period: float) -> tuple[float, Cycle]:
-        """The harmonics of `period` that gain the most beyond chance, and that excess."""
+        """The most by which a cycle of this `period` exceeds its χ² threshold, and that cycle."""
         harmonics = np.arange(1, min(int(period / 2), len(self._chance)) + 1)
         gains = self._gains[np.rint(harmonics * self._size / period).astype(int)]
         excess = np.cumsum(gains) - self._chance[: len(gains)]
         return float(excess.max()), Cycle(period, int(excess.argmax()) + 1)
 
     def strongest(self, lowest: float) -> float:
-        """The frequency of the strongest line above `lowest`, between the grid's points."""
+        """The frequency of the strongest line above `lowest`, refined between the grid's points."""
         first = int(np.ceil(lowest * self._size))
         peak = first + int(self._gains[first:].argmax())
         weights = 1 / np.array([usual[peak // _FINENESS] for usual in self._backgrounds])

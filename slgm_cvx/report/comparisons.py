@@ -1,4 +1,4 @@
-"""The plots, the tables and the reports of `differences` and `changes`."""
+"""Plots, CSV tables and HTML reports of how a graph differs between two data sets or over time."""
 
 from collections.abc import Callable, Sequence
 
@@ -28,7 +28,7 @@ _MOST_EDGES = 30
 
 
 def plot_differences(result: Differences, ax: Axes | None = None) -> Axes:
-    """Each edge's strength on the two sides, for the 30 clearest differences.
+    """Each edge's strength in the two data sets, for the 30 most significant differences.
 
     Parameters
     ----------
@@ -46,12 +46,12 @@ def plot_differences(result: Differences, ax: Axes | None = None) -> Axes:
     if edges.empty:
         return say(ax, "no edges")
     rows, differs = np.arange(len(edges)), edges["differs"].to_numpy()
-    # Those that differ come first.
+    # The edges are sorted by q-value, so the significant differences form one block at the top.
     if differs.any():
         ax.axhspan(-0.5, differs.sum() - 0.5, color="#fff0c2", label="differs")
     first, second = (edges[name] for name in result.names)
     ax.hlines(rows, first, second, color="0.6")
-    # The space keeps a name that starts with an underscore in the legend.
+    # Matplotlib's legend omits labels that start with an underscore, hence the leading space.
     labels = [" " + shortened(name).replace("$", r"\$") for name in result.names]
     ax.plot(first, rows, "o", color=PLAIN, label=labels[0], clip_on=False)
     ax.plot(second, rows, "D", color=MARKED, label=labels[1], markersize=4, clip_on=False)
@@ -63,7 +63,7 @@ def plot_differences(result: Differences, ax: Axes | None = None) -> Axes:
 
 
 def plot_changes(result: Changes, ax: Axes | None = None) -> Axes:
-    """The strengths of up to 30 edges in each window, with a line across each that changes.
+    """A heat map of up to 30 edges' strengths in each time window, with change points marked.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
-"""Channels and the links between them, placed and drawn to suit their number.
+"""The layout and drawing of a graph of channels: on a ring, on a grid, or at given positions.
 
-Places are within the unit square, and lengths are in points.
+`on_ring` and `on_grid` give coordinates in the unit square. Lengths are in points (1/72 inch).
 """
 
 from collections.abc import Mapping
@@ -34,21 +34,22 @@ from slgm_cvx.report.canvas import (
 
 DASHES: Any = (0, (2.2, 1.3))
 _SIGNS: list[tuple[int, str, Any]] = [(1, POSITIVE, "solid"), (-1, NEGATIVE, DASHES)]
-# Up to so many channels lie on a ring, and up to so many all have their names.
+# The most channels that are laid out on a ring, and the most for which all may be labelled.
 _MOST_ON_RING, _MOST_NAMED = 12, 150
-# So many links for each channel are drawn in full, and any weaker ones faintly.
+# The strongest links are bold, and the rest faint: this many per channel, and at least this many.
 _BOLD_LINKS, _LEAST_BOLD = 1.5, 30
 _MOST_HUBS = 25
-# How far a link may bend, for its length. No two are opposite, so a link and its reverse differ.
+# The sideways offsets that are tried for a link's Bézier control point, relative to its length.
+# No two are opposite, so a link and its reverse never coincide.
 _BENDS = np.array([0.08, -0.14, 0.22, -0.3, 0.4, -0.5, 0.62, -0.75])
 _STRESS_STEPS = 120
-# A grid has so many places for each channel, so that clusters stay apart.
+# The number of grid points per channel. The spare ones keep clusters apart.
 _ROOM = 1.35
 
 
 @dataclass(frozen=True)
 class Link:
-    """From channel `start` to `end`. The sign and the size of its `value` are shown."""
+    """An edge or an arrow from channel `start` to `end`. Its `value` sets its colour and width."""
 
     start: int
     end: int
@@ -58,12 +59,12 @@ class Link:
 
 
 def titled(artist: Artist, title: str) -> None:
-    """The report shows this title when the pointer rests on the artist."""
+    """Give the artist a tooltip in the HTML report."""
     artist.set(gid="titled", label=title)
 
 
 def text_width(text: str, size: float) -> float:
-    """A little more than the text takes in the usual fonts."""
+    """A slight overestimate of the text's width in common fonts of this `size`."""
     ems = (
         1 if east_asian_width(c) in "WF" or c in "MWm@%…" else 0.64 + c.isupper() / 10 for c in text
     )
@@ -117,7 +118,7 @@ class Network:
         self.points: Array = low + unit * room
 
     def draw_channels(self, ax: Axes, titles: list[str], colours: list[Any]) -> None:
-        """As boxes with their names if those fit, or else as dots with as many names as do."""
+        """Draw labelled boxes if they fit, or else dots with as many labels as fit."""
         gaps = np.abs(self.points[:, None] - self.points) - (self._boxes[:, None] + self._boxes) / 2
         boxed = len(self.names) <= _MOST_NAMED and (gaps.max(axis=2) < 0).sum() == len(self.names)
         for point, name, title, colour in zip(
@@ -132,7 +133,7 @@ class Network:
             self._name_dots(ax)
 
     def _name_dots(self, ax: Axes) -> None:
-        """The channels with the strongest edges come first, and no name covers another."""
+        """Label the dots in order of total edge strength, skipping labels that would overlap."""
         ranked = np.argsort(-strength_matrix(self.result).sum(axis=0), kind="stable")
         taken, sizes = np.empty((0, 4)), self._boxes - [4, 5]
         look = {
@@ -159,7 +160,7 @@ class Network:
         return ax.text(x, y, name, size=self.font, parse_math=False, bbox=box, **place)
 
     def draw_links(self, ax: Axes, links: list[Link], noun: str) -> list[Artist]:
-        """The keys for the legend. Widths show sizes, and a negative link is dashed."""
+        """Draw the links, wider if stronger and dashed if negative. Return the legend's handles."""
         links = sorted(links, key=lambda link: -abs(link.value))
         bold = links[: max(int(_BOLD_LINKS * len(self.names)), _LEAST_BOLD)]
         largest, widest = abs(links[0].value) or 1, 4.5 if len(self.names) <= _MOST_NAMED else 2.8
@@ -202,14 +203,14 @@ class Network:
         path = Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
         titled(ax.add_artist(PathPatch(path, fill=False, linestyle=style, **look)), link.title)
         if link.is_directed:
-            # Halfway along, heads do not pile up as they would at a channel.
+            # The arrowhead is at the midpoint, since arrowheads would pile up at the nodes.
             middle, size = (start + end) / 4 + control / 2, 1.5 + 1.1 * look["linewidth"]
             corners = [1.2 * along, 0.9 * across - along, -0.9 * across - along]
             head: dict[str, Any] = look | {"linewidth": 0}
             ax.add_artist(Polygon(middle + size * np.array(corners), **head))
 
     def _clearest(self, link: Link, controls: Array) -> int:
-        """The first of these curves that passes behind the fewest names, within the picture."""
+        """The index of the control point whose curve best avoids other labels and the borders."""
         if len(self.names) > _MOST_NAMED:
             return 0
         ends, t = [link.start, link.end], np.linspace(0.06, 0.94, 19)[:, None]
@@ -233,7 +234,7 @@ class Network:
 
 
 def on_ring(order: Array) -> Array:
-    """Clockwise in this order, from the top left."""
+    """Coordinates on a circle, with the channels clockwise in this `order` from the top left."""
     angles = np.pi / 2 - 2 * np.pi * (np.argsort(order) - 0.5) / len(order)
     places: Array = (1 + np.column_stack([np.cos(angles), np.sin(angles)])) / 2
     return places
@@ -244,7 +245,7 @@ def grid_rows(count: int, columns: int) -> int:
 
 
 def on_grid(strengths: Array, columns: int) -> Array:
-    """Linked channels near each other, on staggered rows. The smallest components come last."""
+    """Coordinates on a staggered grid, with linked channels close and small components last."""
     rows = grid_rows(len(strengths), columns)
     row, column = np.divmod(np.arange(rows * columns), columns)
     # The rows run back and forth, so that consecutive places are always near each other.
@@ -257,7 +258,7 @@ def on_grid(strengths: Array, columns: int) -> Array:
     result[ranked[linked.sum() :]] = places[free:]
     if linked.any():
         wanted = _least_stress(strengths[np.ix_(linked, linked)])
-        # Only the shape of the layout counts, and the assignment spreads it evenly.
+        # Rescale to the grid's spread, then match channels to grid points by linear assignment.
         wanted = wanted / (wanted.std(axis=0) + 1e-9) * places[:free].std(axis=0)
         costs = cdist(wanted + places[:free].mean(axis=0), places[:free], "sqeuclidean")
         result[linked] = places[linear_sum_assignment(costs)[1]]
@@ -265,7 +266,7 @@ def on_grid(strengths: Array, columns: int) -> Array:
 
 
 def _least_stress(strengths: Array) -> Array:
-    """Points whose distances are those along the graph, in Kamada and Kawai's sense."""
+    """The Kamada–Kawai layout, whose distances approximate the lengths of shortest paths."""
     lengths = np.where(strengths > 0, 1.6 - strengths / strengths.max(), 0)
     distances = shortest_path(lengths, directed=False)
     distances = np.minimum(distances, 1 + distances[np.isfinite(distances)].max()).astype(
@@ -273,7 +274,7 @@ def _least_stress(strengths: Array) -> Array:
     )
     squares = distances**2 - (distances**2).mean(axis=0)
     values, vectors = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
-    # Classical scaling gives the start. The waves part the channels that it puts in one place.
+    # Start from classical multidimensional scaling. A fixed jitter separates coincident points.
     points = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]) / 2)
     points += np.sin(np.outer(np.arange(len(points)), [1, 2])) / 10
     weights = np.divide(1, distances**2, out=np.zeros_like(distances), where=distances > 0)

@@ -1,4 +1,4 @@
-"""The plot of the recording itself, with what the fit masked or split."""
+"""The plot of the raw time series, with the changes that were made to it before the fit."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ from slgm_cvx.report.canvas import (
     short_names,
 )
 
-# More boundaries than this would hide the traces.
+# If there are more trial starts or splits than this, they are not drawn: they would hide the data.
 _MOST_BOUNDARIES = 60
 MOST_TRACES = 40
 
@@ -29,9 +29,9 @@ def recording_size(model: LatentGraphicalModel) -> Size:
 
 
 def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The channels over time as they were given, with what was masked or split.
+    """The raw channels over time, marking values treated as missing and splits at level shifts.
 
-    Of more than 40 channels, those with the most masked values are drawn, and then the first.
+    At most 40 channels are drawn: those with the most marks, and the earlier ones in a tie.
 
     Parameters
     ----------
@@ -81,7 +81,7 @@ def plot_recording(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 
 def scales_text(model: LatentGraphicalModel) -> str:
-    """What was fitted in place of the values that are plotted, or "" if it was those."""
+    """The transforms applied before the fit, such as "logarithms of all channels"; "" if none."""
     scaling, names = model.result.transform.scaling, np.array(model.channels_, object)
     logged, differenced = scaling.log != 0, scaling.difference
     kinds = {

@@ -1,8 +1,9 @@
-"""The criterion that compares candidates, in units of deviance. docs/fit.md states it.
+"""The penalties that are added to a candidate model's deviance. docs/fit.md has the formula.
 
-A candidate is a graph of two layers. Its links are the edges between channels, and the loadings
-between a driver and a channel. Each link is penalised by its Occam factor, which grows with the log
-of its size, or else by what chance and misspecification could give it, whichever is more.
+A candidate has lags up to its order n, edges between channels, and hidden drivers that load on the
+channels. Each edge and each driver is penalised by the larger of two terms. One is −2 log of its
+Occam factor, and grows with the log of its effect size. The other is the drop in deviance that
+noise and model misspecification alone could give it.
 """
 
 from dataclasses import replace
@@ -32,34 +33,34 @@ def noise_gain(sample: Sample, order: int) -> float:
 def least_driver_penalty(
     sample: Sample, evidence: Evidence, settings: DriverSettings, found_at: int | None = None
 ) -> float:
-    """What chance and misspecification could give a driver, at the order of `evidence`.
+    """The drop in deviance that noise and misspecification could give a spurious driver.
 
-    The margin guards against a driver that was picked from noise. So if the driver got more lags
-    afterwards, the margin is that of the order `found_at`.
+    It includes a safety margin against selecting a driver from noise. If the driver was selected
+    at the lower order `found_at`, the margin uses that order, and not the one of `evidence`.
     """
     size = sample.channels * (evidence.order + 1)
     searched = size if found_at is None else sample.channels * (found_at + 1)
-    # By Tracy and Widom's law, what d coefficients gain from noise varies in proportion to ∛d.
+    # By the Tracy–Widom law, the drop from fitting d coefficients to noise has a spread ∝ ∛d.
     margin = settings.driver_margin * np.cbrt(searched) * np.log(sample.length)
-    # Each coefficient of a driver has the same threshold as each of an edge.
+    # The threshold for misspecification is the same per coefficient as an edge's, which has 2n+1.
     threshold = size * evidence.threshold.background / (2 * evidence.order + 1)
     chance = noise_gain(sample, evidence.order)
     return float(chance + sample.inflation.mean() * (margin + threshold))
 
 
 def own_lag_penalty(sample: Sample, order: int) -> float:
-    """What the channels' own lags gain by chance."""
+    """The expected drop in deviance from fitting each channel's own lags to white noise."""
     return float(sample.channels * order * sample.inflation.mean())
 
 
 def edge_penalty(
     sample: Sample, graph: Array, evidence: Evidence, settings: SelectionSettings
 ) -> float:
-    """The sum over the edges of `graph`."""
-    # Odds that were learned for each candidate would make the edges of a dense graph nearly free.
+    """The total penalty of the edges in `graph`."""
+    # The prior odds of an edge are fixed. Estimated ones would hardly penalise a dense graph.
     chance = settings.drivers.expected_neighbours / max(sample.channels - 1, 1)
     chance = min(max(chance, settings.drivers.least_edge_chance), 1 / 2)
-    # An edge that the user requires is in every candidate.
+    # Edges that the user requires have infinite odds. Every candidate has them, so none is counted.
     edges = np.flatnonzero(squareform(graph) & np.isfinite(evidence.log_odds))
     prior = replace(evidence.prior.of(edges), odds=np.array(chance / (1 - chance)))
     log_odds = BayesFactors(scores := evidence.scores[edges], settings.edges).log_odds(prior)
@@ -69,9 +70,12 @@ def edge_penalty(
 
 
 def driver_penalties(sample: Sample, graph: Array, factor: Array, least: float) -> Array:
-    """For each driver in `factor`, strongest first, a penalty of at `least` this much."""
+    """Each driver's penalty, strongest first, and never below `least`.
+
+    `factor` has the loadings G at lags 0..n, with one column for each driver.
+    """
     order = len(factor) - 1
-    # G is determined up to a rotation. In this one, the drivers are distinct, strongest first.
+    # G is determined up to a rotation. This one makes its columns orthogonal, largest first.
     rotation = np.linalg.eigh(np.tensordot(factor, factor, ((0, 1), (0, 1))))[1][:, ::-1]
     regressions = Regressions(sample, order, factor @ rotation)
     deviances = regressions.loading_deviances(graph)
@@ -82,9 +86,9 @@ def driver_penalties(sample: Sample, graph: Array, factor: Array, least: float) 
 
 
 def most_drivers(sample: Sample, order: int, settings: DriverSettings) -> int:
-    """The most drivers that could be told from edges, and estimated from this many values."""
+    """The most drivers that are identifiable, and that the sample is large enough to estimate."""
     channels, count = sample.channels, 1
-    # The first test is Ledermann's bound.
+    # The first test is Ledermann's bound from factor analysis. A single driver skips the second.
     while (channels - count) ** 2 > channels + count and (
         count == 1 or has_enough_samples(sample, order, 0, count, settings)
     ):
@@ -101,10 +105,10 @@ def has_enough_samples(
 
 
 def dispersion(sample: Sample, model: Structure, level: float) -> float:
-    """How many times more `model` leaves unexplained than chance would, and at least 1.
+    """The overdispersion of `model`: its lack-of-fit statistic over a χ² quantile, and at least 1.
 
-    The measure is Box and Pierce's: the squared correlations of the innovations at lags 0..n. The
-    result is a lower confidence bound that fails with the chance `level`.
+    The statistic is Box and Pierce's, from the squared correlations of the innovations at lags
+    0..n. The quantile makes the result a lower confidence bound, with coverage 1 − `level`.
     """
     channels, order = sample.channels, model.order
     absent = channels * (channels - 1) // 2 - model.n_edges

@@ -1,4 +1,8 @@
-"""The directions in which a solution's L lies."""
+"""The directions of the hidden drivers: the generalised eigenvectors of L(θ) against S(θ).
+
+The inverse spectrum of the m channels is S − L, with S sparse and L of low rank. V is the Lagrange
+multiplier of L ⪰ 0, and G is a factor with L = GG*.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +17,11 @@ from slgm_cvx.core.precision import Precision, precision_of
 from slgm_cvx.core.solution import Estimate, Solution
 from slgm_cvx.core.workers import across
 
-# So small a share of V only puts in order the directions in which L is zero.
+# The weight of V in the eigenproblem. It is small, since V should only order the null space of L.
 _TIE_BREAK = 0.01
-# Up to so many channels, all directions are found as quickly as a few.
+# Up to this many channels, a full eigendecomposition is as quick as a partial one.
 _MOST_DENSE = 64
-# A direction with a smaller share than this may be rounding error.
+# A generalised eigenvalue below this may be rounding error.
 _LEAST_SHARE = 1e-8
 
 
@@ -25,8 +29,8 @@ _LEAST_SHARE = 1e-8
 class Directions:
     """At each frequency, the solutions of L d = share · S d with d*Sd = 1, strongest first.
 
-    `sparse` is S, `vectors` has the d as columns, and `shares` has one row for each frequency.
-    Directions whose share is 0 may be left out.
+    `sparse` is S, `vectors` has the d as columns, and `shares` has the eigenvalues, in [0, 1), with
+    one row for each frequency. Directions whose share is 0 may be left out.
     """
 
     grid: FrequencyGrid
@@ -45,12 +49,12 @@ class Directions:
         return int(self.vectors.shape[1] - self.vectors.shape[2])
 
     def gains(self, length: int) -> Array:
-        """The deviance that would be lost without each of m directions, if S stayed as it is."""
+        """For each of the m directions, the rise in deviance on removing it from L, S fixed."""
         gains = length * self.grid.weights @ (self.ratios - np.log1p(self.ratios))
         return np.pad(gains, (0, self._left_out))
 
     def weighted(self, weights: Array, rest: float) -> Array:
-        """The band of Σ weight · dd*, in which the directions that are left out weigh `rest`."""
+        """Lags 0..n of the sum of weight · dd*. Directions not in `vectors` get weight `rest`."""
         if not self._left_out:
             return self.grid.band(across(lambda d, w: from_eigenpairs(w, d), self.vectors, weights))
         # With weights of 1, the sum is S⁻¹.
@@ -58,7 +62,10 @@ class Directions:
         return own + rest * self.grid.band(self.sparse.covariance)
 
     def largest_ratio_beyond(self, count: int, residuals: Array) -> float:
-        """The largest signal-to-noise ratio of these lags outside the first `count` directions."""
+        """The largest signal-to-noise ratio of `residuals` outside the first `count` directions.
+
+        `residuals` are the sample autocovariances minus the fitted ones.
+        """
         if not self._left_out:
             others = self.sparse.times(self.vectors[:, :, count:])
             ratios = np.linalg.eigvalsh(adjoint(others) @ self.grid.symbol(residuals) @ others)
@@ -80,9 +87,9 @@ class Directions:
 def directions_of(
     solution: Solution | Estimate, count: int = 0, period: int | None = None
 ) -> Directions:
-    """At least `count` directions, at the solution's own frequencies or those of another `period`.
+    """At least `count` directions at each frequency 2πk/N, where N is `period` or the problem's.
 
-    Where L is zero, the direction with the least multiplier V is the nearest to a driver.
+    In the null space of L, those with the least V come first, as they are nearest to entering L.
     """
     problem = solution.problem
     grid = FrequencyGrid(problem.order, period or problem.period)
@@ -90,7 +97,7 @@ def directions_of(
     if solution.factor is not None and problem.n_channels > max(
         _MOST_DENSE, solution.factor.shape[2]
     ):
-        # Each direction with a share is S⁻¹G times an eigenvector of G*S⁻¹G.
+        # Each direction with a non-zero eigenvalue is S⁻¹G times an eigenvector of G*S⁻¹G.
         spread = sparse.solved(response := combine(grid.phases, solution.factor))
         shares, axes = (one[..., ::-1] for one in np.linalg.eigh(adjoint(response) @ spread))
         if (shares > _LEAST_SHARE).sum(axis=1).min() >= count:

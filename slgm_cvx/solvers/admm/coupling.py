@@ -1,7 +1,8 @@
 """The ADMM's linear step, for the inverse spectrum X = S − L with S sparse and L of low rank.
 
-The ADMM has a split variable, or copy, for each of X, L and S. This step finds the banded matrices
-that are nearest to those copies, in the norms of a `Metric`.
+The ADMM has a split variable, or copy, for each of X, L and S. This step finds the banded
+block-circulant matrices nearest to those copies, in the preconditioned norms of a `Metric`. Such a
+matrix is given by its blocks at lags 0..n, or by their Fourier transform, its symbol.
 """
 
 import numpy as np
@@ -16,22 +17,23 @@ from slgm_cvx.solvers.admm.metric import Metric
 class Coupling:
     """Minimises ⟨R, X⟩ + ⟨W, L⟩ plus half the squared distances to the copies, exactly.
 
-    R has the sample's lags, and W the weights of the rank penalty. Banded matrices are expanded in
-    2n+1 modes: n+1 even trigonometric polynomials with symmetric coefficients, then n odd ones with
-    antisymmetric coefficients. They are orthogonal under the weights that X's norm gives the
-    frequencies, and under L's. With the channels in the metric's basis, the problem then separates
-    by entry and by mode.
+    R has the sample autocovariances, and W the weights of the rank penalty. Banded matrices are
+    expanded in 2n+1 modes: n+1 even trigonometric polynomials with symmetric coefficients, then n
+    odd ones with antisymmetric coefficients. They are orthogonal under the frequency weights of
+    both X's norm and L's. After the congruence M ↦ UᵀMU, where U is `metric.basis`, the problem
+    separates into one scalar problem for each entry and mode.
 
-    Some entries of S are loose: the diagonal has no copy, and strong edges have a copy of less
-    weight. On a fixed graph every edge is loose. By Woodbury's identity, the loose entries add one
-    small dense system for each mode.
+    That needs one ADMM step size for all entries of S. The exceptions are called loose: the
+    diagonal, which has no copy, and strong edges, whose step size is smaller. On a sparse fixed
+    graph, usually every edge is loose. By Woodbury's identity, the loose entries add one small
+    dense system for each mode.
     """
 
     def __init__(self, form: StandardForm, metric: Metric, pool: Workers) -> None:
         grid, self._basis, self._dual_basis = form.grid, metric.basis, metric.dual_basis
         self._pairs = pairs = form.pairs.among(metric.copied)
         self._pool, entries = pool, form.channels**2
-        # A mode takes about as much work as four passes over it, and a rotation more.
+        # Slices for the threads. The work on a mode or lag counts as four passes over its entries.
         self._mode_shares = pool.shares(2 * grid.order + 1, 4 * entries)
         self._lag_shares = pool.shares(grid.order + 1, 4 * entries)
         root_weights = np.sqrt(grid.weights)[:, None]
@@ -54,7 +56,7 @@ class Coupling:
         self._from_lags = mixing * lag_norms
         self._to_lags = (mixing / lag_norms).T
 
-        # Multiplying by these takes a copy's modes from its metric to plain units.
+        # Multiplying by these undoes the metric's scaling of the modes of X and L.
         self._to_plain = 1 / (
             np.hstack(sizes)[:copies, :, None, None] * metric.entry_scales[:, None]
         )
@@ -71,7 +73,7 @@ class Coupling:
         self._loose = np.r_[own, pairs.first[weak]], np.r_[own, pairs.second[weak]]
         self._loose_ends = [metric.basis[end] for end in self._loose]
         steps = metric.pair_steps[weak]
-        # The diagonal has no odd part, so alone it needs only the even modes.
+        # The diagonal is zero in the odd modes, so those need a system only if an edge is loose.
         count = 2 * grid.order + 1 if weak.any() else grid.order + 1
         ties = np.zeros((count, len(self._loose[0])))
         ties[:, form.channels :] = steps / (1 - steps / metric.sparse_step)
@@ -85,7 +87,10 @@ class Coupling:
         )
 
     def solve(self, symbols: Array, rows: Array) -> tuple[Array, Array]:
-        """The modes of X and L, and the pair rows of S. Arguments and results are in the metric."""
+        """The modes of X and L, and the rows of S, from the copies of their `symbols` and `rows`.
+
+        A row has the 2n+1 entries of one pair of channels. Everything is scaled by the metric.
+        """
         flat, basis = symbols.reshape(*symbols.shape[:2], -1), self._basis
         sparse = self._rotated(self._pairs.scatter(rows / self._sparse_scale), basis)
         modes, forces = np.empty_like(self._cost), np.empty_like(self._stiffness)
@@ -113,7 +118,7 @@ class Coupling:
         if len(self._weak) < len(rows):
             moved = self._pairs.gather(self._blocks(forces, basis))
         if len(self._weak):
-            # For loose pairs `forces` loses digits by cancellation, and Woodbury's `shifts` do not.
+            # Loose pairs are read from Woodbury's `shifts`, as `forces` suffers cancellation there.
             pulls = shifts[:, len(basis) :, 0] * self._ties
             backward = self._to_lags[1:] @ (self._parity[:, 0] * pulls)
             moved[self._weak] = np.vstack([self._to_lags @ pulls, backward]).T
@@ -122,13 +127,13 @@ class Coupling:
         return modes, moved
 
     def symbols(self, modes: Array, frequencies: slice) -> Array:
-        """The packed symbols of X and L at these frequencies, in the metric."""
+        """The symbols of X and L at these frequencies, scaled by the metric, stored as Re + Im."""
         copies, count, channels, _ = modes.shape
         flat: Array = self._waves[:, frequencies] @ modes.reshape(copies, count, -1)
         return flat.reshape(copies, -1, channels, channels)
 
     def blocks(self, modes: Array) -> list[Array]:
-        """The blocks of X and L, in the standard form's units."""
+        """The blocks of X and L, for the rescaled channels of the `StandardForm`."""
         return [self._blocks(copy, self._dual_basis) for copy in modes * self._to_plain]
 
     def _rotated(self, blocks: Array, basis: Array) -> Array:
@@ -152,12 +157,12 @@ class Coupling:
         return result
 
     def _inverse_on_loose(self, modes: slice, ties: Array) -> Array:
-        """For each mode, the inverse of `ties` plus its stiffness c between the loose entries.
+        """For each mode, the inverse of Woodbury's capacitance matrix, diag(`ties`) + K.
 
-        With c = Σ_r λ_r v_r v_rᵀ and A_r = U diag(v_r) Uᵀ, the stiffness between (p, q) and (s, t)
-        is Σ_r λ_r (A_r[p,s] A_r[q,t] ± A_r[p,t] A_r[q,s]), with + for even modes. U is the metric's
-        basis, and the stiffness is the curvature of the scalar problems in that basis. It is a
-        smooth kernel, so few terms are above rounding.
+        K is the map M ↦ U (c ∘ UᵀMU) Uᵀ on the loose entries, where the `stiffness` c has the
+        curvatures of the scalar problems. With c = Σ_r λ_r v_r v_rᵀ and A_r = U diag(v_r) Uᵀ, its
+        entry for (p, q) and (s, t) is Σ_r λ_r (A_r[p,s] A_r[q,t] ± A_r[p,t] A_r[q,s]), with + for
+        even modes. As c is a smooth kernel, few λ_r exceed rounding error.
         """
         basis, (p, q) = self._basis, self._loose
         stiffness, parity = self._stiffness[modes][: len(ties)], self._parity[modes][: len(ties)]
