@@ -38,15 +38,15 @@ from slgm_cvx.selection.settings import SelectionSettings
 from slgm_cvx.selection.stability import near_ties, resampled_graphs, stability_of
 from slgm_cvx.selection.study import Study, across_subjects, study_warnings
 
-# A pair of channels that share fewer rows than this gets no edge.
+# No edge joins channels observed together in fewer rows than this, if also under ¼ of the most.
 _LEAST_ROWS_TOGETHER = 10
-# With a smaller share of the rows than this, EM hardly moves a pair's lags from their start.
+# If a pair is observed together in a smaller share of rows, EM hardly moves its autocovariances.
 _LEAST_SHARE_TOGETHER = 1 / 20
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model, with what is needed to compare parts of its data. `rows` is as in `Prepared`."""
+    """A model with its data. `rows` has the position in `recording` of each row of `sample`."""
 
     model: FittedModel
     recording: Recording
@@ -64,10 +64,10 @@ def fit_recording(
     pool: Pool,
     warn: Callable[[str], None],
 ) -> Fit:
-    """Prepare, select, solve, refit and resample.
+    """Preprocess, select the order, edges and drivers, refit, and bootstrap if that is asked for.
 
-    `warn` gets each warning, and those about the data before the long work. The caller must pass on
-    the model's `failures`.
+    `warn` is called with each warning, and with those about the data before the slow steps start.
+    The caller must report the model's `failures`.
     """
     recording, least = (
         replace(recording, sampling_rate=plan.sampling_rate),
@@ -85,8 +85,8 @@ def fit_recording(
     if shares.min() >= _LEAST_SHARE_TOGETHER:
         return fit(plan, warn, None, 1)
 
-    # The lags of channels that are seldom observed together can only come from a model. The first
-    # has one driver and no edge at an incomplete channel, or those would absorb its own errors.
+    # Channels seldom observed together get their covariances from pilot fits. The first has one
+    # driver by default, and no edges at often incomplete pairs, which would fit imputation errors.
     trial = replace(plan, selection=replace(plan.selection, n_bootstrap=0))
     scarce = pairs & (shares < 3 / 4)
     count = 1 if plan.selection.fixed_latent is None else plan.selection.fixed_latent
@@ -95,13 +95,13 @@ def fit_recording(
     if model.failures:
         return fit(plan, warn, None, 1)
     model = fit(trial, None, model.process, 1).model
-    # The lags of an edge in the model are as noisy as its few rows make them.
+    # An edge's covariances rest on its jointly observed rows, so inflate their variance by 1/share.
     inflation = np.where(model.refit.adjacency, 1 / shares.clip(min=_LEAST_SHARE_TOGETHER), 1)
     return fit(plan, warn, None if model.failures else model.process, inflation)
 
 
 def _forbidding(plan: Plan, pairs: Array) -> tuple[Plan, Array]:
-    """The plan with no edge at those of the `pairs` that the user has left open, and those."""
+    """The plan with `pairs` forbidden as edges, unless already fixed; and the newly forbidden."""
     known = np.zeros(pairs.shape, int) if plan.known is None else plan.known
     pairs = pairs & (known == 0)
     return replace(plan, known=known - pairs) if pairs.any() else plan, pairs
@@ -118,7 +118,7 @@ def _fit(
     start: Autoregression | None,
     least_inflation: Array | float,
 ) -> Fit:
-    """The fit of the `residuals`, whose missing values are estimated from `start` on."""
+    """One fit of the `residuals`. EM imputes their missing values, starting from model `start`."""
     warn = warn or (lambda _: None)
     settings, leaders, kept = plan.selection, LeaderSettings(), residuals.recording
     data = prepared(recording, residuals, plan.preparation, start)

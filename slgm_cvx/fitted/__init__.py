@@ -1,1 +1,1 @@
-"""A fitted model, and what is read from it: spectra, drivers, leaders and forecasts."""
+"""A fitted model, and what is computed from it: spectra, drivers, edges and forecasts."""

@@ -1,7 +1,8 @@
-"""The hidden drivers as the channels show them.
+"""The hidden drivers (latent factors) of a fitted model: their loadings and their time courses.
 
-The spectrum of the standardised channels is Ψ + ΛΛ*, where Ψ is what the graph alone gives. Only
-ΛΛ* is determined, so at each frequency the drivers are taken to be its principal components.
+The standardised channels have the spectrum Φ = Ψ + ΛΛ*, where Ψ is that without the drivers. Only
+ΛΛ* is identified, so at each frequency the drivers are taken to be its principal components.
+Up to whitening filters, Φ⁻¹ = S − GG* and Ψ⁻¹ = S, where S is sparse.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from slgm_cvx.refit.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
-    """In standard units.
+    """The drivers in standardised units. `strengths` are their mean shares of a channel's variance.
 
     `patterns` has the real unit vector that best describes each driver, `loadings` its root mean
     square in each channel, with the pattern's sign, and `filters` the two-sided taps that estimate
@@ -34,7 +35,7 @@ class Drivers:
 def described_drivers(
     fit: Structure, filters: Array, corrections: Corrections, count: int
 ) -> Drivers:
-    """The `count` weakest drivers of `fit`."""
+    """The `count` weakest drivers of `fit`. Any others were added by preprocessing."""
     if not count:
         none = np.zeros((len(fit.adjacency), 0))
         return Drivers(np.zeros(0), none, none, none[None])
@@ -49,7 +50,7 @@ def described_drivers(
     patterns *= np.where(patterns.sum(axis=0) < 0, -1, 1)
     variances = diagonals(covariances).T
     shares = variances / (grid.weights @ powers)[:, None]
-    # The driver's part of the channels, seen along its pattern.
+    # The Wiener filter for the driver's contribution to the channels, projected on its pattern.
     response = (effects * patterns).sum(axis=1)[:, None, :] * readers.conj()
     taps = np.fft.irfft(response, grid.period, axis=0) if grid.period > 1 else response.real
     loadings = np.copysign(np.sqrt(variances), patterns)
@@ -59,7 +60,7 @@ def described_drivers(
 def loadings_at(
     fit: Structure, filters: Array, band: Band, drivers: Drivers, frequencies: Array
 ) -> Array:
-    """Λ in standard units, with each driver in phase with its pattern."""
+    """Λ in standardised units, with phases such that patternᵀΛ is real and positive per driver."""
     effects = _components(fit, filters, band, frequencies, len(drivers.strengths))[0]
     along = (effects * drivers.patterns).sum(axis=1, keepdims=True)
     aligned: Array = effects * np.exp(-1j * np.angle(along))
@@ -102,7 +103,7 @@ def _components_at(
     shares, axes = np.linalg.eigh(adjoint(response) @ spread)
     left = np.sqrt(np.maximum(1 - shares, 1e-6))[:, None, :]
     effects, readers = spread @ axes / left / own, response @ axes * left * own.conj()
-    # No driver is known off the band.
+    # The drivers are set to 0 outside the band of frequencies that was fitted.
     principal = np.linalg.eigh(adjoint(effects) @ effects)[1][:, :, ::-1]
     inside = band.contains(frequencies)
     principal = principal[:, :, fit.n_latent - count :] * inside[:, None, None]
@@ -115,7 +116,7 @@ def _solved(phases: Array, sparse: Array, response: Array) -> tuple[Array, Array
     """S⁻¹G and the diagonal of S⁻¹."""
     try:
         precision = precision_of(phases, sparse)
-    except np.linalg.LinAlgError:  # a model need only be definite at its own frequencies
+    except np.linalg.LinAlgError:  # S is only sure to be positive definite on the fit's own grid
         inverse = np.linalg.inv(symbol_at(phases, sparse))
         return inverse @ response, diagonals(inverse).real
     return precision.solved(response), precision.variances

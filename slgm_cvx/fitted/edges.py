@@ -1,10 +1,10 @@
-"""The edges: each one's coherence, its interval, its leader, and its strength in each subject.
+"""Each edge's partial coherence, confidence interval, leading channel, and strength by subject.
 
-The confidence intervals are by the delta method, and docs/fit.md derives them.
+Strength is root-mean-square partial coherence. docs/fit.md has its interval, by the delta method.
 
-The leader, the delay and the sign are read from the autoregression that S defines, which is that of
-the channels given the drivers. Each channel's own filter leaves the direction as it is, and is
-undone for the delay.
+The leader, the delay and the sign come from the VAR of the channels given the hidden drivers, whose
+inverse spectrum is the model's sparse part S. The channels' whitening filters do not affect which
+one leads, but they do affect the delay, for which they are undone.
 """
 
 from collections.abc import Hashable
@@ -62,12 +62,12 @@ def edge_timing(model: FittedModel, p: Array, q: Array, strength: Array) -> Timi
     lagged = ahead > together
     # The parents of a common child have an edge, though neither affects the other.
     direct = np.maximum(ahead, together) > settings.direct_share * strength**2
-    # The edge is known to be there, so its direction need only beat the other explanations.
+    # The edge is already selected, so a direction need only beat the reverse and the lag-0 link.
     clear = rows * (ahead - np.maximum(behind, together)) > settings.leader_margin
     by_chance = chdtri(white.order, settings.mutual_level)
     mutual = (rows * behind > by_chance) & (behind > settings.mutual_share * ahead)
     lead = np.where(forward > backward, 1, -1) * (direct & clear & ~mutual)
-    if band.share < 1:  # the autoregression's steps are not the recording's
+    if band.share < 1:  # a band-limited fit is resampled, so its lags are not the recording's
         return Timing(lead * (lead == np.sign(lag)), np.abs(lag), sign)
 
     first, second = np.where(forward > backward, [p, q], [q, p])
@@ -81,14 +81,14 @@ def edge_timing(model: FittedModel, p: Array, q: Array, strength: Array) -> Timi
 def _lagged_gain(
     white: Autoregression, filters: Array, first: Array, second: Array, own: Array
 ) -> Array:
-    """What the past of `first` tells of `second`, with or without its present, whichever is less.
+    """The deviance per row that the past of `first` explains in `second` (Granger causality).
 
-    If `second` only follows the present of `first`, that past helps just as long as the present is
-    unknown. If their shocks are only correlated, it helps just when the present is known.
+    It is the lesser of those with and without the present of `first`. An instantaneous effect makes
+    the past useful only without the present, and correlated innovations only with it.
     """
     noise, coefficients = white.noise_covariance, white.coefficients
     plain = coefficients[:, second, first]
-    # The part of a channel's own memory that its filter took away.
+    # The impulse response of each whitening filter's inverse: the autocorrelation that it removed.
     memory = np.zeros((white.order + 1, filters.shape[1]))
     memory[0] = 1
     for lag in range(1, len(memory)):
@@ -102,7 +102,7 @@ def _lagged_gain(
 
 
 def _convolved(taps: Array, filters: Array) -> Array:
-    """As many lags as `taps` has of each column's product of the two."""
+    """Each column of `taps` convolved with that of `filters`, cut to the length of `taps`."""
     result = np.zeros_like(taps)
     for lag, tap in enumerate(filters[: len(taps)]):
         result[lag:] += tap * taps[: len(taps) - lag]
@@ -116,7 +116,7 @@ def _peak_of_partial_correlation(model: FittedModel, p: Array, q: Array) -> tupl
     stretched = (np.arange(count := 16 * len(sparse)) + 0.5) / (2 * count)
     phases, cycles = phases_at(stretched, len(sparse) - 1), band.in_recording(stretched)
     cross = -(phases @ sparse[:, q, p] + phases[:, 1:].conj() @ sparse[1:, p, q])
-    if band.share < 1:  # in a band, the filters' phases would pass for a delay
+    if band.share < 1:  # undo the whitening filters' phases, which in a band would mimic a delay
         own = np.exp(1j * np.angle(phases_at(cycles, len(model.filters) - 1) @ model.filters))
         cross *= own[:, q].conj() * own[:, p]
     lags = np.arange(-reach, reach + 1)
@@ -130,9 +130,9 @@ def _sign(values: Array) -> Array:
 
 
 def strength_bounds(model: Structure, length: int, spread: Spread) -> Array:
-    """The limits for each edge p < q of the maximum-likelihood `model`, of shape (2, edges).
+    """Confidence limits for the strength of each edge p < q of `model`, of shape (2, edges).
 
-    They are symmetric on Fisher's z scale, about the strength less what noise adds to it.
+    They are symmetric on Fisher's z scale, about the bias-corrected maximum-likelihood strength.
     """
     (p, q), grid = np.nonzero(np.triu(model.adjacency)), model.grid
     sparse = precision_of(grid.phases, model.sparse)
@@ -140,17 +140,17 @@ def strength_bounds(model: Structure, length: int, spread: Spread) -> Array:
     squares = np.abs(entries_at(grid.phases, model.sparse, p, q)) ** 2 / (own[:, p] * own[:, q])
     squares = squares.clip(1e-12, 1 - 1e-9)
     a, b = _clique_precisions(model.adjacency, sparse.covariance, p, q) / [own[:, p], own[:, q]]
-    # T times the variance of the coherence at each frequency. In a full graph a = b = 1.
+    # `noise` is the coherence's variance by frequency: (1 − ρ²)² / `length` in a complete graph.
     within = squares / (a * b)
     noise = a * b + squares * (2 - 2 * (a + b) + within * (a * a + b * b + a * b - a - b))
     noise = noise.clip(min=0) * _driver_inflation(model, p, q) / length
 
-    # Each lag's share of the edge weights that lag's inflation by missing values and by subjects.
+    # Missing values and subjects inflate each lag's variance. Average that with the weights S_pq².
     inflation = spread.inflation[np.arange(model.order + 1).clip(max=len(spread.inflation) - 1)]
     shares, by_lag = (np.r_[one[:, p, q], one[1:, q, p]] for one in (model.sparse**2, inflation))
     along = ((shares + 1e-12) * by_lag).sum(axis=0) / (shares + 1e-12).sum(axis=0)
     variances = grid.weights @ (squares * noise) / (grid.weights @ squares) * along
-    # All but one of the 2n+1 coefficients add only their noise to the square.
+    # The squared strength is biased upward by the variances of all but one of its 2n+1 lags.
     excess = grid.weights @ noise * (by_lag.sum(axis=0) - along)
     centre = np.sqrt(np.maximum(grid.weights @ squares - excess, 0))
     reach = stdtrit(spread.freedom, (1 + LEVEL) / 2) * np.sqrt(variances) / (1 - centre**2)
@@ -191,7 +191,7 @@ def _driver_inflation(model: Structure, p: Array, q: Array) -> Array:
     for leverage, (one, other) in zip(leverages, ((p, q), (q, p)), strict=True):
         row = response[:, other, None]
         leverage[:] = (row @ np.linalg.solve(known[:, one], adjoint(row)))[..., 0, 0].real
-    # The drivers are read from the same channels, and take about k/m of the information.
+    # Estimating k drivers from the same m channels uses up about k/m of the information.
     inflation: Array = (1 + model.grid.weights @ leverages).prod(axis=0)
     return inflation / (1 - model.n_latent / len(model.adjacency))
 
@@ -207,7 +207,7 @@ def partial_coherence(blocks: Array, frequencies: Array) -> Array:
 def directed_coherence(
     process: Autoregression, frequencies: Array, sources: Array | slice = slice(None)
 ) -> Array:
-    """From `sources` to all channels. A whitening filter only scales a column, and so cancels."""
+    """Generalised partial directed coherence from `sources`. Whitening filters cancel in it."""
     response = combine(phases_at(frequencies, process.order), polynomial(process)[:, :, sources])
     sizes = np.abs(response) / np.sqrt(np.diag(process.noise_covariance))[:, None]
     coherence: Array = sizes / np.linalg.norm(sizes, axis=1, keepdims=True)
@@ -224,7 +224,7 @@ def squared_coherence_of(blocks: Array, p: Array, q: Array, frequencies: Array) 
 
 
 def coherence_profile(sparse: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
-    """For each pair: the root mean square of its coherence, where that peaks, and its peak."""
+    """For each pair, its partial coherence's root mean square, peak frequency and peak value."""
     order = len(sparse) - 1
     frequencies = np.linspace(0, 0.5, 1 + max(128, 16 * order) * bool(order))
     squares = squared_coherence_of(sparse, p, q, frequencies)
@@ -263,7 +263,7 @@ def edge_columns(model: FittedModel) -> dict[str, Any]:
 
 
 def _bounds(model: FittedModel, p: Array, q: Array, strength: Array) -> dict[str, Array]:
-    """Each interval is widened to hold the reported strength, which is a shrunken one."""
+    """The intervals, widened if need be to contain `strength`, which is a shrinkage estimate."""
     if model.strength_bounds is None:
         return {}
     places, shape = np.flatnonzero(np.triu(model.refit.adjacency)), model.refit.adjacency.shape
@@ -276,7 +276,7 @@ def _bounds(model: FittedModel, p: Array, q: Array, strength: Array) -> dict[str
 def strengths_by_subject(
     model: FittedModel, recording: Recording, p: Array, q: Array, log: StepLog
 ) -> dict[Hashable, Array]:
-    """For each subject, or else each trial, the strengths of the pairs p, q; NaN if uncertified."""
+    """The strengths of the pairs p, q refitted to each subject, or else trial; NaN on failure."""
     subjects = recording.subjects or list(range(len(recording.trials)))
     damage, scaling = model.corrections.settings.damage, model.transform.scaling
     recording = split_at_jumps(recording, scaling, model.transform.terms.season, damage, log)
@@ -302,7 +302,7 @@ def _strengths(model: FittedModel, trials: list[Array], p: Array, q: Array) -> A
     if model.corrections.band.share == 1:
         owners = np.zeros(len(sample.trials), int)
         sample = unbiased(sample, owners, model.corrections.settings)[0]
-    # The prior is the same, and weighs the more the fewer rows there are.
+    # The prior is that of the full fit, so its weight per row grows as the rows get fewer.
     shrinkage = refit.shrinkage * model.n_samples / len(rows)
     start = replace(model.estimate, converged=False)
     own = certified_refit(start, sample.lags(refit.order), shrinkage, model.solution.tol)

@@ -39,7 +39,7 @@ def estimated_effects(
 ) -> Effects:
     """From the maximum-likelihood `model` of the channels after their whitening `filters`.
 
-    Unless `lagged`, its steps are not those of the recording, and only lag 0 is given.
+    If `lagged` is false, as for a resampled frequency band, only the effects at lag 0 are given.
     """
     process, channels = (
         factorise(model.sparse, model.period, accuracy=1e-6)[0],
@@ -70,13 +70,13 @@ def estimated_effects(
         variances[1:, target, own] = process.noise_covariance[target, target] * of_folded
 
     nearest = np.arange(order + 1).clip(max=len(spread.inflation) - 1)
-    # The drivers are read from the same channels, and take about k/m of each one's information.
+    # Estimating k drivers from the same m channels divides the standard errors by about 1 − k/m.
     variances *= spread.inflation[nearest] / length / (1 - model.n_latent / channels) ** 2
     errors, q_values = np.sqrt(variances), np.full(variances.shape, np.nan)
     listed = ~np.isnan(errors)
     p_values = 2 * stdtr(spread.freedom, -np.abs(coefficients / errors)[listed])
     q_values[listed] = false_discovery_control(p_values)
-    # The same data chose the edges, so an effect is no surer than its edge.
+    # The same data selected the edges, so an effect's q-value is raised to at least its edge's.
     least = edge_q_values.copy()
     diagonals(least)[:] = 0
     return Effects(coefficients, errors, np.maximum(q_values, least))

@@ -1,9 +1,9 @@
 """A fitted model, and the process that it describes.
 
-The refit understates dependence in two ways. Its rows may have been weighted, which takes most from
-the directions in which large shocks lie. And in a short recording, its graph leaves out the many
-links that are too weak to be proven. So the process takes the covariance of its shocks from the
-data, and the refit's own is only a target for shrinkage.
+The final fit on the selected graph, `refit`, understates dependence in two ways. Outlying rows may
+have been down-weighted, which shrinks the directions of large shocks (innovations) most. And in a
+short recording, the graph omits many edges that are too weak to be significant. So the process uses
+the sample covariance of the shocks, shrunk toward that of `refit`.
 """
 
 from dataclasses import dataclass
@@ -39,13 +39,13 @@ from slgm_cvx.selection.stability import NearTie, Stability
 
 @dataclass(frozen=True)
 class LeaderSettings:
-    #: The deviance by which a direction must beat the others. It stands for odds of 20 to 1.
+    #: The deviance by which a direction must beat its reverse and lag 0: a likelihood ratio of 20.
     leader_margin: float = 6
-    #: Two channels lead each other if the weaker direction is significant at this level,
+    #: An edge has no leading channel if its weaker direction is significant at this level,
     mutual_level: float = 0.01
-    #: and has this share of the stronger one's gain.
+    #: and has more than this share of the stronger direction's deviance.
     mutual_share: float = 0.25
-    #: An edge is direct if its channels' effects on each other are this share of its dependence.
+    #: An edge is direct, not due to a common child, if an effect has this share of its strength².
     direct_share: float = 0.25
 
 
@@ -54,14 +54,14 @@ class FittedModel:
     """`transform` standardises a recording, and `filters` whiten it; `refit` models the result.
 
     `columns` are those of the data: the channels, the covariates, and any that were left out.
-    `codes` is as in `Residuals`, and `steps` are those that the fit took by itself.
-    `warnings` are about the data, and `failures` say why the fit is not certified. Results are read
-    from `estimate`, which is `refit` except in a model of format version 1. Such a model may have
-    been shrunk after its refit, and has no `q_values`. `shocks` is the covariance of the shocks in
-    `process`, for the prepared channels. `provenance` has the release and the
-    settings of the fit, as far as they are known. `read_notes` are the warnings that only
-    tell how a table was read. They, `overview` and `trial_names` are not saved as such.
-    `strength_bounds` are for the edges p < q in order, and `recent_dates` are the last dates.
+    `codes` has the numbers that stand for a missing value, and `steps` the automatic preprocessing.
+    `warnings` are about the data and the fit, and `failures` say why the fit is not certified.
+    Results come from `estimate`, which is `refit` except in a model saved in format version 1. Such
+    a model may have been shrunk after its refit, and has no `q_values`. `shocks` is the innovation
+    covariance of the preprocessed channels. `provenance` has the release and the fit's settings, if
+    known. `read_notes` are the warnings that only tell how a table was read. That field,
+    `overview`, `trial_names` and `file_names` are not saved. `strength_bounds` has confidence
+    limits for the edges p < q in row-major order, and `recent_dates` the recording's last dates.
     """
 
     columns: list[Label]
@@ -123,12 +123,12 @@ class FittedModel:
 
     @cached_property
     def given_drivers(self) -> Autoregression:
-        """The autoregression that S defines: that of the prepared channels, given the drivers."""
+        """The VAR of the preprocessed channels given the drivers, from the sparse part alone."""
         return factorise(self.estimate.sparse, self.estimate.period, accuracy=1e-6)[0]
 
     @property
     def n_latent(self) -> int:
-        """The recording's own drivers. Those that the corrections added are the strongest."""
+        """The number of drivers, without those that stand in for, say, an average reference."""
         return self.refit.n_latent - self.corrections.added_drivers
 
     @cached_property
@@ -166,7 +166,7 @@ class FittedModel:
         ]
 
     def log_likelihood(self, recording: Recording) -> float:
-        """The mean per step, given each trial's first rows, with missing values integrated out."""
+        """The mean per row, given each trial's first rows, with missing values integrated out."""
         process, scale = self.process, self.transform.scale
         root = np.linalg.cholesky(process.noise_covariance)
         total, steps = 0.0, 0.0
@@ -197,7 +197,7 @@ class FittedModel:
         return self.transform.origin(trial, conditional(self.process, trial.values).mean, order)
 
     def following(self, origin: Origin, shocks: Array) -> Array:
-        """The rows after `origin`, in the data's units, when the noise is these standard shocks."""
+        """The rows after `origin`, in the data's units, simulated from unit-variance `shocks`."""
         noise = shocks @ np.linalg.cholesky(self.process.noise_covariance).T
         return self.transform.restored(continued(self.process, origin.recent, noise), origin)
 
@@ -205,8 +205,8 @@ class FittedModel:
 def shock_covariance(model: Structure, unweighted: Sample) -> Array:
     """The covariance of the model's prediction errors in all rows, shrunk toward the model's own.
 
-    The weight is Ledoit and Wolf's: the model's share is the share of the squared distance between
-    the two that sampling noise explains. It is 1 for a model that fits.
+    The weight on the model's is Ledoit and Wolf's: the share of the squared distance between the
+    two that sampling noise explains. It is near 1 for a model that fits.
     """
     process = model.process
     taps = np.hstack(list(polynomial(process)[::-1]))

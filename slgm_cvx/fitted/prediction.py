@@ -38,7 +38,7 @@ def forecast_bounds(model: FittedModel, origin: Origin, steps: int, level: float
         return bounds
 
     each, summed = np.sqrt([[np.diag(one) for one in both] for both in errors]).swapaxes(0, 1)
-    # The errors of successive differences partly cancel, so their limits do not simply add up.
+    # A differenced channel's summed limits are too wide: rescale by sd(sum) / sum of the sds.
     kept = np.where(scaling.difference, drift * summed / each.cumsum(axis=0), 1)
     limits = (transform.levels(mean + way * quantile * each, origin) for way in (-1, 1))
     return np.sort([scaling.from_logarithms(centre + kept * (y - centre)) for y in limits], axis=0)
@@ -47,7 +47,7 @@ def forecast_bounds(model: FittedModel, origin: Origin, steps: int, level: float
 def _error_covariances(
     process: Autoregression, summed: Array, steps: int
 ) -> Iterator[tuple[Array, Array]]:
-    """At each step, those of the forecast, and of the same with the `summed` channels cumulated."""
+    """Each step's forecast error covariance, and the same with the `summed` channels cumulated."""
     response = np.linalg.cholesky(process.noise_covariance)
     earlier, total = deque[Array](maxlen=process.order), np.zeros_like(response)
     plain = cumulated = np.zeros_like(response)
@@ -60,7 +60,7 @@ def _error_covariances(
 
 
 def _logit_moments(shares: Array, covariance: Array) -> Array:
-    """The means and variances of the shares' logits, from the covariance of their logarithms."""
+    """The means and variances of a composition's logits, from the covariance of its logarithms."""
     others = (1 - np.eye(len(shares))) * shares / (1 - shares[:, None])
     slopes = np.eye(len(shares)) - others
     # The logarithm of the other shares' sum is convex, so their spread raises its mean.
@@ -71,8 +71,8 @@ def _logit_moments(shares: Array, covariance: Array) -> Array:
 def row_scores(model: FittedModel, recording: Recording) -> Array:
     """For each row of all trials: its log-likelihood, then each channel's share of the surprise.
 
-    A channel's surprise is the squared error of its prediction from the past and from the other
-    channels' present, in standard deviations. NaN stands where a value or its past is lacking.
+    A channel's surprise is its squared standardised error, when it is predicted from the past and
+    the other channels' present. It is NaN for a missing value, and in a trial's first rows.
     """
     process, parts = model.process, []
     lost = model.transform.scaling.lost_rows + process.order
@@ -89,7 +89,7 @@ def row_scores(model: FittedModel, recording: Recording) -> Array:
 
 
 def _judged(errors: Array, covariance: Array) -> tuple[Array, Array]:
-    """The errors' log density but for its constant, and each channel's surprise."""
+    """The errors' Gaussian log density without its 2π term, and each channel's surprise."""
     precision = np.linalg.inv(covariance)
     weighted = errors @ precision
     densities = -(np.vecdot(weighted, errors) + np.linalg.slogdet(covariance)[1]) / 2
@@ -97,10 +97,10 @@ def _judged(errors: Array, covariance: Array) -> tuple[Array, Array]:
 
 
 def _predicted(process: Autoregression, series: Array) -> tuple[Array, Array]:
-    """As `_judged`, for each row that has n rows before it.
+    """Each row's log density and surprises, after the first n rows, where n is the order.
 
-    Within n rows of a missing value, Kalman's filter takes over. Its state is the cells that are
-    still unknown. In the first n rows their prior is N(0, 1).
+    Within n rows after a missing value, a Kalman filter is used. Its state is the missing values
+    among the last n rows. Those in the first n rows have the prior N(0, 1).
     """
     order, missing = process.order, np.isnan(series)
     series = np.where(missing, 0, series)
@@ -121,7 +121,7 @@ def _predicted(process: Autoregression, series: Array) -> tuple[Array, Array]:
         densities[row - order], surprises[row - order] = density if len(seen) else np.nan, np.nan
         surprises[row - order, seen] = surprise
 
-        # The row's missing cells join the state at their predictions, and all learn from the rest.
+        # Add this row's missing values to the state, then update it with the observed ones.
         series[row, unseen] = -errors[unseen]
         times, channels = np.r_[times, np.full(len(unseen), row)], np.r_[channels, unseen]
         state = np.block(

@@ -1,1 +1,1 @@
-"""Questions about the parts of a shared fit: do two groups differ, and did the graph change?"""
+"""Tests of whether two groups have different graphs, and whether a graph changed over time."""

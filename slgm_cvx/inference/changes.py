@@ -48,16 +48,16 @@ class Changes:
         One row for each change, indexed by its row. `time` is its date, and `low` and `high` are
         the ends of a 95% credible interval for it. If the recording has no dates, these are rows.
     edges
-        One row for each pair that changes at each `time`, which is a row, and at its `date` if any.
-        `source` and `target` are the channels, and `before` and `after` the strengths as far as the
-        next change on either side. `q_value` takes the time as given.
+        One row for each pair that changes at row `time` (and `date`, if any), and at least one for
+        each change. `source` and `target` are the channels. `before` and `after` are the partial
+        coherences of the two adjoining segments. `q_value` treats the time as known.
     strengths
         One row for each window, indexed by its first row, and one column "source -- target" for
-        each pair that changes and each edge of the shared graph.
+        each pair that changes and each edge of `model`. The values are partial coherences.
     alpha
         The level that was asked for.
     model
-        The shared fit of the whole recording.
+        The model that was fitted to the whole recording.
     row_dates
         The date of each row, or None. `row_dates[strengths.index]` are the windows' first dates.
     """
@@ -90,13 +90,13 @@ def changes(
 ) -> Changes:
     """Test whether the graph is constant, with the hidden drivers taken out, and find its changes.
 
-    A change in a channel's level, variance or autocorrelation, or in the drivers' strength, is none
-    of the graph.
+    A change in a channel's level, variance or autocorrelation, or in the drivers' strength, does
+    not count as a change of the graph.
 
     Parameters
     ----------
     series
-        One recording, in any form that `LatentGraphicalModel.fit` takes. Trials follow each other.
+        One recording, in any form that `LatentGraphicalModel.fit` takes. Its trials are in order.
     window
         The rows in each window of the table of strengths, by default a tenth of all. The test and
         the times do not depend on it.
@@ -106,7 +106,7 @@ def changes(
         Seeds the resampling, and the estimator.
     **parameters
         For the `LatentGraphicalModel` that is fitted to the whole recording. Its `n_jobs`,
-        `progress` and `block_length` hold for the resampling too.
+        `progress` and `block_length` apply to the resampling too.
 
     Returns
     -------
@@ -159,7 +159,7 @@ def changes(
 
 
 def _windows(fit: Fit, window: int | None, order: int, settings: InferenceSettings) -> Array:
-    """For each row of the sample, where its window starts. A short last one joins another."""
+    """The start of each sample row's window. A remainder under half a window joins the last one."""
     total = fit.model.n_samples
     least = int(np.ceil(least_block(order, settings) / fit.model.corrections.band.share))
     length = window or max(total // settings.windows, least)
@@ -172,9 +172,9 @@ def _windows(fit: Fit, window: int | None, order: int, settings: InferenceSettin
 
 
 def _edges(fit: Fit, parts: Parts, ends: list[int], tests: Resampler) -> tuple[pd.DataFrame, Array]:
-    """The pairs that differ between the stretches on either side of each inner end.
+    """The pairs that differ at each change, and each change's row with its credible limits.
 
-    With them comes each change's row, and the two ends of its interval.
+    `ends` has the boundaries of the segments, in blocks: 0, the changes, and the number of blocks.
     """
     places, stretches = [], np.repeat(np.arange(len(ends) - 1), np.diff(ends))
     (p, q), names, records = np.triu_indices(fit.sample.channels, 1), fit.model.channels, []
@@ -198,7 +198,7 @@ def _around(first: int, middle: int, last: int, pairs: Pairs) -> TwoSides:
 
 
 def _change_rows(parts: Parts, p: Array, q: Array, first: int, middle: int, last: int) -> Array:
-    """The row at which the products of these pairs' residuals change: its median and its limits."""
+    """The posterior median and limits of the row where these pairs' residual products change."""
     start, guess, end = parts.starts[[first, middle, last]]
     series, order = parts.series[start:end], parts.residuals.order
     before = np.arange(1, len(series))
@@ -207,9 +207,9 @@ def _change_rows(parts: Parts, p: Array, q: Array, first: int, middle: int, last
         products = series[:, p] * np.roll(series[:, q], lag, axis=0)
         sums = np.cumsum((products - products.mean(axis=0)) / products.std(axis=0), axis=0)[:-1]
         curves = sums**2 * (len(series) / (before * before[::-1]))[:, None]
-        # A lag counts as far as it changes by more than noise.
+        # Weight each squared CUSUM by the James–Stein factor max(1 − 1/χ², 0), with χ² at `guess`.
         deviances += curves @ (1 - 1 / curves[guess - start - 1].clip(min=1))
-    # It stays nearer to the guess than to a neighbouring change, or to an end.
+    # The prior is flat from `guess` to halfway to the next change, or end, on either side.
     near = (2 * before > guess - start) & (2 * before < guess + end - 2 * start)
     chances = softmax(np.where(near, deviances / 2, -np.inf))
     levels = 1 / 2, (1 - LEVEL) / 2, (1 + LEVEL) / 2
@@ -218,7 +218,7 @@ def _change_rows(parts: Parts, p: Array, q: Array, first: int, middle: int, last
 
 
 def _strengths(fit: Fit, windows: Parts, blocks: Pairs, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """The strengths of the pairs in these tables of edges. `blocks` tell how noisy they are."""
+    """Each window's strengths of the pairs in `tables`. Their noise is estimated from `blocks`."""
     starts, labels = np.unique(windows.labels, return_inverse=True)
     windows, channels = replace(windows, labels=labels), fit.model.channels
     pairs = dict.fromkeys(

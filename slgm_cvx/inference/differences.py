@@ -38,9 +38,9 @@ class Differences:
     Attributes
     ----------
     edges
-        One row for each edge of the shared graph, and for any other pair that differs, with the
-        clearest difference first. `source` and `target` are the two channels. The columns with the
-        two sides' `names` have the pair's strength there, which is its partial coherence from 0 to
+        One row for each edge of `model`, and for any other pair that differs, with the most
+        significant difference first. `source` and `target` are the two channels. Two columns,
+        headed by `names`, have the pair's strength on each side: its partial coherence, from 0 to
         1. The two can be equal if only a sign or a delay differs.
         `difference` is the second strength less the first, with the 95% confidence limits
         `difference_low` and `difference_high`, which do not allow for the number of pairs.
@@ -50,13 +50,13 @@ class Differences:
     driver_p_value
         For the hypothesis that the hidden drivers are equally strong. It is NaN if there are none.
     driver_snr
-        On each side, the drivers' power over that of the noise in the directions of their loadings.
+        The drivers' signal-to-noise ratio on each side, in the directions of their loadings.
     fdr
         The false discovery rate that was asked for.
     model
-        The shared fit of both sides.
+        The model that was fitted to both sides together.
     names
-        Those of the two sides, by default "first" and "second".
+        The names of the two sides (groups or recordings), by default "first" and "second".
     """
 
     edges: pd.DataFrame
@@ -92,9 +92,9 @@ def differences(
     ----------
     first, second
         Each is a list of subjects or one recording, in any form that `LatentGraphicalModel.fit`
-        takes. A subject may be a list of trials. In a result of `read_series`, each file counts as
-        one subject, or else each subject within it. Whole subjects are resampled, or the blocks of
-        one recording.
+        takes. A subject may be a list of trials. In a result of `read_series`, each file is one
+        subject, unless it labels several. A group is resampled by subjects, and a single recording
+        by blocks of rows.
     paired
         Whether both sides have the same subjects, in the same order.
     adjust
@@ -109,7 +109,7 @@ def differences(
         Seeds the resampling, and the estimator.
     **parameters
         For the `LatentGraphicalModel` that is fitted to both sides together. Its `n_jobs`,
-        `progress` and `block_length` hold for the resampling too.
+        `progress` and `block_length` apply to the resampling too.
 
     Returns
     -------
@@ -149,7 +149,7 @@ def differences(
             TwoSides, size=size, paired=bool(paired), population=population, covariates=covariates
         )
         tests = Resampler(level, generator(random_state), tasks, settings)
-        # A recording's strengths are taken from all its blocks together, so they share a label.
+        # A single recording's blocks share one label, so that its strengths are estimated jointly.
         counts = size, parts.count - size
         opens = [
             np.arange(n) < (1 if one == 1 else n) for n, one in zip(counts, sizes, strict=True)
@@ -181,7 +181,7 @@ def _check_subjects(sizes: list[int], paired: Any, level: float) -> None:
 def _parts(
     fit: Fit, sides: list[Side], owners: Array, level: float, settings: InferenceSettings
 ) -> tuple[Parts, int]:
-    """The subjects or the blocks of both sides, and how many of them the first has."""
+    """Both sides split into subjects or blocks, and how many of these the first side has."""
     subjects = np.repeat(owners, [len(trial) for trial in fit.recording.trials])[fit.rows]
     cut = int(np.searchsorted(subjects, len(sides[0].subjects)))
     names = [f"subject {n} of {side.name}" for side in sides for n in range(len(side.subjects))]

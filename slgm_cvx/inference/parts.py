@@ -1,14 +1,14 @@
 """The partial correlations of each part of a recording: of each subject, block or window.
 
-They are those of what is left of each channel given all the others, whatever the drivers do. At
-each frequency the inverse spectrum is S − GG*, where S is sparse and G has a column for each hidden
-driver. The filter Q = S − G(G*S⁻¹G)⁻¹G* cancels any signal along the drivers' loadings S⁻¹G, of any
-strength and spectrum. Its output has the spectrum Q. If a part of the recording has S + Δ in place
-of S, that becomes Q − ΠΔΠ* to first order, where Π = QS⁻¹.
+They are conditional on the other channels and on the hidden drivers. A shared model, fitted to all
+parts, has the inverse spectrum S − GG*, where S is sparse and G has a column for each driver. The
+filter Q = S − G(G*S⁻¹G)⁻¹G* cancels any signal along the drivers' loadings S⁻¹G, of any strength
+and spectrum. Its output, the residuals, has the spectrum Q. If a part has S + Δ in place of S, that
+becomes Q − ΠΔΠ* to first order, where Π = QS⁻¹. "Lags" are a spectrum's Fourier coefficients.
 
-Each partial correlation is one Newton step from the shared model. That step is linear in the part's
-lags, so unlike a strength, which is a root mean square, it is no larger in a short part than in a
-long one.
+Each partial correlation is estimated by one Newton step from the shared model. That step is linear
+in the part's autocovariances, so a short part is noisier but not biased upward, as it would be for
+an edge's strength, which is a root mean square.
 """
 
 from dataclasses import dataclass, replace
@@ -29,16 +29,16 @@ from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.order import choose_order
 
 _NEWTON_STEPS = 200
-# The most lags of a part's own filters, and the rows that each needs.
+# A part's filter for each channel has at most this many lags, and needs this many rows per lag.
 _OWN_LAGS, _ROWS_PER_LAG = 3, 10
-# A channel that is all driver would otherwise get a gain of zero.
+# A floor for the diagonal of Π, or a channel that the drivers explain fully would be scaled to 0.
 _LEAST_OWN_SHARE = 0.05
 _LARGEST = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """The filters of `model`, on a grid that suits the lags up to `order`."""
+    """The filter Q of `model`, on a frequency grid that is fine enough for lags up to `order`."""
 
     model: Structure
     order: int
@@ -49,7 +49,7 @@ class Residuals:
 
     @cached_property
     def _symbols(self) -> tuple[Array, Array, Array, Array]:
-        """S; the root of its diagonal; and U and S⁻¹U, where U spans G and has U*S⁻¹U = I."""
+        """By frequency: S, √diag S, U and S⁻¹U, where U spans G's columns and has U*S⁻¹U = I."""
         grid = FrequencyGrid(self.model.order, self.grid.period)
         sparse, factor = grid.symbol(self.model.sparse), combine(grid.phases, self.model.factor)
         loadings = np.linalg.solve(sparse, factor)
@@ -72,7 +72,7 @@ class Residuals:
 
     @cached_property
     def expected_lags(self) -> Array:
-        """The lags of `of`, for a recording that follows the model."""
+        """The autocovariances of the residuals that `of` returns, if the model is true."""
         own = self._symbols[1]
         return self.grid.band(self._filter / (own * own.mT))
 
@@ -98,14 +98,14 @@ class Residuals:
         return self.grid.band(symbol - (symbol @ loadings) @ adjoint(readers))
 
     def levelled(self, trials: list[Array]) -> list[Array]:
-        """The trials after the short filter of each channel with which they fit the model best.
+        """The trials, with each channel passed through the short filter that best suits the model.
 
-        Such filters change no link. They take out a channel's own variance and autocorrelation.
+        That changes no edge, and removes differences in the channels' variance and autocorrelation.
         """
         reach = min(_OWN_LAGS, max(map(len, trials)) // _ROWS_PER_LAG)
         forms = self._forms(pooled_lags(trials, len(self._taps) - 1 + reach), reach)
         gains, own = self._gains(forms[0]), self._own_shares(reach)
-        # One Newton step from these gains, in which only the gains are not quadratic.
+        # One Newton step from these gains. Only the log term of the lag-0 taps is not quadratic.
         form = block_toeplitz(forms.mT * np.outer(gains, gains))
         slope = own.ravel() - form[:, : len(gains)].sum(axis=1)
         diagonals(form)[:] += 1e-6 + np.pad(own[0], (0, len(form) - len(gains)))
@@ -132,8 +132,8 @@ class Residuals:
     def _gains(self, form: Array) -> Array:
         """The factors d that maximise Σ c log d − dᵀAd / 2, for this `form` A.
 
-        dᵀAd is the mean of yᵀQy for the scaled channels y, and c is the diagonal of Π. That is
-        concave, and does not depend on the drivers' strength.
+        dᵀAd is the mean of yᵀQy for the channels y scaled by d, and c is the diagonal of Π at lag
+        0. The objective is concave, and does not depend on the drivers' strength.
         """
         scale = 1 / np.sqrt(np.maximum(np.diag(form), 1e-12))
         form = form * np.outer(scale, scale) + 1e-9 * np.eye(len(form))
@@ -150,7 +150,7 @@ class Residuals:
 
     @cached_property
     def _taps(self) -> Array:
-        """Q's blocks, as far as the grid has them."""
+        """Q's impulse response, at the lags from 0 to half the grid's period."""
         return FrequencyGrid(self.grid.period // 2, self.grid.period).band(self._filter)
 
     def _filtered(self, response: Array, series: Array) -> Array:
@@ -164,7 +164,7 @@ class Residuals:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """`labels` numbers the part of each row of `sample`, from 0, and rises with the rows."""
+    """A sample split into consecutive parts. `labels` has each row's part, counted from 0."""
 
     sample: Sample
     labels: Array
@@ -176,7 +176,7 @@ class Parts:
 
     @cached_property
     def starts(self) -> Array:
-        """The first row of each part, and the number of rows."""
+        """The first row of each part, followed by the total number of rows."""
         return np.searchsorted(self.labels, np.arange(self.count + 1))
 
     @cached_property
@@ -201,12 +201,12 @@ class Parts:
 
     @cached_property
     def rows(self) -> Array:
-        """The usable rows of each part."""
+        """The number of rows in each part that are far enough from a trial's ends to be used."""
         return np.bincount(self.labels, self._usable(self.residuals.order), self.count)
 
     @cached_property
     def _surprises(self) -> Array:
-        """For each part, what the model expects of its residuals' lags, less those lags."""
+        """For each part, the residuals' expected autocovariances minus the observed ones."""
         expected = self.residuals.expected_lags
         surprises = np.zeros((self.count, *expected.shape))
         for lag, block in enumerate(expected):
@@ -225,13 +225,13 @@ class Parts:
     def correlations(self, graph: Array) -> Array:
         """Of shape (parts, pairs p < q, 2n+1): the partial correlations at the lags −n..n.
 
-        Taking out the drivers spreads a change in one pair over the others. That is undone for the
-        pairs in `graph`.
+        Cancelling the drivers leaks a change in one pair into the others, as ΠΔΠ*. That leakage is
+        removed for changes in the pairs of `graph`.
         """
         shared, found = self.residuals.correlations, np.empty((self.count, *self.shared.shape))
         for values, surprise in zip(found, self._surprises, strict=True):
             change = self._unspread(surprise, graph)
-            # Dividing by the new diagonal is taken to first order too, or noise would be a bias.
+            # The scaling to a unit diagonal is linearised too, or noise in it would cause a bias.
             own = change[0].diagonal() / 2
             blocks = change + shared * (1 - own - own[:, None])
             values[:] = _by_pair(blocks)
@@ -271,7 +271,7 @@ def _by_pair(blocks: Array) -> Array:
 
 
 def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
-    """The fit, with a sample in which what was not observed is drawn under the shared model.
+    """The fit, with its sample's missing values imputed by a random draw from the shared model.
 
     Without that, each part would need the expected autocovariances for its own missing values. The
     draws come from the shared model, so they favour no part.
@@ -283,7 +283,7 @@ def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
     sample = model.corrections.apply(filtered(complete, model.filters))
     sample = sample.scaled(sample.unit_gain)
     trials = sample.trials
-    if sample.unseen is not None:  # noise for what an average reference has removed
+    if sample.unseen is not None:  # add noise in any lost direction, as of an average reference
         levels, axes = np.linalg.eigh(sample.unseen[0])
         signals = (axes * np.sqrt(levels.clip(min=0)))[:, -model.corrections.added_drivers :]
         signals *= np.copysign(1, (signals**3).sum(axis=0))
@@ -292,10 +292,10 @@ def with_drawn_values(fit: Fit, rng: np.random.Generator) -> Fit:
 
 
 def order_for(fit: Fit, cut: int) -> int:
-    """The lags to compare: those of all rows, or of the rows on either side of `cut`.
+    """The highest of the orders selected for all rows, for those before `cut`, and for the rest.
 
-    Each side is looked at too, since links of opposite signs cancel in the pooled rows. Further
-    lags that only a driver needs are left out.
+    Each side is included since dependences of opposite signs cancel in the pooled rows. The fitted
+    model's order is not used, because it may have further lags that only a driver needs.
     """
     samples = [fit.sample.part([span]) for span in ((0, cut), (cut, fit.sample.length))]
     return max(
@@ -310,7 +310,7 @@ def usable_rows(sample: Sample, margin: int, lag: int) -> Array:
 
 
 def parts_of(fit: Fit, labels: Array, order: int) -> Parts:
-    """The shared model is fitted again to the levelled parts, since their gains distort it."""
+    """The parts, with the model refitted after levelling them, since unequal scales distort it."""
     model = fit.model.refit
     levelled = Parts(fit.sample, labels, Residuals(model, order)).levelled
     refitted = polish(model, levelled, fit.settings.refit, threshold=1)
@@ -318,10 +318,10 @@ def parts_of(fit: Fit, labels: Array, order: int) -> Parts:
 
 
 def strengths_of(correlations: Array, shared: Array, noise: Array | float) -> Array:
-    """The root of the sum of squares over the lags, less the `noise` that chance adds to it.
+    """Partial coherence: the root of the sum of squares over the lags, minus its bias `noise`.
 
-    A linear step from a `shared` correlation ρ can exceed 1. For two channels with the correlation
-    r it gives ρ + (1 − ρ²)(r − ρ)/(1 − ρr), and that is inverted along the shared correlations.
+    A Newton step from a `shared` correlation ρ can exceed 1: for two channels with correlation r it
+    gives ρ + (1 − ρ²)(r − ρ)/(1 − ρr). This is solved for r, for the component along `shared`.
     """
     size = np.linalg.norm(shared, axis=-1)
     along = np.vecdot(correlations, shared) / np.maximum(size, 1e-12)

@@ -1,7 +1,7 @@
 """Tests of many pairs at once, by resampling. docs/compare.md has the method.
 
-A test gives each pair a nominal p-value, from an F distribution. Those are only a common scale:
-what is reported is how often resamples give one as small.
+A test gives each pair of channels a nominal p-value, from an F distribution. It serves only as a
+test statistic: the reported p-values and q-values come from how often resamples give one as small.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,10 @@ from slgm_cvx.selection.progress import Pool
 
 #: What stands in for zero in a denominator.
 TINY = 1e-200
-#: From a generator and a count to the nominal p-values of so many resamples, as rows.
+#: A function of a generator and a count, which returns a row of nominal p-values per resample.
 Draw = Callable[[np.random.Generator, int], Array]
 
-# A resample that mirrors the data must tie with them, in spite of rounding.
+# A resample that only swaps the two groups must tie with the data, in spite of rounding.
 _TIE = 1 + 1e-9
 
 
@@ -30,19 +30,19 @@ class InferenceSettings:
     #: A block has at least this many rows, and this many for each lag that is compared.
     least_block: int = 20
     rows_per_lag: int = 4
-    #: Longer recordings get longer blocks, so that they have about this many times √T.
+    #: A long recording of T rows is cut into about this many times √T blocks.
     blocks_per_root: float = 1.25
-    #: The windows in the table of strengths, unless their length is given.
+    #: The default number of windows in the table of edge strengths over time.
     windows: int = 10
-    #: The resamples are this many, divided by the level of the test.
+    #: The number of resamples is this divided by the significance level.
     resamples_per_level: int = 100
     #: The resamples in one task. It is fixed, so that the workers do not affect the result.
     resamples_per_task: int = 250
-    #: The first task is the last if its p-value is this far above the level.
+    #: Resampling stops after the first task if its p-value exceeds the level by this much.
     hopeless_margin: float = 0.2
-    #: A stretch that starts and ends within the recording does so on a grid of this many steps,
+    #: A segment between two change points has its ends on a grid of at most this many steps,
     stretch_grid: int = 12
-    #: and must gain this much more deviance than a single change, since there are more of them.
+    #: and this penalty is taken from its deviance, since such segments outnumber single changes.
     stretch_penalty: float = 6
     #: The most times that a test is repeated with the pairs that differ added to the graph.
     most_rounds: int = 4
@@ -50,11 +50,11 @@ class InferenceSettings:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """`values` has the shape (parts, pairs, lags), and `rows` has the length of each part.
+    """Partial correlations of shape (subjects or blocks, pairs, lags). `rows` has their lengths.
 
-    Most differences make an edge stronger or weaker. So half of a test's level goes to the pairs
-    that are linked on average, along the direction of that average. The other half goes to all
-    pairs and lags alike. Neither half depends on which part is on which side.
+    Most differences make an edge stronger or weaker. So half of the significance level is spent on
+    the pairs that are dependent on average, tested along their mean vector, and half on all pairs
+    at all lags. Neither test's weights depend on which subject or block is in which group.
     """
 
     values: Array
@@ -71,7 +71,7 @@ class Pairs:
 
     @cached_property
     def _shares(self) -> Array:
-        """For each view and pair, its share of the level."""
+        """For each of the two `views` and each pair, its share of the significance level."""
         count, width = self._mean.shape
         chances = chdtrc(width, self.rows.sum() * (self._mean**2).sum(axis=1))
         linked = 1 / (1 + count * chances)
@@ -79,22 +79,22 @@ class Pairs:
 
     @cached_property
     def views(self) -> list[Array]:
-        """All lags, and their part along the mean."""
-        # The lags at which the mean is mostly noise count for less.
+        """The data for the two tests: the values at all lags, and their projection on the mean."""
+        # Lags at which the mean is mostly noise are down-weighted.
         squares = self.rows.sum() * self._mean**2
         direction = self._mean * squares / (1 + squares)
         direction /= np.linalg.norm(direction, axis=1, keepdims=True) + TINY
         return [self.values, np.vecdot(self.values, direction)[:, :, None]]
 
     def combined(self, p_values: list[Array]) -> Array:
-        """The harmonic sum of the views' p-values, each over its share. Pairs are the last axis."""
+        """1 / Σ(w/p) over the two views, with w from `_shares`. Pairs are the last axis."""
         evidence = sum(w / np.maximum(p, TINY) for w, p in zip(self._shares, p_values, strict=True))
         nominal: Array = 1 / np.asarray(evidence)
         return nominal
 
 
 def dimensions(centred: Array) -> Array:
-    """In how many directions each pair's lags vary: Box's (tr V)² / tr V², for their covariance."""
+    """Box's degrees of freedom (tr V)² / tr V², for the covariance V of each pair's lags."""
     covariance = centred.transpose(1, 2, 0) @ centred.transpose(1, 0, 2)
     squares = np.maximum((covariance**2).sum(axis=(1, 2)), TINY)
     counts: Array = np.maximum(np.trace(covariance, 0, 1, 2) ** 2 / squares, 1)
@@ -102,7 +102,7 @@ def dimensions(centred: Array) -> Array:
 
 
 def squared_sums(weights: Array, values: Array) -> Array:
-    """For each row of weights on the parts, and each pair, the squared length of their sum."""
+    """‖Σ_i w_i values[i]‖², summed over the lags, for each row w of `weights` and each pair."""
     # The lags go first, since NumPy is slow to sum over a short last axis.
     sums = weights @ np.ascontiguousarray(values.transpose(2, 0, 1))
     squares: Array = np.einsum("lkp,lkp->kp", sums, sums)
@@ -120,7 +120,7 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Enough resamples for tests at this `level`."""
+    """Turns nominal p-values into resampled ones, with enough resamples for this `level`."""
 
     level: float
     rng: np.random.Generator
@@ -140,7 +140,7 @@ class Resampler:
                 len(tasks) * size + 1,
             )
         means = counts / drawn
-        # At each pair's value, the findings that chance gives are held against those in the data.
+        # Benjamini–Hochberg, on p-values from the resampled null distribution pooled over pairs.
         q_values = false_discovery_control(means[1:] / len(nominal))
         return Verdict(float(means[0]), q_values, nominal)
 
@@ -150,7 +150,7 @@ def _counts_in_draws(nominal: Array, draw: Draw, rng: np.random.Generator, count
 
 
 def _counts(nominal: Array, drawn: Array) -> Array:
-    """How many resamples are as extreme as the data; and for each pair, how many values are."""
+    """How many resamples have Σ 1/p as large as the data; then, per pair, how many p's as small."""
     as_extreme = (1 / drawn).sum(axis=1) * _TIE >= (1 / nominal).sum()
     as_small = np.searchsorted(np.sort(drawn, axis=None), nominal * _TIE, "right")
     counts: Array = np.r_[as_extreme.sum(), as_small]

@@ -1,4 +1,4 @@
-"""A single recording in blocks, and the search for those at which partial correlations change.
+"""Cutting one recording into blocks, and the search for change points in partial correlations.
 
 The blocks are nearly independent, and so can be resampled.
 """
@@ -25,8 +25,8 @@ from slgm_cvx.inference.resampling import (
 
 
 def least_per_side(level: float, paired: bool = False) -> int:
-    """The fewest parts on each of two sides with which a p-value can be below `level`."""
-    # It counts the ways to arrange them, of which the data and their mirror image are two.
+    """The fewest subjects or blocks in each of two groups for a p-value to fall below `level`."""
+    # The least p-value is 2 over the number of assignments, as swapping the groups gives a tie.
     return next(n for n in count(2) if (2**n if paired else comb(2 * n, n)) * level > 2)
 
 
@@ -37,7 +37,7 @@ def least_block(order: int, settings: InferenceSettings) -> int:
 def block_length(
     fit: Fit, order: int, rows: int, needed: int, what: str, settings: InferenceSettings
 ) -> int:
-    """The rows in a block, of which `what` must have as many as `needed` in its usable `rows`."""
+    """The rows per block. Raises ValueError, naming `what`, if `rows` give too few blocks."""
     least = fit.settings.block_length or least_block(order, settings)
     if least <= 2 * order + 2:
         raise ValueError(f"block_length must exceed {2 * order + 2} at order {order}, not {least}")
@@ -52,7 +52,7 @@ def block_length(
 
 
 def lost_rows(fit: Fit, order: int) -> str:
-    """What the filters cost, as a clause."""
+    """A clause for error messages: how many rows each trial loses to filtering."""
     model = fit.model
     lost = ceil((2 * model.refit.order + order) / model.corrections.band.share)
     lost += len(model.filters) - 1 + model.transform.scaling.lost_rows
@@ -68,10 +68,10 @@ def in_blocks(usable: Array, length: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """For each pair, the stretch of blocks whose mean is least like that of the rest.
+    """A scan statistic: for each pair, the run of blocks whose mean differs most from the rest.
 
-    `values` has the shape (blocks, pairs, lags). A stretch that runs to the end is a single change.
-    There are at `least` so many blocks between two changes, or between one and an end.
+    `values` has the shape (blocks, pairs, lags). A run, or stretch, that reaches the end is a
+    single change. Changes are at least `least` blocks from each other and from the ends.
     """
 
     values: Array
@@ -99,7 +99,7 @@ class Scan:
 
     @cached_property
     def _standard(self) -> Array:
-        """Scaled so that a contrast's square is a deviance."""
+        """The values, scaled so that a squared contrast is about χ² if nothing changes."""
         variances = np.maximum(self.values.var(axis=0, ddof=1).sum(axis=1), TINY)
         standard: Array = self.values * np.sqrt(self._dimensions / variances)[:, None]
         return standard
@@ -117,7 +117,7 @@ class Scan:
 
 
 def _nominal(pairs: Pairs, scans: list[Scan], orders: list[Array]) -> Array:
-    """For each order of the blocks and each pair, the nominal p-value of its best stretch."""
+    """For each permutation in `orders` and each pair, the nominal p-value of its best stretch."""
     best = [np.array([scan.gains(order).max(axis=0) for order in orders]) for scan in scans]
     return pairs.combined(list(map(Scan.nominal, scans, best)))
 
@@ -134,7 +134,7 @@ class Search:
     tests: Resampler
 
     def test(self, first: int, last: int) -> tuple[float, list[int]]:
-        """The p-value of these blocks being alike, and the likeliest changes among them."""
+        """The p-value for no change in these blocks, and the likeliest one or two change points."""
         pairs = self.pairs.part(first, last)
         scans = [
             Scan(view, least_per_side(self.tests.level), self.tests.settings)
@@ -142,25 +142,25 @@ class Search:
         ]
         nominal = _nominal(pairs, scans, [np.arange(last - first)])[0]
         verdict = self.tests.verdict(nominal, partial(_draw, pairs, scans))
-        # The pairs that change vote together. If none does on its own, the likeliest decides.
+        # Locate the change by the summed deviances of the significant pairs, or else the best ones.
         voters = verdict.q_values <= max(self.tests.level, verdict.q_values.min())
         gains = np.sum([scan.gains()[:, voters] for scan in scans], axis=(0, 2))
         ends = scans[0].stretches[gains.argmax()] + first
         return verdict.p_value, [end for end in ends.tolist() if end < last]
 
     def changes(self, first: int, last: int, proposed: list[int]) -> list[int]:
-        """The `proposed` changes, and those within each of the stretches that they leave."""
+        """The `proposed` change points, and those found recursively in the segments they leave."""
         found = list(proposed)
         for start, end in pairwise([first, *proposed, last]):
             if end - start >= 2 * least_per_side(self.tests.level):
                 p_value, inner = self.test(start, end)
-                # The stretches share the level, so that a false change stays as rare as asked.
+                # The level is split among the segments by length, as in a Bonferroni correction.
                 if p_value < self.tests.level * (end - start) / len(self.pairs.values):
                     found += self.changes(start, end, inner)
         return sorted(found)
 
     def confirmed(self, blocks: list[int]) -> list[int]:
-        """Without those that are no change between their neighbours, as a first guess can be."""
+        """The change points, pruned until each is significant between its two neighbours."""
         blocks = list(blocks)
         while len(blocks) > 1:
             ends = [0, *blocks, len(self.pairs.values)]

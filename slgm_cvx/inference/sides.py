@@ -24,7 +24,7 @@ DIFFERENCE_COLUMNS = ("difference", "difference_low", "difference_high")
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """Its trials, grouped by subject. One recording counts as one subject."""
+    """One of the two samples, as each subject's list of trials. A lone recording is one subject."""
 
     name: str
     subjects: list[list[Any]]
@@ -69,7 +69,7 @@ def _holds_subjects(data: Any) -> bool:
 
 
 def pooled_trials(sides: list[Side]) -> list[Any]:
-    """The trials of both sides, with named columns in the order of the first."""
+    """The trials of both sides, with any named columns put in the order of the first trial's."""
     first, trials = sides[0].trials[0], []
     for side in sides:
         for table in side.trials:
@@ -123,20 +123,20 @@ def subject_covariates(adjust: Any, sizes: list[int], paired: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class TwoSides:
-    """Welch's test, or the paired one, on the sum of squares over a pair's lags.
+    """Welch's test, or the paired one, on each pair's partial correlations at all lags together.
 
-    It is calibrated by a wild bootstrap, which gives each part's departure a random sign. A part so
-    keeps its own noise. Permutations would mix short parts with long ones, and reject too often.
+    A part is a subject or a block. A wild bootstrap gives its deviation from the common mean a
+    random sign, and so keeps its variance. Permuting parts of unequal length would over-reject.
 
     Attributes
     ----------
     size
-        So many of the first parts are one side.
+        The number of parts on the first side, which come first.
     paired
-        Whether the parts of the two sides belong together, in their order.
+        Whether the i-th parts of the two sides belong to the same subject.
     population
-        The side of subjects, 0 or 1, if the other has the blocks of one recording. That recording
-        may then lie as far from their mean as any one of them does.
+        If one side has subjects and the other the blocks of one recording: the former, 0 or 1. The
+        variance then includes that between subjects, as if the recording were one more of them.
     covariates
         Centred columns with a row for each part, whose linear effects are taken out.
     """
@@ -152,7 +152,7 @@ class TwoSides:
         return resampler.verdict(nominal, replace(self, population=None)._draw)
 
     def strengths(self, shared: Array) -> list[Array]:
-        """Those of each side's mean, at the mean of the covariates."""
+        """Each side's partial coherences, from its mean over parts, at the covariates' mean."""
         sides = np.split(self._adjusted(self.pairs.values), [self.size])
         noises = [side.var(axis=0, ddof=1).sum(axis=1) / len(side) for side in sides]
         return [
@@ -163,18 +163,18 @@ class TwoSides:
     def margins(self, shared: Array) -> Array:
         """For each pair, half the width of the 95% interval for the difference of its strengths.
 
-        It is Welch's interval, or the paired one, on the parts' values along their side's mean.
+        It is Welch's or the paired t interval, on each part's projection onto its side's mean.
         """
         solver, along, across = np.linalg.pinv(self._design), [], np.zeros(len(shared))
         for side in np.split(self._adjusted(self.pairs.values), [self.size]):
             mean = side.mean(axis=0)
             direction = mean / (np.linalg.norm(mean, axis=1, keepdims=True) + TINY)
             values = np.vecdot(side - mean, direction)
-            # A strength is no linear function of the mean, so its slope is taken over one error.
+            # Delta method: the strength's slope is a finite difference over one standard error.
             step = values.std(axis=0) / np.sqrt(len(side)) + 1e-9
             ends = (strengths_of(mean + n * step[:, None] * direction, shared, 0) for n in (1, 0))
             along.append(values * np.subtract(*ends) / step)
-            # The noise in the other directions counts at second order, so in weak edges.
+            # Noise orthogonal to the mean adds a second-order term, which matters for weak edges.
             others = (side.var(axis=0, ddof=1).sum(axis=1) - values.var(axis=0, ddof=1)) / len(side)
             across += others**2 / (
                 2 * max(side.shape[2] - 1, 1) * (mean**2).sum(axis=1) + others + TINY
@@ -208,7 +208,7 @@ class TwoSides:
         return self._nominal(rng.choice([-1.0, 1.0], (count, len(self.pairs.values))))
 
     def _nominal(self, signs: Array) -> Array:
-        """Each row of `signs` multiplies the parts' departures from what the two sides share."""
+        """The nominal p-values, with the parts' deviations multiplied by each row of `signs`."""
         test = self._paired if self.paired else self._welch
         return self.pairs.combined([test(view, signs) for view in self.pairs.views])
 
@@ -217,7 +217,7 @@ class TwoSides:
         solver, basis = np.linalg.pinv(self._design), np.linalg.qr(self._design)[0]
         values = self._adjusted(values) - np.tensordot((solver[0] + solver[1]) / 2, values, 1)
         contrast, sides = solver[0] - solver[1], self._design[:, :2].T > 0
-        # For each side, row of signs and column of the basis: the signed values' coordinate.
+        # Each side's term of basisᵀ(signs · values), for every row of signs.
         flat = values.reshape(len(values), -1)
         own = [(signs[:, None, side] * basis[side].T) @ flat[side] for side in sides]
         fitted, errors, freedoms = own[0] + own[1], [], []
@@ -247,7 +247,7 @@ def _variances(signs: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Compared(Verdict):
-    """With each pair's strength on each side, and the margin of error of their difference."""
+    """A test's result, with each pair's strength on both sides and the 95% margin of their gap."""
 
     strengths: list[Array]
     margins: Array
@@ -258,8 +258,9 @@ def compared(
 ) -> Compared:
     """Test every pair. `sides` picks and arranges the parts' correlations.
 
-    A pair that differs but is no shared edge joins the graph, and the test is repeated, since its
-    difference would spread to other pairs. `wholes` numbers the stretch that each part belongs to.
+    Cancelling drivers leaks a pair's difference into other pairs, which is undone only for edges.
+    So non-edges that differ are added to the graph, and the test is repeated. `wholes` numbers the
+    subject, recording or segment that each part belongs to.
     """
     graph, verdicts = parts.residuals.model.adjacency, []
     for _ in range(tests.settings.most_rounds):
@@ -271,8 +272,8 @@ def compared(
             break
         graph = graph | (best & best.T)
     if wholes[-1] + 1 < len(wholes):
-        # A short block's own filters take away some of its dependence. That leaves the test valid,
-        # but the strengths must come from the whole stretches.
+        # Filters fitted to a short block remove some of its dependence. The test stays valid, but
+        # the strengths would be too low, so the blocks are recentred on their whole's estimate.
         for index, whole in enumerate(
             replace(parts, labels=wholes[parts.labels]).correlations(used)
         ):
