@@ -1,7 +1,7 @@
-"""A band of frequencies, stretched over the whole circle so that it can be fitted alone.
+"""Fitting one band of frequencies alone, by mapping it linearly onto 0 to ½ cycles per step.
 
-The inverse spectrum is sparse minus low rank at each frequency, so stretching changes neither the
-graph nor the drivers. The shorter series has as many values as the band has information.
+The inverse spectral density is sparse minus low rank at each frequency, so this stretching keeps
+the graph and the hidden drivers. It shortens the series in proportion to the bandwidth.
 """
 
 from dataclasses import dataclass
@@ -58,7 +58,7 @@ class Band:
         return np.fft.irfft(kept, 2 * len(kept) - 1, axis=0, norm="ortho")
 
     def of_lags(self, lags: Array) -> Array:
-        """The lags of the stretched series, from all the lags of a series that are not 0."""
+        """The stretched series' autocovariances. `lags` has all nonzero ones of the original."""
         if self.share == 1 or len(lags) == 1:
             return lags
         stretched = (np.arange(2 * len(lags)) + 0.5) / (4 * len(lags))
@@ -89,7 +89,7 @@ FULL_BAND = Band()
 
 
 def occupied_band(white: list[Array], settings: PreparationSettings) -> Band:
-    """Where whitened trials have their power, if a filter left part of the spectrum empty.
+    """The pass band, estimated from whitened trials, if a filter left part of the spectrum empty.
 
     Whitening flattens any natural spectrum, however coloured. It cannot fill a stop band.
     """
@@ -116,9 +116,9 @@ def occupied_band(white: list[Array], settings: PreparationSettings) -> Band:
 
 
 def confirmed_band(stated: Band, trials: list[Array], settings: PreparationSettings) -> Band:
-    """The ends of a `stated` band beyond which standardised trials do lack power.
+    """The `stated` band, with only those cutoffs beyond which the trials really lack power.
 
-    A header can be stale, or come from a channel that is not among these.
+    A file's header can be out of date, or describe a channel that is not among these.
     """
     if stated.share == 1:
         return stated
@@ -132,7 +132,7 @@ def confirmed_band(stated: Band, trials: list[Array], settings: PreparationSetti
         ratios = power[outside].mean(axis=0) / (power[inside].mean(axis=0) + 1e-300)
         return bool(np.median(ratios) < settings.stop_band_level)
 
-    # The far half of what is left out is held against the near quarter of what is kept.
+    # Compare the outer half of each stop band with the nearest quarter of the pass band.
     (low, high), near = (stated.low, stated.high), (stated.high - stated.low) / 4
     below = is_empty(
         (frequencies > 0) & (frequencies < low / 2), Band(low, low + near).contains(frequencies)
@@ -142,10 +142,10 @@ def confirmed_band(stated: Band, trials: list[Array], settings: PreparationSetti
 
 
 def _stop_band(power: Array, level: float) -> tuple[float, float]:
-    """The shares of all frequencies, from this end, that are empty and that are left out.
+    """The shares of all frequencies, at the start of `power`, that are under `level` and are cut.
 
-    A frequency is left out to the degree that the power has not yet risen from 0.4 to 0.8 of its
-    level, so the band's edge moves little when the power does.
+    `power` is 1 in the pass band. A frequency is cut with a weight that falls from 1 to 0 as the
+    running maximum of `power` rises from 0.4 to 0.8, so the cutoff is continuous in the data.
     """
     outside = np.clip(2 - np.maximum.accumulate(power) / 0.4, 0, 1)
     return float(outside @ (power < level)) / len(power), float(outside.mean())

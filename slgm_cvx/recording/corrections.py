@@ -1,11 +1,11 @@
-"""The three corrections of whitened channels, their inverse, and what the user is told.
+"""Three corrections of the whitened channels, their inverse, and the messages that report them.
 
-They are for a filter, for shared shocks, and for directions that were taken out of the channels,
-as by an average reference or after ICA.
+They restrict the fit to a pass band, down-weight shocks that hit all channels, and make up for
+directions that were projected out of the channels, as by an average reference or after ICA.
 
-With one direction u gone, the pseudo-inverse of the spectrum is K − KuuᵀK / (uᵀKu), where K has
-the true graph. That is the model with one more driver, of infinite variance. White noise along u
-stands in for it. Only its covariance is added, to the lags, and it is left out of every result.
+If K is the true inverse spectral density and a direction u is removed, the pseudo-inverse of the
+spectral density is K − KuuᵀK / (uᵀKu): the model with one more hidden driver, of infinite variance.
+White noise along u stands in for it. Its covariance is added at lag 0, and no result reports it.
 """
 
 from dataclasses import dataclass, field, replace
@@ -27,17 +27,17 @@ _LONGEST_MEMORY = 48
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Each has a column for each direction: what its signal adds, and the weights that cancel."""
+    """Removed directions: the columns of `signals` span them, and `nulls`ᵀ y = 0 in the data."""
 
     signals: Array
     nulls: Array
 
     def scaled(self, gain: Array) -> "Reference":
-        """For the channels times `gain`."""
+        """The same directions after each channel is multiplied by its `gain`."""
         return Reference(self.signals * gain[:, None], self.nulls / gain[:, None])
 
     def covariance(self, sample: Sample, size: float) -> Array:
-        """That of the stand-ins, each of `size` times the sample's deviation."""
+        """The stand-in noise's covariance, at `size` times the sample's RMS in each direction."""
         power = size**2 * sample.own_lags(0).mean() / np.mean(self.signals**2, axis=0)
         covariance: Array = (power * self.signals) @ self.signals.T
         return covariance
@@ -46,7 +46,7 @@ class Reference:
         return sample.plus_noise(self.covariance(sample, size))
 
     def removed(self, lags: Array) -> Array:
-        """The lags without the stand-ins. A trace is left, so that the likelihood is finite."""
+        """The autocovariances without the stand-in noise. A ridge keeps the likelihood finite."""
         identity, nulls = np.eye(len(self.nulls)), self.nulls.T
         projection = identity - self.signals @ np.linalg.solve(nulls @ self.signals, nulls)
         projected: Array = projection @ lags @ projection.T
@@ -57,12 +57,12 @@ class Reference:
 def lost_directions(
     trials: list[Array], scale: Array, settings: PreparationSettings
 ) -> tuple[Reference, str] | None:
-    """What standardised channels have lost, with a note. `scale` has their deviations."""
+    """Any directions projected out of the channels, and a message. `scale` standardised them."""
     series, weights = np.concatenate(trials), scale / scale.max()
     # A channel so much smaller than the others would vanish in their sum, whatever it holds.
     if len(scale) < settings.least_referenced_channels or weights.min() < 1e-6:
         return None
-    # A median, since a few filled-in values break the identity.
+    # The channels' sum is judged by its median square, since imputed values need not sum to 0.
     left = np.median((series @ weights) ** 2) / (weights @ weights)
     averaged = left <= settings.referenced_variance * np.median(series**2)
     nulls = _projected_out(series, weights, settings)
@@ -73,7 +73,7 @@ def lost_directions(
         )
     if not nulls.size:
         return None
-    # In the data's own units a projection is orthogonal. This basis depends on no order.
+    # The projection is orthogonal in the original units. The SVD makes the basis order-independent.
     basis = np.linalg.qr(nulls / weights[:, None])[0]
     signals = np.linalg.svd(basis / weights[:, None], full_matrices=False)[0]
     return Reference(signals * np.copysign(1, (signals**3).sum(axis=0)), nulls), (
@@ -112,7 +112,7 @@ class Corrections:
     band
         The frequencies that are fitted.
     reweighted
-        Whether rows with large shocks weigh less.
+        Whether rows with large innovations are down-weighted.
     reference
         The directions that the whitened channels lack, if any.
     off_band
@@ -127,7 +127,7 @@ class Corrections:
 
     @property
     def added_drivers(self) -> int:
-        """The drivers of the fitted model that are no part of the recording."""
+        """The number of fitted hidden drivers that only stand in for removed directions."""
         return self.reference.signals.shape[1] if self.reference else 0
 
     def apply(self, white: Sample) -> Sample:
@@ -142,9 +142,9 @@ class Corrections:
         return order if share == 1 else min(int(np.ceil(4 * (order + 1) / share)), _LONGEST_MEMORY)
 
     def undone(self, model: Autoregression) -> Autoregression:
-        """The process of the whitened channels, from that of the corrected ones.
+        """The autoregression of the whitened channels, from the `model` of the corrected ones.
 
-        Off the band their spectrum is flat.
+        Outside the band its spectral density is the constant `off_band`.
         """
         band, order = self.band, self.whitened_order(model.order)
         if band.share == 1 and self.reference is None:

@@ -1,4 +1,4 @@
-"""What a user should know of a recording before trusting its graph, in words and a picture."""
+"""Warnings about a recording's size, gaps and collinearity, and a binned overview for plotting."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ def size_warnings(recording: Recording, sample: Sample) -> list[str]:
             f"there are no more samples than channels ({length} for {count}), so only the "
             "strongest edges can be found: check that each row is a time step"
         ]
-    # By Fisher's z, the correlation that stands out among so many pairs in half of all recordings.
+    # `least` is the correlation at which Fisher's z test, Bonferroni-corrected, has 50% power.
     rows = sample.length / np.median(sample.inflation[np.triu_indices(count, 1)])
     least = np.tanh(np.sqrt(chdtri(1, 0.1 / (count * (count - 1))) / max(rows - 3, 1)))
     if least < _STRONG_CORRELATION:
@@ -37,7 +37,7 @@ def size_warnings(recording: Recording, sample: Sample) -> list[str]:
 
 
 def missing_warnings(recording: Recording, missing_share: Array, apart: Array) -> list[str]:
-    """`apart` marks the pairs that are never observed together."""
+    """`apart` marks the pairs of channels that are observed together too seldom to be tested."""
     found = []
     if missing_share.any():
         worst = int(np.argmax(missing_share))
@@ -56,7 +56,7 @@ def missing_warnings(recording: Recording, missing_share: Array, apart: Array) -
 
 
 def order_warnings(sample: Sample, order: int | None) -> list[str]:
-    """Warnings about an order that the user fixed, or a ValueError if no trial is as long."""
+    """Warnings about an order that the user fixed, or a ValueError if no trial is longer."""
     if not order:
         return []
     longest = max(map(len, sample.trials))
@@ -110,10 +110,10 @@ def _dependent(covariance: Array, least: float) -> Array:
 
 
 def _typical_correlation(series: Array, covariance: Array) -> Array:
-    """The correlations without the most unusual rows, any of which could hide an identity."""
+    """The correlations without the 2% of rows of highest leverage, which can hide collinearity."""
     leverage = (series @ np.linalg.inv(covariance) * series).sum(axis=1)
     typical = np.cov(series[leverage <= np.quantile(leverage, 0.98)].T)
-    # A channel of rare events may have none left.
+    # A channel of rare events may have no variance left.
     scale = np.where(np.diag(typical) > 1e-12, np.sqrt(np.diag(typical)), np.inf)
     correlation: Array = typical / np.outer(scale, scale)
     np.fill_diagonal(correlation, 1)
@@ -127,14 +127,14 @@ class Overview:
     Attributes
     ----------
     ranges
-        The least and the greatest value of each bin and channel, of shape (2, bins, m). The range
-        of the values that were fitted is 1 to 255, and 0 is for a bin with no value.
+        The least and the greatest value of each bin and channel, of shape (2, bins, channels). The
+        range of a channel's cleaned values is mapped to 1..255, and 0 marks a bin with no value.
     masked
-        Of shape (bins, m): whether a value was taken as missing.
+        Of shape (bins, channels): whether cleaning marked a value in the bin as missing.
     starts, splits
         The rows at which the trials start as they were given, and those at which one was split.
     dates
-        Those of all rows, if they have any.
+        The date of each row, if the rows have dates.
     """
 
     ranges: Array

@@ -30,7 +30,7 @@ class Terms:
     trend
         For each channel, whether it has a straight line.
     season
-        The number of phases that each have a level of their own.
+        The period of the seasonal means, in rows, or 1 for none.
     frequencies
         Those of the sinusoids, in cycles per step.
     drift
@@ -38,7 +38,7 @@ class Terms:
     response
         Whether the nth rows of all trials share a mean.
     scales
-        Whether each subject has its own scale about its mean.
+        Whether each subject's residuals have their own standard deviation.
     """
 
     trend: Array
@@ -66,7 +66,7 @@ class Terms:
         )
 
     def drift_size(self, length: int) -> int:
-        """The regressors of the drift in so many rows: a ramp, and cosines up to its frequency."""
+        """The number of drift regressors for `length` rows: a ramp, and cosines up to `drift`."""
         cosines = round(2 * self.drift * length)
         return cosines + bool(cosines)
 
@@ -77,8 +77,8 @@ class Baseline:
 
     It is levels[t mod season] + t·slope, plus the sinusoids and the drift. `waves` has the
     coefficients of the cosines and then the sines at `frequencies`. The `drift` spans the `length`
-    rows that were fitted, and keeps its last value after them. `gain` is the subject's scale about
-    that mean, relative to the other subjects'.
+    rows that were fitted, and keeps its last value after them. `gain` is the standard deviation of
+    the subject's residuals, relative to the other subjects'.
     """
 
     levels: Array
@@ -126,7 +126,7 @@ def fitted_baseline(series: Array, terms: Terms) -> Baseline:
     if terms.trend.any():
         slope = terms.trend * _regression(series, steps[:, None] / length, season)[0] / length
     rest = series - steps[:, None] * slope
-    # Too short a stretch would be fitted exactly.
+    # With fewer than three rows for each coefficient, the sinusoids would overfit and are omitted.
     count = len(terms.frequencies) * (length >= 6 * len(terms.frequencies))
     sinusoids = _sinusoids(steps, terms.frequencies[:count])
     design = np.hstack([sinusoids, _drift(steps, terms.drift_size(length), length)])
@@ -142,7 +142,7 @@ def _sinusoids(steps: Array, frequencies: Array) -> Array:
 
 
 def _drift(steps: Array, size: int, length: int) -> Array:
-    """A ramp, and the cosines of 1, 2, … half turns in `length` rows. All hold still outside."""
+    """A ramp and cos(πk(t + ½)/`length`) for 0 < k < `size`, held constant outside those rows."""
     places = (steps.clip(0, length - 1) + 0.5) / max(length, 1)
     design = np.cos(np.pi * np.outer(places, np.arange(size)))
     design[:, :1] = 2 * places[:, None] - 1
@@ -150,7 +150,7 @@ def _drift(steps: Array, size: int, length: int) -> Array:
 
 
 def _regression(series: Array, design: Array, season: int) -> Array:
-    """Each channel's coefficients of the columns of `design`, beside a level for each phase."""
+    """Each channel's least-squares coefficients on `design`, with an intercept for each phase."""
     coefficients = np.zeros((design.shape[1], series.shape[1]))
     if not design.size:
         return coefficients
@@ -177,7 +177,7 @@ def _regression(series: Array, design: Array, season: int) -> Array:
 def phase_means(series: Array, season: int) -> Array:
     """The mean at each phase of the season, or the overall mean where a phase has no value."""
     present = ~np.isnan(series)
-    # Measured from a value of its own, so that a large offset costs no digits.
+    # Subtract each channel's first value, so that a large offset causes no rounding error.
     anchor = np.nan_to_num(series[present.argmax(axis=0), np.arange(series.shape[1])])
     shifted = np.where(present, series - anchor, 0)
     sums = np.stack([shifted[phase::season].sum(axis=0) for phase in range(season)])
@@ -200,7 +200,7 @@ class FittedMean:
 
 
 def fitted_mean(trials: list[Array], subjects: Subjects, terms: Terms) -> FittedMean:
-    """By least squares."""
+    """The least-squares mean, by backfitting between the baselines and the shared response."""
     response = np.zeros((max(map(len, trials)) * terms.response, trials[0].shape[1]))
     gains = subjects.gains(trials) if terms.scales else np.ones((len(subjects.members), 1))
     of_trials = gains[subjects.owners]
@@ -235,7 +235,7 @@ def less_response(trial: Array, response: Array) -> Array:
 
 
 def _mean_trial(trials: list[Array]) -> Array:
-    """The mean of the nth rows, up to the last row that three trials have."""
+    """The average over trials, row by row, as far as at least three trials reach."""
     sums, counts = np.zeros((2, max(map(len, trials)), trials[0].shape[1]))
     for trial in trials:
         sums[: len(trial)] += np.nan_to_num(trial)
@@ -246,7 +246,7 @@ def _mean_trial(trials: list[Array]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """What new data need to know of the fitted baselines.
+    """The fitted baselines, as far as they are needed to centre new data.
 
     Attributes
     ----------
@@ -325,7 +325,7 @@ def placed(baseline: Baseline, series: Array, scale: Array) -> Baseline:
     squares = (squares - 2 * fftconvolve(means, rows[::-1], "valid", axes=0)).sum(axis=1)
     penalties = np.full(length + 1, float(_PLACEMENT_PENALTY))
     penalties[[0, max(length - len(series), 0)]] = _PLACEMENT_PENALTY * (len(series) < length) / 10
-    # Of the places that a cycle makes equally good, the latest is taken.
+    # If a cycle makes several shifts fit equally well, the latest is taken.
     penalties += 1e-3 * np.linspace(1, 0, length + 1)
     penalties[length] = 1e-2 * (len(series) == length)
     return baseline.advanced(int(np.argmin(squares + penalties)))

@@ -1,8 +1,8 @@
 """Missing values, by the EM algorithm on a vector autoregression. Nothing is drawn at random.
 
-The expected lags of a series with gaps are those of its conditional mean, plus those of the
-conditional covariance. Unlike the lags of whichever pairs are present, they always belong to a
-process.
+The expected sample autocovariances ("lags") of a series with gaps are those of its conditional
+mean, plus the conditional covariances of the missing values. Unlike estimates from pairwise
+complete observations, they always form a positive semidefinite sequence.
 """
 
 from dataclasses import dataclass
@@ -85,7 +85,7 @@ class Conditional:
 def conditional(model: Autoregression, series: Array) -> Conditional:
     """The missing values' distribution given the rest.
 
-    In the first n rows their prior is N(0, 1).
+    In the first `model.order` rows, which have no full past, their prior is N(0, 1).
     """
     missing = np.isnan(series)
     filled = np.where(missing, 0, series)
@@ -103,7 +103,7 @@ def conditional(model: Autoregression, series: Array) -> Conditional:
 
 
 def _banded_precision(taps: Array, missing: Array) -> Array:
-    """Entry ((t−d, p), (t, q)) sums (B_{k+d}ᵀ B_k)[p, q] over the innovations t+k in the series."""
+    """Entry ((t−d, p), (t, q)) sums (B_{k+d}ᵀ B_k)[p, q] over innovations t+k, where B = `taps`."""
     (length, channels), order = missing.shape, len(taps) - 1
     times, which = np.nonzero(missing)
     width = int((np.arange(len(times)) - np.searchsorted(times, times - order)).max()) + 1
@@ -132,7 +132,7 @@ def expected_sample(
     inflation = np.ones_like(model.noise_covariance) if inflation is None else inflation
     if not any(np.isnan(trial).any() for trial in trials):
         return Sample(trials, inflation)
-    # With zeros around each trial, the covariance has no step there for a filter to magnify.
+    # Zero padding avoids a jump in the covariance at a trial's ends, which a filter would amplify.
     unseen = conditional(model, _joined(trials, model.order)).lag_sums(_REACH)
     means = [conditional(model, trial).mean for trial in trials]
     return Sample(means, inflation, unseen=unseen / sum(map(len, trials)))
@@ -161,16 +161,16 @@ def completed(
 ) -> Sample:
     """Standardised trials, with their expected lags under an unrestricted autoregression.
 
-    EM leaves what the data do not determine as it is in `start`. By default the channels are
-    independent there. From a fitted model, it goes only so far that the lags are as noisy as
-    complete ones. More noise would spread to the tests of other pairs, through the drivers.
+    What the data do not determine stays as in `start`, which by default has independent channels.
+    From a given `start`, EM stops once the lags have about the variance that complete data give.
+    More noise would spread to the tests of other pairs, through the hidden drivers.
     """
     length, channels = sum(map(len, trials)), trials[0].shape[1]
     if not any(np.isnan(trial).any() for trial in trials):
         return Sample(trials, np.ones((channels, channels)))
     order = _working_order(trials, settings)
     together = _shares_together(trials, order)
-    # A round closes the share f of the distance to a pair's estimate, if f of its rows are there.
+    # If a pair is observed in a share f of the rows, a round of EM leaves 1 − f of its error.
     # Stopping early shrinks the pairs that few rows determine, which would otherwise be overfitted.
     needed = np.log(0.02) / np.log1p(-0.999 * together[together > 0].min())
     model, last_variance = start or _independent_model(trials), np.inf
@@ -182,7 +182,7 @@ def completed(
         lags, unseen = pooled_lags([given.mean], order) * len(given.mean), given.lag_sums(order)
         lags[: len(unseen)] += unseen
         model = _working_model(lags / length, length, settings)
-        # Nearly collinear channels take more rounds, in which the least variance still falls.
+        # Go on while the least innovation variance falls, as it does for nearly collinear channels.
         variance = np.linalg.eigvalsh(model.noise_covariance)[0]
         if count >= min(needed, settings.em_rounds) and variance > 0.9 * last_variance:
             break
@@ -191,10 +191,10 @@ def completed(
 
 
 def _inflation(shares: Array, steps: int) -> Array:
-    """For each pair, the most that missing values multiply the variance of any of its lags by.
+    """For each pair, the variance inflation due to missing values, at the lag where it is largest.
 
-    After r steps of EM, a lag with the share f of its products has the factor (1 − (1 − f)^r)² / f.
-    That peaks near f = 1.25 / r. A channel's own memory can raise a smaller share to that.
+    After r steps of EM, it is (1 − (1 − f)^r)² / f if a share f of the lag's products is observed.
+    That peaks near f = 1.25 / r. A smaller f is raised to this, since autocorrelation can do so.
     """
     shares = shares.clip(min=min(1.25 / steps, 1))
     factors: Array = ((1 - (1 - shares) ** steps) ** 2 / shares).max(axis=0).clip(min=1)
@@ -211,7 +211,7 @@ def rows_together(trials: list[Array], settings: PreparationSettings) -> Array:
 
 
 def _working_order(trials: list[Array], settings: PreparationSettings) -> int:
-    """As high as the fullest channel allows, or missing values would absorb its errors."""
+    """The order of EM's VAR: the highest that the data allow, as a low one biases imputation."""
     counts = (~np.isnan(np.concatenate(trials))).sum(axis=0)
     affordable = counts.max() // (settings.rows_per_working_coefficient * len(counts))
     longest = max(map(len, trials))
@@ -233,7 +233,7 @@ def _independent_model(trials: list[Array]) -> Autoregression:
         times = np.flatnonzero(~np.isnan(column))
         values, gap = column[times], np.median(np.diff(times))
         correlation = values[1:] @ values[:-1] / (values @ values + 1e-300)
-        # The root of a chance correlation across long gaps would be near 1.
+        # Subtract two standard errors, or the gap-th root of a chance correlation would be near 1.
         memories.append(max(correlation - 2 * (gap > 1) / np.sqrt(len(times)), 0) ** (1 / gap))
     variances = (np.nanmean(rows**2, axis=0) + 1e-12) * (1 - np.square(memories))
     return Autoregression(np.diag(memories)[None], np.diag(variances))
@@ -243,7 +243,7 @@ def _working_model(lags: Array, length: int, settings: PreparationSettings) -> A
     channels = lags.shape[1]
     diagonals(lags)[0] += 1e-7  # channels may be collinear
     if length < 2 * settings.rows_per_coefficient * channels:
-        # Too short to trust all its cross-covariances.
+        # In a short series, the cross-covariances are shrunk toward 0.
         kept = length / (length + 2 * channels)
         lags *= kept + (1 - kept) * np.eye(channels)
     return levinson(lags)

@@ -1,8 +1,8 @@
-"""Values that their neighbours cannot explain: single cells, a trial's ends, and jumps in level.
+"""Detection of outlying ("wild") values, of outlying rows at a trial's ends, and of level shifts.
 
-The level jumps where runs were joined end to end. Binary segmentation proposes such rows. Slow
-dependence gives them too, so each must also be a step: most of the change comes at once, and it
-stands out among the changes elsewhere.
+The level jumps where runs were joined end to end. Binary segmentation proposes the change points.
+Strong autocorrelation gives spurious ones, so each must also be abrupt, and large compared with
+the changes in mean elsewhere.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from slgm_cvx.recording.scaling import Scaling, skewed_channels
 from slgm_cvx.recording.settings import DamageSettings, StepLog
 from slgm_cvx.recording.statistics import is_continuous, quantiles, robust_deviation, stacked
 
-# A cell is compared with one of these multiples of the sum of its two neighbours.
+# A value is predicted by the sum of its two neighbours in time, times the best of these weights.
 _WEIGHTS = np.linspace(-0.3, 0.5, 9)
-# Wild cells that lie side by side hide each other, and are found in turn.
+# Adjacent outliers mask each other, so the search is repeated up to this many times.
 _PASSES = 4
-# Heavy tails are told from wild cells by the scores between this and the threshold.
+# The number of scores between this and the outlier threshold measures how heavy the tails are.
 _SHOULDER = 3
 # In a skewed channel, residuals are divided by at least this many robust standard deviations.
 _SKEWED = 20
@@ -34,10 +34,10 @@ _LONGEST_END = 10
 
 
 def wild_ends(trials: list[Array]) -> Array:
-    """The cells of the rows at a trial's end that run far out, as an extrapolation does.
+    """A mask of the rows at a trial's ends that diverge, as an extrapolation does.
 
-    They have no neighbours on one side, so each row is compared with the next one inward. The most
-    surprising must be twice as surprising as any row of the interior.
+    Each row is compared with the next one inward, by the sum of squared standardised differences.
+    The largest such sum at that end must exceed twice the largest in the interior.
     """
     values, earlier = stacked(trials)
     deviations = robust_deviation(values - earlier)
@@ -63,11 +63,11 @@ def wild_ends(trials: list[Array]) -> Array:
 
 
 def wild_cells(trials: list[Array], settings: DamageSettings) -> Array:
-    """A mask of isolated outliers. Rows in which many channels jump are weighted down later."""
+    """A mask of isolated outliers. It omits rows where many channels jump: see `robust.py`."""
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     values = np.concatenate([y - quantiles(y, [0.5]) for y in trials if len(y)])
     wild, channels = np.zeros(values.shape, bool), values.shape[1]
-    # A skewed channel's long tail has no outliers. A later step transforms such a channel.
+    # A skewed channel's long tail must not count as outliers. A later step transforms the channel.
     least = _SKEWED * robust_deviation(values) * skewed_channels(trials)
     threshold = None
     for _ in range(_PASSES):
@@ -81,7 +81,7 @@ def wild_cells(trials: list[Array], settings: DamageSettings) -> Array:
 
 
 def _scores_by_channel(values: Array, cuts: Array, least: Array) -> Array:
-    """A few channels at a time, so that their columns stay in the cache."""
+    """`_scores` for a few channels at a time, so that their columns stay in the cache."""
     pool = enclosing_workers()
     shares = pool.shares(values.shape[1], len(values) // 4, cached=True)
     return np.hstack(
@@ -90,7 +90,7 @@ def _scores_by_channel(values: Array, cuts: Array, least: Array) -> Array:
 
 
 def _scores(trials: list[Array], least: Array) -> Array:
-    """Each cell's surprise in robust deviations of at `least`, or 0 if a neighbour's is greater."""
+    """Each |prediction error| / max(its robust deviation, `least`), or 0 unless a local maximum."""
     values = np.concatenate(trials)
     padded = [np.pad(interpolated(y), ((1, 1), (0, 0)), "reflect") for y in trials if len(y)]
     around = np.concatenate([rows[:-2] + rows[2:] for rows in padded])
@@ -103,11 +103,11 @@ def _scores(trials: list[Array], least: Array) -> Array:
     lengths = np.array([len(trial) for trial in trials if len(trial)])
     ends = np.r_[np.cumsum(lengths) - 1, np.cumsum(lengths) - lengths]
     residuals[ends] *= 1 - 2 * weights.clip(min=0)
-    # A channel that mostly holds still, or has few levels, has no scale for surprises.
+    # A channel that is mostly constant, or has few distinct values, gets scores of 0.
     deviation, (low, high) = robust_deviation(residuals), quantiles(residuals, [0.3, 0.7])
     deviation = np.where(high - low > deviation / 3, np.maximum(deviation, least), np.inf)
     scores = np.nan_to_num(np.abs(residuals) / deviation)
-    # The neighbour of a wild cell is surprising too, but lies near the median of the rows around.
+    # An outlier's neighbour is badly predicted too, but is spared if it is near the running median.
     rows, channels = np.nonzero(scores > _SHOULDER)
     window = (rows + np.arange(-5, 6)[:, None]).clip(0, len(values) - 1)
     off = np.abs(values[rows, channels] - quantiles(values[window, channels], [0.5])[0])
@@ -175,7 +175,7 @@ def _jumps(trial: Array, settings: DamageSettings) -> list[int]:
 def _proposed(
     split: Callable[[int, int], tuple[float, int]], series: Array, settings: DamageSettings
 ) -> list[int]:
-    """The ends of the stretches, split while a split gains more than white noise would."""
+    """Segment boundaries by binary segmentation, until a split explains no more than noise."""
     limits, floor = [0, len(series)], chdtri(series.shape[1], 0.01) * series.var()
     while len(limits) - 2 < settings.most_jumps:
         gain, row = max(split(*span) for span in pairwise(limits))
@@ -186,7 +186,7 @@ def _proposed(
 
 
 def _split(series: Array, first: int, last: int, least: int) -> tuple[float, int]:
-    """The most squares that two means in place of one can explain, and where the second starts."""
+    """The largest drop in the sum of squares from one change in mean, and the row of the change."""
     length, counts = last - first, np.arange(least, last - first - least + 1)
     if not len(counts):
         return 0, first
@@ -211,7 +211,7 @@ def _whitened(series: Array, limits: list[int]) -> Array:
 
 
 def _pinpointed(series: Array, limits: list[int], reach: int) -> list[int]:
-    """Each change point at the nearby row that least surprises a first-order autoregression."""
+    """Each change point, moved to the nearby row that minimises a VAR(1)'s squared innovations."""
     if not limits[2:]:
         return []
     means, rest = _without_levels(series, limits)
@@ -240,7 +240,7 @@ def _merits(series: Array, present: Array, limits: list[int], settings: DamageSe
     sums = np.cumsum(np.pad(rest, ((1, 0), (0, 0))), axis=0)
 
     def steps(rows: Array | int, width: int) -> Array:
-        """The mean of so many rows from these on, less that of those before."""
+        """The mean of the `width` rows from `rows` on, less that of the `width` rows before."""
         total: Array = sums[rows + width] - 2 * sums[rows] + sums[rows - width]
         return total / width
 
@@ -249,7 +249,7 @@ def _merits(series: Array, present: Array, limits: list[int], settings: DamageSe
         width = min(*sizes[index : index + 2], length // 6) // 3
         jump = means[index + 1] - means[index]
         usual = (steps(np.arange(width, length - width, width // 2 + 1), width) ** 2).mean(axis=0)
-        # In a wild spell, means differ more by chance.
+        # Where the local variance is high, means differ more by chance.
         power = (rest[row - 2 * width : row + 2 * width] ** 2).mean(axis=0)
         usual *= np.maximum(power / variances, 1)
         surprise = ((jump + steps(row, width)) ** 2 / (usual + 1e-12)) @ present**2

@@ -29,16 +29,16 @@ from slgm_cvx.recording.whitening import band_filters, filtered, whitening_filte
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`filters` whiten the standardised channels, and `corrections` make those into `sample`.
+    """The `sample` to fit: standardised channels after whitening `filters` and `corrections`.
 
     Attributes
     ----------
     unweighted
-        `sample` before any rows were weighted, in the units of `filters`.
+        `sample` without the down-weighting of large shocks, on the scale of the filters' output.
     centred
-        The trials of `sample` by subject, as they are compared.
+        The trials less their subjects' estimated means, for measuring variation between subjects.
     amplification
-        For each pair, the factor by which EM multiplies a change in the observed values' lags.
+        For each pair, the factor by which EM magnifies a change in the observed autocovariances.
     rows
         For each row of the sample, its place among all the rows that were given.
     last_complete
@@ -63,7 +63,7 @@ def prepared(
     settings: PreparationSettings,
     start: Autoregression | None = None,
 ) -> Prepared:
-    """Complete, whiten and correct. `start` is as in `completed`."""
+    """Impute, whiten and correct. `start` is the model from which the EM imputation starts."""
     recording, log = residuals.recording, deepcopy(residuals.log)
     standard = completed(residuals.values, settings, start)
     standard = replace(standard, inflation=standard.inflation / _share_left(residuals))
@@ -76,7 +76,7 @@ def prepared(
         filters = whitening_filters(standard, settings, shared=reference is not None)
     white = filtered(standard, filters)
     present = ~np.isnan(np.concatenate(residuals.values))
-    # The expectations of missing values are smooth, as a filter's output is.
+    # Imputed values are smooth, so too many of them would look like a low-pass filter.
     shows_band = len(filters) > 1 and np.mean(~present) < settings.damage.most_damaged
     band = _chosen_band(recording, standard, white if shows_band else None, settings, log)
     if band.share < 1 and len(filters) > 1:
@@ -92,7 +92,7 @@ def prepared(
     )
     kept_size = 1.0
     if has_shocks:
-        # The filters' gain gives the model back the mean power that the weights take away.
+        # The weights shrink the series by `kept_size`. The filters include it, so it is undone.
         sample, kept_size, spikes = reweighted(sample, settings)
         unweighted = unweighted.scaled(kept_size)
         lost = len(filters) - 1 + residuals.transform.scaling.lost_rows
@@ -105,7 +105,7 @@ def prepared(
 
     owners = Subjects.of(recording.subjects, len(recording.trials)).owners
     owners = owners[[len(band.of(trial[:, :1])) > 0 for trial in white.trials]]
-    # The transform of a band is circular, so its trials lose no products at their ends.
+    # A band is cut out by a circular FFT, so its trials need no correction for being short.
     short = settings if band.share == 1 else replace(settings, short_trial=0)
     sample, centred = unbiased(sample, owners, short)
     unweighted = replace(unweighted, unbiasing=sample.unbiasing)
@@ -134,7 +134,7 @@ def prepared(
 
 
 def _share_left(residuals: Residuals) -> float:
-    """The share of the degrees of freedom that the covariates and the response leave."""
+    """The share of degrees of freedom left after fitting the covariates and the evoked response."""
     covariates, length = residuals.covariates, sum(map(len, residuals.values))
     spent = len(residuals.transform.response) + (
         covariates.coefficients[..., 0].size if covariates else 0
@@ -145,7 +145,7 @@ def _share_left(residuals: Residuals) -> float:
 def _reference(
     standard: Sample, residuals: Residuals, settings: PreparationSettings, log: StepLog
 ) -> Reference | None:
-    """The directions that the channels lack. Log-ratios lack one by their definition."""
+    """The directions projected out of the channels, if any. Centred log-ratios always lack one."""
     transform = residuals.transform
     if not (settings.allows_drivers and (log.allows("reference") or transform.scaling.shares)):
         return None
@@ -157,7 +157,7 @@ def _reference(
 
 
 def _given_rows(given: Recording, recording: Recording, white: list[Array], band: Band) -> Array:
-    """Filters and differences take a trial's first rows, and a band thins out the rest."""
+    """Each sample row's index in `given`. Filters and differences drop rows; a band resamples."""
     ends = np.add(recording.starts_in(given), [len(trial) for trial in recording.trials])
     rows = [
         np.linspace(end - len(trial), end, len(band.of(trial[:, :1])), endpoint=False)
@@ -173,7 +173,7 @@ def _chosen_band(
     settings: PreparationSettings,
     log: StepLog,
 ) -> Band:
-    """The band that was asked for, or else the one that a filter has left."""
+    """The band that was asked for, or else the pass band of a filter that the data show."""
     if settings.band or not (log.allows("band") and white):
         return Band(*settings.band or ())
     band = occupied_band(white.scaled(white.unit_gain).trials, settings)

@@ -12,13 +12,13 @@ from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.recording.band import FULL_BAND, Band
 
-#: So many of a recording's last dates show how it goes on.
+#: The number of a recording's last dates from which the dates of forecasts are extrapolated.
 RECENT_DATES = 30
 Label: TypeAlias = str | int
 
 
 def date_texts(dates: pd.DatetimeIndex, among: pd.DatetimeIndex | None = None) -> list[str]:
-    """In ISO's form, with a time of day only as fine as those `among` the dates need it."""
+    """ISO 8601 texts, with the time of day only as precise as the dates in `among` need."""
     among = dates if among is None else among
     forms = {"D": "%Y-%m-%d", "min": "%Y-%m-%d %H:%M", "s": "%Y-%m-%d %H:%M:%S"}
     local = among.tz_localize(None)
@@ -48,7 +48,7 @@ def following_dates(recent: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | 
 
 
 def is_chronological(dates: pd.DatetimeIndex) -> bool:
-    """Whether they could label an axis. Those of several subjects often start again."""
+    """Whether the dates advance and never go back, as those of several subjects often do."""
     return bool(dates.is_monotonic_increasing and dates[0] < dates[-1])
 
 
@@ -59,9 +59,9 @@ class Source:
     Attributes
     ----------
     notes, warnings
-        What the fit must tell of how they were read, and what `read_series` has told already.
+        Messages about the reading: those that the fit must issue, and those `read_series` issued.
     files
-        The names with which those warnings may start.
+        The files' names, with which those warnings may start.
     labels, chosen
         The columns that time or label the rows, and whether the user has named the channels.
     rows
@@ -92,7 +92,7 @@ class Recording:
     sampling_rate, band
         The rate in Hz and the band that a filter has left, if the source states them.
     covariates
-        Outside signals at the same time steps.
+        Exogenous regressors at the same time steps.
     origins
         For each trial, the user's trial and row at which it starts, if any was split or dropped.
     trial_names
@@ -189,7 +189,7 @@ class Recording:
 
     @property
     def recent_dates(self) -> pd.DatetimeIndex | None:
-        """The last few dates, which are of one subject: they go back only as far as they fall."""
+        """The last few dates, from after the last step back in time, which starts a new subject."""
         if (dates := self.source.dates) is None:
             return None
         dates = dates[-RECENT_DATES:]
@@ -218,7 +218,7 @@ class Recording:
         return f"channel{'s' * (len(names) > 1)} {listed(names, most=most)}"
 
     def place(self, trial: int, row: int, count: int = 1) -> str:
-        """`count` rows from this one on, as the user counts them, and with any dates."""
+        """Text that names `count` rows from `row` on, by the user's row numbers and any dates."""
         trial, row = self._origin(trial, row)
         rows = f"row {row}" if count == 1 else f"rows {row} to {row + count - 1}"
         if (dates := self.source.dates) is not None:
@@ -229,7 +229,7 @@ class Recording:
         return rows + (f" of {name}" if self._origins[-1][0] else "")
 
     def span(self, first: int, last: int) -> str:
-        """The same for the rows from `first` to before `last`, counted through all trials."""
+        """As `place`, for the rows from `first` to before `last`, counted through all trials."""
         return self.place(*self._located(first), last - first)
 
     def selected(self, choice: Any, option: str) -> Array:

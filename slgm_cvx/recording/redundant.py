@@ -28,7 +28,7 @@ def counters(recording: Recording, needed: Array, log: StepLog) -> Array:
 
 
 def constants(recording: Recording, needed: Array, log: StepLog) -> Array:
-    """The channels that have no value, or never change within a subject or a trial without one."""
+    """The channels that are empty, or constant within every subject (by default, every trial)."""
     subjects = Subjects.of(recording.subjects, len(recording.trials)).joined(recording.trials)
     varies = [
         np.fmax.reduce(y, initial=-np.inf) > np.fmin.reduce(y, initial=np.inf) for y in subjects
@@ -40,7 +40,7 @@ def constants(recording: Recording, needed: Array, log: StepLog) -> Array:
 def _left_out(
     step: str, found: Array, words: tuple[str, str], recording: Recording, log: StepLog
 ) -> Array:
-    """The channels that were `found`, unless fewer than two would remain or the user chose them."""
+    """The channels to drop: those `found`, or none if the user chose them or under two remain."""
     if recording.source.chosen or not (log.allows(step) and found.any()) or (~found).sum() < 2:
         return np.zeros_like(found)
     finding = f"{recording.listed(found)} {words[int(found.sum() > 1)]} left out"

@@ -1,8 +1,8 @@
 """From a recording as it was given to standardised residuals, in three stages.
 
-Cells that were not measured become missing values, each channel gets a scale, and the mean is taken
-out. Wild values can be judged only on the right scale, and skew only about the right mean, so the
-stages interleave.
+Cells that were not measured become missing values, each channel is transformed (as by logarithms
+or differences), and the mean is subtracted. Outliers can be judged only after the transformation,
+and skewness only in the residuals from the mean, so the stages interleave.
 """
 
 from copy import deepcopy
@@ -42,13 +42,13 @@ from slgm_cvx.recording.unmeasured import (
     without_wild_ends,
 )
 
-# Subjects whose amplitudes differ by more than this factor are worth a line.
+# A warning is given if the subjects' standard deviations differ by more than this factor.
 _NOTABLE_RATIO = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What the user asks for. The flags are for the channels, and then for the covariates.
+    """The transformations and mean terms asked for. Arrays list the channels, then the covariates.
 
     The `needed` columns are covariates or are named in a required edge, and are never left out.
     """
@@ -63,7 +63,7 @@ class Request:
 
     @property
     def free(self) -> Array:
-        """The columns for which nothing has been chosen yet."""
+        """The columns that have neither a transformation nor a trend yet."""
         flags: Array = ~(self.scaling.transformed | self.terms.trend)
         return flags
 
@@ -146,7 +146,7 @@ def _without_skew(
     settings: PreparationSettings,
     log: StepLog,
 ) -> Residuals:
-    """With logarithms where the mean multiplies the values, and normal scores of other skew."""
+    """Residuals after logarithms if the spread grows with the mean, or normal scores if skewed."""
     linear, count = _about_mean(recording, codes, request, settings, log), len(recording.channels)
     if not log.allows("skew") or recording.length < settings.scale.least_rows:
         return linear
@@ -161,21 +161,21 @@ def _without_skew(
 
     if not (skewed := free & skewed_channels(linear.values)).any():
         return linear
-    # If most channels are skewed, that is the nature of the quantity, and all are treated alike.
+    # If at least half of the channels are skewed, all free ones are transformed alike.
     chosen = free if 2 * skewed.sum() >= count else skewed
     finding = "the values are skewed, so normal scores are fitted for"
     log.add("skew", recording.labels(chosen), f"{finding} {recording.listed(chosen)}")
     scaling = replace(scaling, scored=scaling.scored | np.pad(chosen, padding))
     normal = _about_mean(recording, codes, replace(request, scaling=scaling), settings, log)
-    # Scores would hide linear dependence, if skewed shocks are the cause.
+    # If the skew comes from the innovations, normal scores would weaken the linear dependence.
     kept, before = (_dependence(one) for one in (normal, linear))
     return normal if kept > settings.scale.least_dependence_kept * before - count**2 else linear
 
 
 def _multiplicative(linear: Residuals, free: Array, settings: ScaleSettings) -> Array:
-    """The signs of the `free` channels whose moving mean fits better in logarithms, or else 0.
+    """The signs of the `free` channels whose time-varying mean fits better in logarithms, else 0.
 
-    The comparison is Box and Cox's. One clear case decides for all that do not object.
+    By the Box–Cox likelihood. If one channel clearly gains, all that do not clearly lose are taken.
     """
     recording, transform = linear.recording, linear.transform
     values = np.concatenate(recording.trials)
@@ -192,7 +192,7 @@ def _multiplicative(linear: Residuals, free: Array, settings: ScaleSettings) -> 
 
 
 def _dependence(residuals: Residuals) -> float:
-    """Among the channels, and of the channels on the covariates."""
+    """The deviance explained by a VAR(1) of the channels, plus that explained by the covariates."""
     values = np.concatenate(residuals.values)
     explained = -len(values) * np.log(np.nanmean(values**2, axis=0) + 1e-12).sum()
     return dependence(residuals.values) + float(explained)
@@ -205,7 +205,7 @@ def _about_mean(
     settings: PreparationSettings,
     log: StepLog,
 ) -> Residuals:
-    """Without wild cells, and with the terms of the mean that the recording needs."""
+    """The residuals after masking outliers, and selecting and fitting the terms of the mean."""
     log, count = deepcopy(log), len(recording.channels)
     own, outside = request.of(slice(count)), request.of(slice(count, None))
     recording = without_wild_cells(
@@ -217,7 +217,7 @@ def _about_mean(
         transform = fitted_transform(recording, own.scaling, terms)
         trials, covariates = transform.standardised(recording), None
         if signals := recording.covariates:
-            # With the same terms taken out of the covariates, all is one regression.
+            # Removing the same terms from the covariates gives the joint regression (Frisch–Waugh).
             trend = outside.terms.trend | (terms.trend != own.terms.trend).any()
             theirs = replace(outside.scaling, shares=False), replace(terms, trend=trend)
             standard = fitted_transform(signals, *theirs, may_vanish=terms is not own.terms)
@@ -247,9 +247,9 @@ def cleaned(
 def without_known_damage(
     recording: Recording, codes: Array, steps: list[Step], settings: PreparationSettings
 ) -> Recording:
-    """New data in which anomalies are sought. Only what was usual in the fitted data is masked.
+    """New data for anomaly detection, with only the faults that the fitted data had masked.
 
-    That is their codes for a missing value, and held or interpolated values in the same channels.
+    Those are their missing-value codes, and held or interpolated values in the same channels.
     """
     for index, trial in enumerate(recording.table.trials):
         recording.table.refuse(index, np.isinf(trial), "an infinite value")

@@ -1,6 +1,6 @@
-"""Shocks whose size is common to all channels: volatility, heavy tails and spikes.
+"""Down-weighting of shocks that are large in all channels at once: volatility, heavy tails, spikes.
 
-They make every pair's lags noisier than Gaussian theory says, which looks like edges and drivers.
+They inflate the variance of all sample cross-covariances, which gives false edges and drivers.
 """
 
 from dataclasses import replace
@@ -14,16 +14,16 @@ from slgm_cvx.core.autoregression import Autoregression, continued, innovations
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.recording.settings import PreparationSettings
 
-# With more outlying rows than this, they are heavy tails and not spikes to name.
+# More outlying rows than this count as heavy tails, and the warning does not list them.
 _MOST_NAMED_SPIKES = 8
-# With fewer trials, the size of their first errors cannot be told from a spike.
+# With fewer trials, the larger prediction errors in their first rows cannot be told from spikes.
 _LEAST_TRIALS = 20
 
 
 class Reweighted(NamedTuple):
-    """The weighted `sample`, whose channels have on average `kept_size` times their deviation.
+    """The weighted `sample`. `kept_size` is the mean ratio of a channel's RMS to its former RMS.
 
-    `spikes` has the trial and the row of each shock far beyond the rest, if there are few.
+    `spikes` has the trial and the first row of each run of outlying innovations, if there are few.
     """
 
     sample: Sample
@@ -32,15 +32,15 @@ class Reweighted(NamedTuple):
 
 
 def shock_inflation(trials: list[Array], present: Array, settings: PreparationSettings) -> float:
-    """At least how many times noisier a pair's covariance is than with Gaussian shocks.
+    """A lower confidence bound on a cross-covariance's variance over that with Gaussian shocks.
 
     It is above 1 if large innovations come together in channels that are otherwise uncorrelated.
-    That two channels are `present` in the same rows does not count.
+    It is adjusted for channels that tend to be observed (`present`) in the same rows.
     """
     weights = [np.ones(len(trial)) for trial in trials]
     errors = np.concatenate(_innovations(_sparse_autoregression(trials, weights, settings), trials))
     length, channels = errors.shape
-    # The symmetric root keeps each channel apart, so heavy tails in one alone do not count.
+    # ZCA whitening mixes the channels least, so heavy tails in one alone do not count.
     squares = _decorrelated(errors, np.ones(length)) ** 2
     # The first rows of each trial have less of a past, and so larger errors in all channels.
     places = np.concatenate([np.arange(len(y)) for y in trials]).clip(
@@ -57,7 +57,7 @@ def shock_inflation(trials: list[Array], present: Array, settings: PreparationSe
 
 
 def reweighted(sample: Sample, settings: PreparationSettings) -> Reweighted:
-    """The trials rebuilt from innovations that are weighed as a multivariate Student t would."""
+    """The trials rebuilt from VAR innovations that are shrunk by multivariate Student t weights."""
     trials, channels, freedom = sample.trials, sample.channels, settings.student_freedom
     cuts = np.cumsum([len(trial) for trial in trials])[:-1]
     weights = np.ones(sum(map(len, trials)))
@@ -76,7 +76,7 @@ def reweighted(sample: Sample, settings: PreparationSettings) -> Reweighted:
         (index, row) for index, part in enumerate(firsts) for row in np.flatnonzero(part).tolist()
     ]
     powers = distances * weights**2
-    # Calm and wild spells that the weights leave still raise the variance of the lags.
+    # Volatility clustering that remains after weighting still inflates the covariances' variance.
     inflation = max(np.mean(powers[1:] * powers[:-1]) / powers.mean() ** 2, 1)
     before, after = ((np.concatenate(rows) ** 2).sum(axis=0) + 1e-300 for rows in (trials, rebuilt))
     size = float(np.mean(np.sqrt(after / before)))
@@ -92,7 +92,7 @@ def _innovations(model: Autoregression, trials: list[Array]) -> list[Array]:
 def _decorrelated(errors: Array, weights: Array) -> Array:
     weighted = errors * weights[:, None]
     covariance = weighted.T @ weighted / len(errors)
-    # With few rows, a row would otherwise explain itself and never look far out.
+    # With few rows, an outlier would inflate the covariance and mask itself. The ridge limits that.
     diagonals(covariance)[:] *= 1 + max(2 * errors.shape[1] / len(errors) - 0.1, 1e-6)
     levels, axes = np.linalg.eigh(covariance)
     decorrelated: Array = errors @ (axes / np.sqrt(levels.clip(min=1e-12))) @ axes.T
@@ -102,9 +102,9 @@ def _decorrelated(errors: Array, weights: Array) -> Array:
 def _sparse_autoregression(
     trials: list[Array], weights: list[Array], settings: PreparationSettings
 ) -> Autoregression:
-    """By weighted least squares, with only the coefficients that are clearly not zero.
+    """A VAR by weighted least squares, with only the coefficients that are significant.
 
-    The rebuilt series would keep the noise of the others, and add as much again of its own.
+    The rebuilt series would inherit the others' estimation error, and add as much again of its own.
     """
     length, channels = sum(map(len, trials)), trials[0].shape[1]
     order = min(settings.reweighting_order, length // (settings.rows_per_tap * channels))

@@ -1,4 +1,4 @@
-"""A prepared recording, as the selection sees it."""
+"""A preprocessed recording and its autocovariances ("lags"), as input to model selection."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,14 +27,14 @@ class Sample:
     known
         1 where an edge is required and −1 where one is forbidden, if anywhere.
     unseen
-        What the expected lags have beyond those of `trials`: the conditional covariance of missing
-        values, and any noise that stands in for a lost direction. Further lags are 0.
+        Added to the lags of `trials`: the conditional covariances of missing values, and any white
+        noise along a direction that was projected out of the data. It is 0 past its last lag.
     variation
-        The deviance of a link that is as strong as links typically differ between subjects.
+        About the deviance of an edge whose strength is the typical difference between subjects.
     inconsistency
         For each pair, how many times more it varies between subjects than the typical pair.
     unbiasing
-        What is added to the lags of short trials, for their few products and their own means.
+        Added to the lags to correct the bias from short trials and from estimated subject means.
     """
 
     trials: list[Array]
@@ -56,7 +56,7 @@ class Sample:
         return len(self.inflation)
 
     def lags(self, order: int) -> Array:
-        """R_0..R_order. Each is computed once, so it is the same for every caller and thread."""
+        """The autocovariances at lags 0..`order`. Each is computed once, for all threads alike."""
         if (known := sum(map(len, self._lags))) <= order:
             lags = _added(pooled_lags(self.trials, order, known), self.unseen, self.unbiasing)
             # A fold or a resample can miss every value that a sparse channel has.
@@ -71,7 +71,7 @@ class Sample:
 
     @property
     def least_variance(self) -> float:
-        """That of any combination of the channels whose weights have a norm of 1."""
+        """The least eigenvalue of the covariance matrix."""
         return self._principal[0]
 
     @property
@@ -80,14 +80,14 @@ class Sample:
         return self._principal[1]
 
     def own_lags(self, order: int) -> Array:
-        """The diagonals of R_0..R_order, of shape (order + 1, m)."""
+        """Each channel's autocovariances at lags 0..`order`, of shape (order + 1, channels)."""
         more = (diagonals(one) for one in (self.unseen, self.unbiasing) if one is not None)
         return _added(own_lag_sums(self.trials, order) / self.length, *more)
 
     def error_lags(
         self, process: Autoregression, whitener: Array, order: int, dtype: type = float
     ) -> tuple[Array, int]:
-        """The lags of `whitener` times the process's prediction errors, and their length."""
+        """The lags of `whitener` times the process's prediction errors, and the number of rows."""
         taps = whitener @ polynomial(process)
         if self.unbiasing is not None:
             return filtered_lags(self.lags(order + process.order), taps)[: order + 1], self.length

@@ -1,4 +1,4 @@
-"""The scale on which each channel is fitted: its choice, and the way back to the user's units."""
+"""Each channel's transformation (logarithms, differences, normal scores): choice and inverse."""
 
 from dataclasses import dataclass, replace
 
@@ -21,11 +21,11 @@ from slgm_cvx.recording.statistics import (
     standard_scores,
 )
 
-#: The normal scores at which a channel's values are kept. In between, they are interpolated.
+#: The normal scores at which a channel's quantiles are stored. In between, they are interpolated.
 SCORES = np.linspace(-4, 4, 81)
-# Dickey and Fuller's T(1 − r), which a random walk less its line exceeds once in a hundred.
+# The 1% critical value of Dickey and Fuller's T(1 − r), for a random walk less its linear trend.
 _WALK_STATISTIC = 29
-# The same statistic gains about this much for each further walk that a combination may use.
+# In a test for cointegration, the critical value rises by about this much for each channel.
 _PER_WALK = 12
 # The mean step is tested on the means of this many stretches, which are nearly independent.
 _STRETCHES = 8
@@ -45,7 +45,7 @@ class Scaling:
     difference, scored
         For each channel, whether it is differenced, and whether it becomes normal scores.
     aligned
-        Whether each trial's first row is dropped even without differences, as other columns' is.
+        Whether each trial's first row is dropped anyway, to match other, differenced columns.
     shares
         Whether the channels are parts of a whole, and become centred log-ratios.
     knots
@@ -124,12 +124,12 @@ class Scaling:
         return result
 
     def summed(self, series: Array, last_levels: Array) -> Array:
-        """Rows on this scale as the levels that follow `last_levels`, still as any logarithms."""
+        """Undo normal scores and differences, summing from `last_levels`. Logarithms remain."""
         series = self.scores(series, inverse=True)
         return np.where(self.difference, last_levels + series.cumsum(axis=0), series)
 
     def from_logarithms(self, levels: Array) -> Array:
-        """Such levels in the user's units."""
+        """Undo the logarithms or log-ratios, which gives the user's units."""
         if self.shares:
             return self.total * softmax(levels, axis=1)
         restored: Array = np.exp(levels, where=self.log != 0, out=levels.copy())
@@ -161,9 +161,9 @@ def with_log_ratios(recording: Recording, scaling: Scaling, log: StepLog) -> Sca
 def with_growth_rates(
     table: Recording, scaling: Scaling, free: Array, settings: ScaleSettings, log: StepLog
 ) -> Scaling:
-    """The scaling, with logarithms and differences for the `free` columns that grow or wander.
+    """The scaling, with logarithms and differences for `free` columns that have a unit root.
 
-    One column that clearly grows decides for all that wander, so that they are treated alike.
+    If one clearly drifts, all that seem to have a unit root ("wander") are treated alike.
     """
     series, signs = max(table.trials, key=len), common_signs(np.concatenate(table.trials))
     free = free & is_continuous(series) & ((~np.isnan(series)).sum(axis=0) >= settings.least_rows)
@@ -186,7 +186,7 @@ def with_growth_rates(
         grows[index] = around_line < _WALK_STATISTIC and _has_drift(
             column, settings.level / len(free)
         )
-        # A smooth signal has small steps too, but they follow each other closely.
+        # A smooth signal has small steps too, but unlike a random walk's they are autocorrelated.
         if _dickey_fuller(np.diff(column))[0] > length / 2:
             roughness[index] = around_mean
     are_walks = (
@@ -227,7 +227,7 @@ def _tamed(values: Array) -> Array:
 
 
 def _dickey_fuller(column: Array) -> tuple[float, float]:
-    """T(1 − r), where r is the autocorrelation about the mean, and about a line."""
+    """T(1 − r) for T winsorised values with lag-1 autocorrelation r: demeaned, and detrended."""
     steps, levels = len(column) * _tamed(np.diff(column)).var() / 2, _tamed(column)
     return steps / (levels.var() + 1e-300), steps / (detrend(levels).var() + 1e-300)
 
@@ -240,7 +240,7 @@ def _has_drift(column: Array, level: float) -> bool:
 
 
 def _are_cointegrated(levels: Array) -> bool:
-    """Whether some combination of these wandering channels returns quickly to a line."""
+    """Whether some linear combination of these unit-root channels is trend-stationary."""
     rows = levels[~np.isnan(levels).any(axis=1)]
     length, count = rows.shape
     if count < 2 or length < 10 * count:
@@ -256,8 +256,8 @@ def skewed_channels(trials: list[Array]) -> Array:
     values, earlier = stacked(trials)
     low, middle, high = quantiles(values, [0.05, 0.5, 0.95])
     skew = np.abs(low + high - 2 * middle) / np.where(high > low, high - low, np.inf)
-    # A slow channel has few independent values. It seldom crosses its median, or if it is noisy
-    # too, it keeps to one side of it for whole stretches.
+    # `count` is the effective sample size. An autocorrelated channel seldom crosses its median, or
+    # if it is noisy too, it stays mostly on one side for long stretches.
     sides = np.nan_to_num(np.sign(values - middle))
     crossings = (sides * np.sign(earlier - middle) < 0).sum(axis=0)
     stretches = np.array_split(sides, min(2 * _STRETCHES, len(sides)))
@@ -270,7 +270,7 @@ def skewed_channels(trials: list[Array]) -> Array:
 def dependence(trials: list[Array]) -> float:
     """The deviance that a VAR of order 1 explains, beyond the channels' variances.
 
-    Of all monotone transformations of jointly Gaussian channels, their normal scores have the most.
+    If monotone transformations can make the channels jointly Gaussian, normal scores maximise it.
     """
     scores = standard_scores(np.concatenate(trials))
     lags = pooled_lags(np.split(scores, np.cumsum([len(trial) for trial in trials])[:-1]), 1)

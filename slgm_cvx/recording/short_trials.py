@@ -1,7 +1,7 @@
-"""Unbiased lags for trials of a few rows, such as the days of a diary or the waves of a panel.
+"""Unbiased autocovariances ("lags") for short trials, such as diary days or the waves of a panel.
 
-A trial of b rows has only b − j products at lag j, and a subject's own mean takes some of its
-dependence with it (Nickell's bias). So the lags are taken from complete windows of rows, and the
+A trial of b rows has only b − j products at lag j, and subtracting a subject's sample mean biases
+the lags further (Nickell's bias). So they are averaged over complete windows of rows, and the
 subjects' true means are treated as missing values, by the EM algorithm on a vector autoregression.
 """
 
@@ -38,12 +38,12 @@ class Centred:
 def unbiased(
     sample: Sample, owners: Array, settings: PreparationSettings
 ) -> tuple[Sample, Centred]:
-    """The sample, corrected if its trials are short. Those with one owner were centred together."""
+    """The sample, bias-corrected if its trials are short. `owners` has each trial's subject."""
     lengths, owners = np.array(list(map(len, sample.trials))), np.unique_inverse(owners)[1]
     typical = int(np.median(np.repeat(lengths, lengths)))
     affordable = sample.length // (settings.rows_per_working_coefficient * sample.channels)
     order = min(max(min(typical // 3, affordable, settings.highest_study_order), 1), typical - 1)
-    # A subject's two rows cannot tell its mean from its memory.
+    # With only two rows for each subject, its mean and the autocorrelation are not identified.
     is_identified = order and sample.length > 2.5 * (owners.max() + 1)
     if len(lengths) < 2 or not is_identified or typical > settings.short_trial:
         return sample, Centred(sample.trials, owners, np.eye(order + 1))
@@ -58,7 +58,7 @@ def unbiased(
             lags, (following, means, uncertainty) = following, rounds.after(following)
         except np.linalg.LinAlgError:  # no process has those lags
             break
-    # The response of one round to the same change in every channel's own lags.
+    # Differentiate one round of EM numerically, changing all channels' autocovariances alike.
     changes = 1e-4 * np.eye(order + 1)[:, :, None, None] * np.eye(sample.channels)
     changes[:, 0] += 2 * changes.sum(axis=1) * (np.arange(order + 1) > 0)[:, None, None]
     moved = [rounds.after(lags + one)[0] - following for one in changes]
@@ -104,9 +104,9 @@ def _toeplitz_lags(products: Array, channels: int) -> Array:
 class _Rounds:
     """The sufficient statistics for EM.
 
-    For j = 0..n, `sums` has each subject's sum of the windows that end j rows after the start of a
-    trial, or for j = n at least that far. `counts` has their numbers, by subject and j. `products`
-    is the sum of squares of the full windows, and `unseen` the lags that they lack.
+    For the order n and j < n, `sums`[j] adds up the first j + 1 rows of each subject's trials, and
+    `sums`[n] all its windows of n + 1 rows. `counts` has their numbers by subject and j. `products`
+    is the Gram matrix of those windows. `unseen` is what missing values and noise add to the lags.
     """
 
     sums: list[Array]
@@ -164,7 +164,7 @@ def _extended(lags: Array, reach: int) -> Array:
 
 
 def _affordable_share(sample: Sample, change: Array, order: int) -> float:
-    """As much of the change as leaves the lags of a process, as far as the regressions reach."""
+    """The share of `change` that keeps the lags' block Toeplitz matrix safely positive definite."""
     count = min(len(change), max(sample.length // (4 * sample.channels), order + 1), 8 * order)
     before = block_toeplitz(sample.lags(count - 1))
     diagonals(before)[:] += 1e-6

@@ -1,4 +1,4 @@
-"""Summaries of columns that have missing and wild values."""
+"""Summaries of columns that have missing values and outliers."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,7 +23,7 @@ def robust_deviation(values: Array) -> Array:
 
 
 def quantiles(values: Array, levels: list[float] | Array) -> Array:
-    """Of each column's present values, one row for each level. An empty column gets NaN."""
+    """The quantiles of each column without its NaNs, a row for each level. NaN if it is empty."""
     values = values if len(values) else np.full((1, values.shape[1]), np.nan)
     ranked = np.array(values, order="F")
     ranked.sort(axis=0)

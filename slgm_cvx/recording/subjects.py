@@ -8,7 +8,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.recording.statistics import quantiles
 
-# Effects of subjects and of channels are fitted in turn, which is exact at once if none is absent.
+# Rounds of backfitting log SD = subject effect + channel effect. Without NaN, one is exact.
 _ROUNDS = 30
 
 
@@ -16,8 +16,8 @@ _ROUNDS = 30
 class Subjects:
     """Which trials belong to each subject. A trial without a subject is one of its own.
 
-    A subject's trials follow each other on one clock. The `lost_rows` that differences take from
-    the start of each keep their places on it, or a cycle would slip at each trial.
+    A subject's trials share one time axis, end to end. The `lost_rows` that differencing drops from
+    each trial still count on that axis, or a cycle's phase would slip at each trial.
     """
 
     members: dict[Hashable, list[int]]
@@ -49,8 +49,8 @@ class Subjects:
     def gains(self, trials: list[Array]) -> Array:
         """For each subject and channel, its standard deviation relative to the other subjects'.
 
-        A subject's overall scale counts in full. How its channels differ from that counts as far as
-        such differences exceed sampling noise, by James and Stein's factor.
+        Its logarithm is a subject effect plus a subject-by-channel interaction. The interaction is
+        shrunk toward 0 by James and Stein's factor, and the subject effect is not.
         """
         logs, noise = np.transpose(list(map(_log_deviations, self.joined(trials))), (1, 0, 2))
         of_channels = np.zeros(logs.shape[1])
@@ -64,7 +64,7 @@ class Subjects:
         return gains
 
     def robust_gains(self, trials: list[Array]) -> Array:
-        """The `gains` without each subject's most extreme values."""
+        """The `gains` after clipping each subject's values at their 2% and 98% quantiles."""
         bounds = [quantiles(series, [0.02, 0.98]) for series in self.joined(trials)]
         return self.gains([y.clip(*bounds[n]) for y, n in zip(trials, self.owners, strict=True)])
 

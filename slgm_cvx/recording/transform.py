@@ -1,6 +1,7 @@
 """From a recording in its own units to standardised residuals, and back.
 
-Covariates are measured outside signals, whose present and past are regressed out of every channel.
+Covariates are exogenous regressors, whose present and past are regressed out of every channel.
+"Levels" are values after any logarithms but before differences. A baseline is one subject's mean.
 """
 
 from dataclasses import dataclass, replace
@@ -23,9 +24,9 @@ _ROUNDING = 64 * np.finfo(float).eps
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where a trial ends: its last standardised rows and levels, and its baseline from there.
+    """The origin of a forecast: a trial's last standardised rows and levels, and its baseline.
 
-    `pending` is what the response and the covariates so far will add to the next standardised rows.
+    `pending` is what the evoked response and past covariates add to the next standardised rows.
     """
 
     recent: Array
@@ -36,9 +37,9 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """One trial in standard units, with what was taken from it.
+    """One standardised trial, with the baseline and the `effect` that were subtracted from it.
 
-    `effect` is that of the response and the covariates. It may reach beyond the trial's last row.
+    `effect` is that of the evoked response and the covariates. It may outlast the trial.
     """
 
     values: Array
@@ -58,7 +59,7 @@ class Standardised:
 class Transform:
     """The `scaling`, then the removal of a mean with these `terms`, then division by `scale`.
 
-    A subject's own scale is `scale` times the gain of its baseline.
+    A subject's standard deviation is `scale` times the `gain` of its baseline.
 
     `response` is the mean that all trials share, by row. Some models that were saved in format
     version 1 or 2 have no `history`.
@@ -72,16 +73,16 @@ class Transform:
 
     @property
     def has_one_mean(self) -> bool:
-        """Whether all rows of all trials have the same mean."""
+        """Whether one subject was fitted, and its baseline is constant."""
         history = self.history
         return bool(history and not history.typical and history.last.is_constant)
 
     def standardised(
         self, recording: Recording, *, fitted_baseline: bool = False, last_row: Array | None = None
     ) -> list[Standardised]:
-        """The trials in standard units, less the `fitted_baseline` or else one fitted to them.
+        """The standardised trials. Baselines are refit unless `fitted_baseline` or `has_one_mean`.
 
-        A subject whose rows end with the levels `last_row` is the last one that was fitted.
+        A subject whose last levels equal `last_row` is taken to be the last one that was fitted.
         """
         levels = self.scaling.levels(recording)
         trials = [self.scaling.from_levels(y) for y in levels]
@@ -121,7 +122,7 @@ class Transform:
     def _continued(
         self, series: Array, response: Array, history: History, known: Baseline | None
     ) -> tuple[Array, Baseline]:
-        """The means of new rows, and their baseline: a `known` subject's, or else a new one's."""
+        """The means of new rows, and their baseline: a `known` subject's, or a new subject's."""
         if known or not history.typical:
             baseline = known or history.last
             baseline = placed(baseline, series - response * baseline.gain, self.scale)
@@ -161,7 +162,7 @@ def fitted_transform(
 ) -> Transform:
     """Fit a baseline to each subject, or else to each trial, and one scale to all of them.
 
-    A channel of which the mean leaves nothing is an error, unless it `may_vanish`.
+    A channel whose residuals are all 0, up to rounding, is an error unless `may_vanish` is set.
     """
     count, lost = recording.length, scaling.lost_rows
     if count - len(recording.trials) * lost < LEAST_ROWS:

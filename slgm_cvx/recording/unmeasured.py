@@ -1,7 +1,7 @@
 """Cells that hold a number although nothing was measured. They all become missing values.
 
 Some are codes such as −200. Others were filled in by a logger or a program, with zeros, repeats or
-straight lines.
+straight lines. Outliers ("wild" cells and ends), which `outliers.py` finds, are masked here too.
 
 Each test sees the recording without the cells that the earlier tests have found.
 """
@@ -32,7 +32,7 @@ _FINDINGS = {
 }
 _MOST_PLACES = 6
 _LEAST_OWN_ROWS = 20
-# A channel with fewer values than this is a set of levels, such as a rating scale.
+# A channel with fewer distinct values than this is discrete, such as a rating scale.
 _LEAST_DISTINCT = 13
 _MOST_CODES = 3
 _LEAST_REPEATS = 3
@@ -40,7 +40,7 @@ _LEAST_REPEATS = 3
 _LEAST_INSTANCES = 20
 # Exact ties must be this many times as common as near ties, which rounding makes equally often.
 _TIE_RATIO = 10
-# Smaller differences count as ties in any precision, since single precision would lose them.
+# Differences under this share of a trial's largest value are ties: single precision loses them.
 _RESOLUTION = 4 * float(np.finfo(np.float32).eps)
 
 
@@ -105,7 +105,7 @@ def without_wild_ends(
 def without_wild_cells(
     recording: Recording, scaling: Scaling, settings: DamageSettings, log: StepLog
 ) -> Recording:
-    # Normal scores make any cell tame, and log-ratios spread one over its row.
+    # Normal scores bound any outlier, and log-ratios spread one over its row.
     if scaling.scored.all() or scaling.shares:
         return recording
 
@@ -116,7 +116,7 @@ def without_wild_cells(
 
 
 def _comparable(recording: Recording, scaling: Scaling) -> list[Array]:
-    """The levels, with each subject that has enough rows centred and on its own robust scale."""
+    """The trials after any logarithms, robustly standardised by subject if rows are enough."""
     levels = scaling.levels(recording)
     subjects = Subjects.of(recording.subjects, len(levels))
     if len(subjects.members) == 1 or recording.length < _LEAST_OWN_ROWS * len(subjects.members):
@@ -158,7 +158,7 @@ def _rows_text(recording: Recording, cells: Array) -> str:
 
 @np.errstate(over="ignore", invalid="ignore")
 def missing_codes(column: Array) -> list[float]:
-    """The repeated values, at either end of a channel's range, that a wide gap parts from it."""
+    """Values at either end of the range, beyond a wide gap, that recur or are codes like −999."""
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     if len(values) < _LEAST_DISTINCT:
         return _codes_among_levels(values)
@@ -169,7 +169,7 @@ def missing_codes(column: Array) -> list[float]:
         for rank in range(_MOST_CODES):
             value = float(sign * ranked[rank])
             conventional = _is_nines(value) or abs(value) >= LEAST_FILL_VALUE
-            # A channel that is mostly 0 records events.
+            # In a channel that is mostly 0, that value means "no event" and is not a code.
             is_rest = value == 0 and 2 * repeats[rank] > counts.sum()
             if is_rest or repeats[rank] < (1 if conventional else _LEAST_REPEATS):
                 break
@@ -206,12 +206,12 @@ def outage_cells(trials: list[Array], settings: DamageSettings) -> Array:
 
 def _shared_runs(alike: Array, present: Array, settings: DamageSettings) -> Array:
     rows: Array = (alike | ~present).all(axis=1) & (alike.sum(axis=1) > 1)
-    # If that is the rule, the recording was upsampled, or is one of rare events.
+    # If so many rows qualify, the recording was upsampled, or is one of rare events.
     if rows.mean() >= settings.most_damaged:
         return np.zeros_like(rows)
     counts = present[~rows].sum(axis=0)
     log_chances = np.log((alike[~rows].sum(axis=0) + 1) / (counts + 1))
-    # Channels of counts or ratings fall quiet together. Only those that seldom do so count.
+    # Counts or ratings often are 0 or repeat together. Only channels that seldom do are evidence.
     surprises = alike @ np.where(log_chances < np.log(settings.chance_repeats), -log_chances, 0)
     for first, last in runs(rows):
         rows[first:last] = surprises[first:last].sum() > np.log(len(rows) / settings.level)
@@ -246,7 +246,7 @@ def _held(values: Array, earlier: Array, resolution: Array, settings: DamageSett
     levels, visits = np.unique(values[changes], return_counts=True)
     resting = np.r_[levels[[0, -1]], levels[visits > max(len(changes) / _LEAST_INSTANCES, 3)]]
     repeats &= ~np.isin(values, resting)
-    # With a fixed number of digits, the least move depends on the level.
+    # With fixed significant digits, the rounding step varies, so count moves to the next value too.
     ranks = np.searchsorted(levels, values[changes])
     to_next = (np.abs(ranks - np.searchsorted(levels, earlier[changes])) == 1) & (visits[ranks] > 3)
     least_moves = np.mean(to_next | (moves[changes] < 1.5 * moves[changes].min()))
@@ -270,13 +270,13 @@ def interpolated_cells(trials: list[Array]) -> Array:
 
 
 def _straight(values: Array, slopes: Array, bends: Array) -> Array:
-    """Rounding is taken to end at the widest gap in the `bends`, which are in resolutions."""
+    """Where the second differences (`bends`) lie below the widest gap in their distribution."""
     ranked = np.sort(bends[~np.isnan(bends)])
     if (ranked > 3).sum() <= _LEAST_INSTANCES:
         return np.zeros(len(bends), bool)
     limits = 2.0 ** np.arange(np.log2(ranked[-_LEAST_INSTANCES] / 3))
     within = np.searchsorted(ranked, limits)
-    # Counts and other values on a lattice have a gap too, but as many ties just beyond it.
+    # Counts and other values on a lattice have a gap too, but as many bends just above it as below.
     ratios = within / (np.searchsorted(ranked, 3 * np.maximum(limits, ranked[within])) - within)
     if not (ratios > _TIE_RATIO).any():
         return np.zeros(len(bends), bool)
@@ -289,6 +289,6 @@ def _straight(values: Array, slopes: Array, bends: Array) -> Array:
         return np.zeros_like(straight)
     # Faint noise between large events has such a gap too, but no slope.
     slopes_out = np.median(np.abs(slopes[straight])) > 4 * limit
-    # A smooth signal bends for many rows on end, an interpolated one only where it was measured.
+    # A smooth signal curves for many rows on end, an interpolated one only at its measured rows.
     at_knots = straight.mean() < 1 / 2 or np.median(np.diff(runs(bends >= limit))) <= 2
     return straight & bool(slopes_out and at_knots)

@@ -1,4 +1,4 @@
-"""One filter for each channel, which changes neither the graph nor the number of drivers."""
+"""Prewhitening by one filter per channel, which keeps the graph and the number of drivers."""
 
 from dataclasses import replace
 
@@ -18,10 +18,10 @@ from slgm_cvx.recording.settings import PreparationSettings
 def whitening_filters(
     sample: Sample, settings: PreparationSettings, *, shared: bool = False
 ) -> Array:
-    """Each channel's own prediction-error filter, of BIC's order. The shape is (p+1, m).
+    """Each channel's prediction-error filter, as a column with a row for each lag.
 
     If `shared`, all get the filter of their mean spectrum. Unless a band is asked for, filters that
-    would not help the fit are left out.
+    would not help the fit are replaced by the identity.
     """
     length, always = sample.length, settings.band is not None
     mean_length = length // len(sample.trials)
@@ -35,7 +35,7 @@ def whitening_filters(
     if not always and np.median(explained) < settings.nearly_white_share:
         filters[1:, explained < settings.coloured_share] = 0
     filters = filters[: np.flatnonzero(filters.any(axis=1))[-1] + 1]
-    # Unfiltered, strongly coloured channels make every refit stiff, whatever a VAR may gain.
+    # Strongly autocorrelated channels make the fit ill-conditioned, so they skip the test by BIC.
     needed = always or len(filters) == 1 or np.median(explained) >= settings.coloured_share
     return filters if needed or _simplify(sample, filters, settings) else filters[:1]
 
@@ -52,7 +52,7 @@ def band_filters(sample: Sample, own: Array, band: Band, settings: PreparationSe
     power = np.abs(np.fft.rfft(series, axis=0)[inside]) ** 2
 
     def deviance(filters: Array) -> float:
-        """Whittle's, if the filters' output is white within the band."""
+        """Whittle's deviance, for the model that the filters' output is white within the band."""
         gains = np.abs(phases_at(frequencies[inside], len(filters) - 1) @ filters) ** 2
         spread = np.log((power * gains).mean(axis=0) + 1e-300) - np.log(gains).mean(axis=0)
         return float(2 * len(power) * spread.sum())
@@ -83,8 +83,8 @@ def filtered_series(series: Array, filters: Array) -> Array:
 def _own_filter(lags: Array, length: int) -> Array:
     """One channel's prediction-error filter, with as many taps as `lags`.
 
-    Each reflection coefficient counts as far as BIC believes that the order reaches it, and small
-    chances count as none. So the filter is short, and does not jump where two orders tie.
+    Each partial autocorrelation is multiplied by clip(1.2 P − 0.1, 0, 1), where P is the BIC weight
+    of the orders that include its lag. So the filter is short, and continuous where two orders tie.
     """
     root = np.linalg.cholesky(toeplitz(lags))
     reflections = solve_triangular(root, np.eye(len(lags))[0], lower=True) * np.diag(root)
@@ -99,7 +99,7 @@ def _own_filter(lags: Array, length: int) -> Array:
 def _simplify(sample: Sample, filters: Array, settings: PreparationSettings) -> bool:
     """Whether a vector autoregression has a better BIC with the filters than without.
 
-    It has not when the channels owe their memory to each other, in a model of low order.
+    It has not if the autocorrelation comes from cross-channel terms in a VAR of low order.
     """
     plain = replace(sample, trials=[trial[len(filters) - 1 :] for trial in sample.trials])
     length, channels = plain.length, plain.channels
