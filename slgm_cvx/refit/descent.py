@@ -23,21 +23,21 @@ _QUASI_NEWTON_MEMORY = 20
 _MOST_HALVINGS = 40
 # With coefficients this large, on standardised data, the likelihood has no maximum.
 _RUNAWAY_SIZE = 1e9
-# A spectrum is stiff if a channel's variance is this many times what the others leave of it.
+# A spectrum is stiff, or ill-conditioned, if its median variance inflation factor exceeds this.
 _STIFF_INFLATION = 4
-# Otherwise the Fisher information is factored only after iterations that cost this many times
-# as much.
+# If it is not, the Fisher information is first factored once the iterations have cost this many
+# factorisations.
 _CHEAP_FACTORINGS = 5
 # The fewest iterations between two factorings.
 _LEAST_FACTORING_INTERVAL = 6
 # The most memory for the Fisher information. Larger models do without it.
 _MOST_INFORMATION_BYTES = 1e9
-# The share by which its diagonal is raised at first.
+# The initial damping: the share by which the Fisher information's diagonal is raised.
 _FIRST_DAMPING = 1e-4
 
 
 def descent(likelihood: Likelihood) -> Iterator[tuple[Point, float]]:
-    """Each iterate, with twice the decrease that its next step promises. Ends if no step helps."""
+    """Yield each iterate and its estimated squared Newton decrement, until no step helps."""
     if (point := likelihood.at(likelihood.first)) is None:
         return
     gradient = likelihood.gradient(point)
@@ -87,7 +87,7 @@ class _Directions:
     def fall_back(self) -> bool:
         """Go on with the cheap preconditioner alone, unless that is what just failed.
 
-        The information vanishes along a driver that fades away, though the Hessian does not.
+        The Fisher information becomes singular as a driver's loadings go to 0, unlike the Hessian.
         """
         fresh = self._factor is None and not self._changes
         self._factor, self._interval, self._size = None, np.inf, 1.0
@@ -97,7 +97,7 @@ class _Directions:
     def direction(self, point: Point, gradient: Array, iteration: int) -> Array:
         if iteration % self._interval == 0 and self._needs_information(point, iteration):
             self._refresh(point)
-        # The scale changes slowly, and costs as much as the direction.
+        # The scaling of the initial Hessian changes slowly and is costly, so it is seldom updated.
         if self._changes and iteration % 3 == 1:
             move, change = self._changes[-1]
             self._size = move @ change / (change @ self._scaled(point, change))
@@ -130,7 +130,7 @@ class _Directions:
 
     def _refresh(self, point: Point) -> None:
         if self._factor is not None:
-            # Levenberg and Marquardt's rule: more damping if the last first step overshot.
+            # Levenberg–Marquardt: damp more if the first step with the last factor had to be cut.
             self._damping *= 0.1 if self._steps[0] > 0.4 else 1 if self._steps[0] > 0.1 else 10
             self._damping = float(np.clip(self._damping, 1e-6, 1e-1))
         self._factor, self._steps, self._size = None, [], 1.0

@@ -1,9 +1,10 @@
-"""From the chosen candidate to the model that is reported, by maximum likelihood.
+"""The maximum-likelihood refit of the selected inverse spectrum S − L, which is what is reported.
 
-The last step is convex and certified, with the graph, the drivers' subspace and the shrinkage W
-fixed. It minimises −mean logdet (S−L) + ⟨R, S−L⟩ + ⟨W∘S, S⟩ over S on the graph and L = GHG*,
-H ⪰ 0. With Z = band(Σ) − R, its dual maximises mean logdet Σ + m − ⟨Z, Z/W⟩/4. The last term is
-over the entries with W > 0, Z is zero on the rest of the support, and mean G*ZG ⪰ 0.
+The last step is convex and certified, with the graph, the drivers' subspace G and the ridge weights
+W fixed. It minimises −mean logdet (S−L) + ⟨R, S−L⟩ + ⟨W∘S, S⟩ over S on the graph and L = GHG*,
+H ⪰ 0. R has the sample autocovariances, and means are over frequencies. With Z = the lags of a
+spectrum Σ, less R, the dual maximises mean logdet Σ + m − ⟨Z, Z/W⟩/4. The last term is over the
+entries with W > 0, Z is zero on the rest of S's support, and mean G*ZG ⪰ 0.
 """
 
 from collections import deque
@@ -52,20 +53,20 @@ class Refit(Structure):
 def polish(
     model: Structure, sample: Sample, settings: RefitSettings, threshold: float
 ) -> Structure:
-    """The maximum-likelihood fit, more exactly than the search needed it."""
+    """The maximum-likelihood fit, to a tighter tolerance than model selection needed."""
     return maximise_likelihood(model, sample, _accuracy(model, threshold, settings), settings)
 
 
 def final_refit(
     model: Structure, sample: Sample, settings: RefitSettings, threshold: float
 ) -> tuple[Refit, list[str]]:
-    """The certified refit of a polished model, and any warning about its shrinkage."""
+    """The certified refit of the result of `polish`, and any warning about its shrinkage."""
     lags = sample.lags(model.order)
     shrinkage, warnings = np.zeros_like(lags), []
     if settings.shrink and model.converged:
         model = model.by_driver()
         prior = prior_weights(model, sample.length / sample.inflation.mean(), settings)
-        # The drivers' subspace is settled under the prior, and is fixed from then on.
+        # The drivers' subspace is estimated under the prior, and is fixed from then on.
         shrunken = maximise_likelihood(
             model, sample, _accuracy(model, threshold, settings), settings, prior
         )
@@ -81,7 +82,7 @@ def final_refit(
 
 
 def _accuracy(model: Structure, threshold: float, settings: RefitSettings) -> float:
-    """A tolerance in deviance that is below the noise, and below the `threshold` for an edge."""
+    """A tolerance in deviance: well below noise, plus a share of the misspecification threshold."""
     return 0.01 + 0.0003 * model.factor.size + settings.threshold_accuracy * threshold
 
 
@@ -92,21 +93,21 @@ def maximise_likelihood(
     settings: RefitSettings,
     prior: tuple[Array, Array] | None = None,
 ) -> Structure:
-    """A local maximum, to about `accuracy` in deviance. `prior` is as in `Likelihood`.
+    """A local maximum, to about `accuracy` in deviance. `prior` has ridge weights for S and for G.
 
-    Unless it is fixed, the period is doubled until doubling hardly changes the deviance.
+    Unless fixed, the period (number of frequencies) doubles until that hardly changes the deviance.
     """
     lags, slack = sample.lags(start.order), accuracy / sample.length
     ridge = settings.driver_ridge / sample.length
     for period in periods(start.period, start.order, settings.fixed_period):
         start = replace(start, period=period)
         if (lifted := start.definite(lags)) is not start and start.n_latent:
-            # From so far off, the convex problem with G's subspace fixed is much the cheaper.
+            # The start was infeasible, so first solve the cheaper problem with G's subspace fixed.
             lifted = _minimise(Likelihood(lifted, lags, fixed_subspace=True), 10 * slack) or lifted
         fit = _minimise(Likelihood(lifted, lags, ridge=ridge, prior=prior), slack)
         start = fit or replace(lifted, converged=False)
         if fit is None:
-            continue  # the lags may have no completion on so coarse a grid
+            continue  # the likelihood may be unbounded on so few frequencies
         finer = replace(fit, period=2 * period)
         if not fit.converged or abs(finer.loss(lags) - fit.loss(lags)) <= 4 * slack:
             break
@@ -114,7 +115,7 @@ def maximise_likelihood(
 
 
 def _minimise(likelihood: Likelihood, slack: float) -> Structure | None:
-    """Descend until the loss settles or the iterations run out. None if there is no minimum."""
+    """Descend until the loss settles or the iterations run out. None if it diverges or is stuck."""
     losses: deque[float] = deque(maxlen=10)
     for iteration, (point, decrement) in enumerate(descent(likelihood), start=1):
         losses.append(point.loss)
@@ -126,7 +127,7 @@ def _minimise(likelihood: Likelihood, slack: float) -> Structure | None:
 
 
 def prior_weights(model: Structure, length: float, settings: RefitSettings) -> tuple[Array, Array]:
-    """The loss's weight on each square in S and in G, from Gaussian priors read from `model`.
+    """Ridge weights for the entries of S and G, from Gaussian priors estimated from `model`.
 
     Edges, channels' own lags and each driver have one prior variance for each lag.
     """
@@ -155,7 +156,7 @@ def prior_weights(model: Structure, length: float, settings: RefitSettings) -> t
 
 
 def _weights(estimates: Array, noise: Array, length: float, settings: RefitSettings) -> Array:
-    """The loss's weight on each square. The rows of `estimates` are lags."""
+    """The ridge weight of each of the `estimates`, whose rows are lags."""
     squares = length * estimates**2 / noise
     signal = np.maximum(squares.mean(axis=1, keepdims=True) - 1, settings.least_signal)
     weights: Array = 1 / (noise * np.maximum(signal, squares / settings.outlier_deviations**2 - 1))
@@ -174,7 +175,7 @@ def certified_refit(start: Structure, lags: Array, shrinkage: Array, tol: float)
             if best.converged:
                 return best
             promising = decrement / 4
-    # A run that never settled may have run away, and its start says more than its end.
+    # If the decrement never became small, the iterates may have diverged, so report the start.
     return best or _measure(start, start, lags, shrinkage, allowed)
 
 
@@ -230,7 +231,7 @@ def _feasible_deviations(start: Structure, deviation: Array, free: Array) -> lis
     found = []
     values, vectors = np.linalg.eigh(present := output(deviation))
     operator = LinearOperator((count**2, count**2), matvec=normal, dtype=float)
-    # Where H is definite the output must vanish. Where it is singular it need only be semidefinite.
+    # By complementarity, mean G*ZG is 0 if H is definite. If H is singular, it need only be ⪰ 0.
     for target in (0 * present, from_eigenpairs(np.maximum(values, 0), vectors)):
         missing = (target - (present + present.T) / 2).ravel()
         weights, _ = cg(operator, missing, rtol=0, atol=_ROUNDING / 10, maxiter=10 * count**2)

@@ -1,4 +1,4 @@
-"""The loss of a structure as a smooth function of its free coefficients, and its derivatives."""
+"""The deviance per time step of an inverse spectrum X = S − GG* on a graph, and its derivatives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,9 +15,9 @@ from slgm_cvx.refit.structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """The numbers of the ends a and b of some links. Coefficients run by lag, then by link.
+    """A group of coefficients, each of which moves X by ab*e^{−ijθ} plus its adjoint, at a lag j.
 
-    The lags are consecutive.
+    `first` and `second` index the ends a and b. Coefficients run by consecutive lag, then by link.
     """
 
     first: Array
@@ -30,9 +30,9 @@ class Links:
 
 
 def fisher_information(grid: FrequencyGrid, covariance: Array, groups: Sequence[Links]) -> Array:
-    """The upper triangle of mean tr(Σ dX Σ dX′). `covariance` has a*Σb for all ends a and b.
+    """The upper triangle of mean tr(Σ dX Σ dX′), for Σ = X⁻¹. `covariance` has a*Σb for all ends.
 
-    It must be complex, and the result has its precision.
+    It must be complex, and the result has the same floating-point precision.
     """
     reach = 2 * grid.order
     phases = phases_at(np.arange(len(grid.weights)) / grid.period, reach)
@@ -64,7 +64,7 @@ def fisher_information(grid: FrequencyGrid, covariance: Array, groups: Sequence[
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Coefficients, with their S − GG*. `moments` has the taps of RG."""
+    """An iterate, with its S − GG*. `moments` has lags 0..n of RG, for the sample spectrum R."""
 
     vector: Array
     loss: float
@@ -73,17 +73,17 @@ class Point:
 
     @property
     def response(self) -> Array:
-        """The symbol of G."""
+        """G(θ) at each frequency."""
         return self.precision.response
 
     @cached_property
     def spread(self) -> Array:
-        """The symbol of ΣG."""
+        """Σ(θ)G(θ) at each frequency, where Σ is the model's spectrum."""
         return self.precision.solved(self.response)
 
     @cached_property
     def single(self) -> Array:
-        """The symbol of S − GG* in single precision, which is enough for a preconditioner."""
+        """S − GG* at each frequency, in single precision, which is enough for a preconditioner."""
         symbol = self.precision.symbol
         return symbol.astype(np.complex64 if np.iscomplexobj(symbol) else np.float32)
 
@@ -192,7 +192,7 @@ class Likelihood:
         return hessian
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
-        """A cheap guess at the inverse Hessian times `slope`. It is exact on the full graph."""
+        """A cheap approximation to the inverse Hessian times `slope`."""
         grid, count, drivers = self.grid, len(self._entries), self._start.n_latent
         sparse = self._halved(self._sandwich(point, self._halved(slope[:count] / 2)))
         power = adjoint(point.response) @ point.spread + 0.1 * np.eye(drivers)
@@ -205,7 +205,7 @@ class Likelihood:
         return np.concatenate([sparse, latent.ravel()])
 
     def _sandwich(self, point: Point, vector: Array) -> Array:
-        """The entries on the support of band(XDX), for X = S − GG* and the vector's S as D."""
+        """Lags 0..n of XDX on the support of S, where X = S − GG*, and D is the S of `vector`."""
         p, q, own = self._p, self._q, np.arange(self.channels)
         # Dense products are about thirty times faster for each multiplication.
         if 30 * (len(p) + len(own)) > len(own) ** 2:
@@ -237,7 +237,7 @@ class Likelihood:
         return latent.reshape(start.factor.shape)
 
     def _add_symbol(self, vector: Array, symbol: Array) -> Array:
-        """Add the symbol of the vector's S to `symbol`, in place."""
+        """Add the Fourier transform of the S of `vector` to `symbol`, in place."""
         edges, diagonal = self._symbol_on_support(vector)
         symbol[:, self._p, self._q] += edges
         symbol[:, self._q, self._p] += edges.conj()
@@ -245,7 +245,7 @@ class Likelihood:
         return symbol
 
     def _symbol_on_support(self, vector: Array) -> tuple[Array, Array]:
-        """The symbol of the vector's S, on the edges p < q and on the diagonal."""
+        """The Fourier transform of the S of `vector`, on the edges p < q and on the diagonal."""
         edges, own = np.split(vector[: len(self._entries)], [self.links[0].size])
         return (
             self._waves @ edges.reshape(self._waves.shape[1], len(self._p)),
@@ -253,12 +253,12 @@ class Likelihood:
         )
 
     def _band(self, edges: Array, own: Array) -> Array:
-        """The entries of the blocks whose symbol has these values on the edges and the diagonal."""
+        """The inverse Fourier transform of these values on the edges and diagonal, as a vector."""
         weights = self.grid.weights
         parts = (adjoint(self._waves) * weights) @ edges, (self.grid.phases.real.T * weights) @ own
         return np.concatenate([part.real for part in parts], axis=None)
 
     def _halved(self, entries: Array) -> Array:
-        """Halve the diagonal of block 0, in place: the symbol counts every coefficient twice."""
+        """Halve the diagonal at lag 0, in place: the transform counts every coefficient twice."""
         entries[self.links[0].size :][: self.channels] /= 2
         return entries

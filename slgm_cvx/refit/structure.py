@@ -1,4 +1,4 @@
-"""A model with a definite graph and a definite number of drivers, and its start from a solution."""
+"""A model with a fixed graph and number of hidden drivers, initialised from a penalised fit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,10 +14,10 @@ from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.solvers.directions import Directions, directions_of
 
-# The period is doubled until it is this multiple of the default, at most.
+# The period, which is the number of frequencies, is doubled up to this multiple of its default.
 _LONGEST_MULTIPLE = 32
 _ALIGNMENTS = 20
-# A column of zeros is a stationary point, from which no descent would move.
+# A floor on each driver's initial eigenvalue, since a zero column of G is a stationary point.
 _LEAST_SHARE = 0.02
 
 
@@ -78,7 +78,7 @@ class Structure:
         return self._factorised[0]
 
     def is_process(self) -> bool:
-        """Whether S−L is positive between its frequencies too, as an inverse spectrum must be."""
+        """Whether S−L is positive definite between the grid's frequencies too, as it should be."""
         try:
             return self._factorised[1]
         except np.linalg.LinAlgError:
@@ -89,7 +89,7 @@ class Structure:
         return factorise(self.sparse, self.period, factor=self.factor)
 
     def on_graph(self, adjacency: Array) -> "Structure":
-        """With the diagonal taking over from dropped edges, so that S−L stays nearly definite.
+        """The model on this graph. S's diagonal offsets dropped edges, to keep S−L nearly definite.
 
         Each channel is regressed on itself in place of the neighbours that it loses.
         """
@@ -104,7 +104,7 @@ class Structure:
         return replace(moved, sparse=sparse)
 
     def definite(self, lags: Array) -> "Structure":
-        """Itself if S−L is positive definite on the grid, or else the better of two repairs."""
+        """The model, with S's diagonal raised and S−L rescaled if S−L is not positive definite."""
         if np.isfinite(self.loss(lags)):
             return self
         symbol, repairs = self.grid.symbol(self.sparse - self.low_rank), []
@@ -112,14 +112,14 @@ class Structure:
             least = np.linalg.eigvalsh(symbol / np.sqrt(np.outer(sizes, sizes))).min()
             sparse = self.sparse.copy()
             diagonals(sparse)[0] += (1e-6 - 1.2 * min(least, 0)) * sizes
-            # The best multiple has ⟨R, S−L⟩ = m.
+            # The multiple of S−L with the least loss has ⟨R, S−L⟩ = m, where R is `lags`.
             cost = inner(lags, sparse - self.low_rank)
             size = len(sizes) / cost if cost > 0 else 1
             repairs.append(replace(self, sparse=size * sparse, factor=np.sqrt(size) * self.factor))
         return min(repairs, key=lambda repair: repair.loss(lags))
 
     def by_driver(self) -> "Structure":
-        """The same model, with G rotated so that its columns are distinct, strongest first."""
+        """The same model, with G rotated to make mean G*S⁻¹G diagonal, strongest driver first."""
         grid = self.grid
         response = combine(grid.phases, self.factor)
         shares = adjoint(response) @ precision_of(grid.phases, self.sparse).solved(response)
@@ -128,7 +128,7 @@ class Structure:
 
 
 def periods(first: int, order: int, fixed: bool) -> Iterator[int]:
-    """The periods to try in turn: `first`, and its doublings if it is free and has an effect."""
+    """The periods to try: `first`, then its doublings unless it is `fixed` or the order is 0."""
     yield first
     while order and not fixed and first < _LONGEST_MULTIPLE * default_period(order):
         first *= 2
@@ -139,7 +139,7 @@ def structure_of(solution: Solution, graph: Array, n_latent: int) -> Structure:
     """The solution on `graph`, with the `n_latent` strongest directions of its L as drivers."""
     problem, sparse = solution.problem, solution.sparse
     factor = np.zeros((problem.order + 1, problem.n_channels, n_latent))
-    if solution.status is Status.UNBOUNDED:  # its S is a ray, and no model
+    if solution.status is Status.UNBOUNDED:  # its S is a direction of unboundedness, not a model
         sparse = np.zeros_like(sparse)
         sparse[0] = np.eye(problem.n_channels)
     elif n_latent:
@@ -155,9 +155,9 @@ def factor_of(directions: Directions, count: int) -> Array:
 
 
 def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
-    """The taps 0..n that come nearest to `root`, which may be rotated at each frequency.
+    """The filter of lags 0..n whose response is nearest to `root`, up to a rotation per frequency.
 
-    The best rotations and the best taps are found in turn, from each delay as a start.
+    Procrustes rotations alternate with least squares, starting from a pure delay of each length.
     """
     # The first loadings are the leading eigenvectors of the mean of `root` times its adjoint.
     weighted = root * np.sqrt(grid.weights)[:, None, None]

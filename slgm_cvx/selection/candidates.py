@@ -1,4 +1,4 @@
-"""A candidate model: its graph and its loadings, fitted in turn until both settle."""
+"""A candidate model, fitted by alternating between its graph and its hidden drivers' loadings."""
 
 from dataclasses import dataclass
 
@@ -27,13 +27,13 @@ class Candidate:
     Attributes
     ----------
     fit
-        The convex problem on `graph`, solved as exactly as a comparison needs it.
+        The penalised likelihood fit on `graph`, solved just accurately enough to compare models.
     evidence
         The tests of all pairs that gave the graph.
     stage
-        What was varied to reach it.
+        What was varied to reach it: "drivers", "order" or "sparse_penalty".
     sparse_penalty
-        None, unless the paper's problem at this penalty gave the graph.
+        None, unless `graph` is the support of the solution at this penalty, without reweighting.
     """
 
     graph: Array
@@ -94,16 +94,15 @@ class Alternation:
         if fit.factor is not None:
             least = least_driver_penalty(sample, evidence, settings.drivers, self.found_at)
             penalties = driver_penalties(sample, evidence.modelled, fit.factor, least)
-            # The drivers that stand in for lost directions have no sampling noise to gain from.
+            # The first `least_latent` drivers model noise added in preprocessing, so are exempt.
             criterion += float(penalties[settings.least_latent :].sum())
         return Candidate(graph, fit, evidence, criterion, fit.converged)
 
     def settled(self, last: Candidate) -> Candidate:
         """Search for the graph with the loadings, and fit the loadings on that graph, in turn.
 
-        A round is accepted if it lowers the criterion. Its tests are better than those before, so
-        up to two are accepted just for leaving fewer edges. A graph that has been left does not
-        come back.
+        A round is accepted if it lowers the criterion. Up to two that do not are accepted if they
+        have fewer edges, since their tests use better loadings. No earlier graph is revisited.
         """
         left, concessions = set[bytes](), 0
         for _ in range(self.settings.edges.most_sweeps if last.converged else 0):
@@ -142,7 +141,7 @@ class Alternation:
             degrees = best.graph.sum(axis=1)
             if not len(hubs := np.flatnonzero((2 * degrees >= len(degrees) - 1) & ~tried)):
                 break
-            # Of two with as many edges, the one whose edges are weaker comes first.
+            # Among hubs of equal degree, the one whose edges are weakest comes first.
             strengths = (squareform((best.evidence.scores**2).sum(axis=1)) * best.graph).sum(axis=1)
             hub = hubs[np.lexsort((strengths[hubs], -degrees[hubs]))[0]]
             tried[hub], graph = True, best.graph.copy()
@@ -154,7 +153,7 @@ class Alternation:
     def _improves(self, new: Candidate, old: Candidate) -> bool:
         """Whether the criterion falls by more than rounding and misspecification explain.
 
-        Misspecification could give each loading about half of what it gives an edge.
+        For each driver, the margin is 1 plus half of an edge's `background` threshold per channel.
         """
         needed = old.n_latent * (1 + self.sample.channels * self.threshold.background / 2)
         return new.converged and new.criterion < old.criterion - needed

@@ -1,7 +1,7 @@
-"""The candidates that the settings ask for, and the certified solve of the best.
+"""Model selection: fit the candidates, then solve the best one's problem to a certified accuracy.
 
-A held-out criterion chooses the sparse penalty and the order that predict some rows best. Those
-rows are contiguous, so that they keep their own dynamics.
+With the criterion "holdout" or "cv", the sparse penalty and the order are those that best predict
+held-out rows. These form contiguous blocks, which preserves their serial dependence.
 """
 
 from collections.abc import Callable
@@ -36,9 +36,9 @@ from slgm_cvx.selection.settings import SelectionSettings
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """`solution` is the problem of the best candidate on `graph`, solved to the user's tolerance.
+    """`solution` solves the best candidate's convex problem on `graph`, to the user's tolerance.
 
-    The two penalties are those that were given, or else the levels before reweighting.
+    The two penalties are as given or as chosen on held-out rows, or else those before reweighting.
     """
 
     candidates: list[Candidate]
@@ -58,7 +58,7 @@ class Choice:
         return certified and bool(self.chosen.n_latent) != self.solution.low_rank.any()
 
     def table(self) -> dict[str, Array]:
-        """The columns of `candidates_`."""
+        """The columns of the estimator's `candidates_`, with one row for each candidate."""
         rows = [self._row(one, one is self.chosen) for one in self.candidates]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
@@ -82,10 +82,10 @@ class Choice:
 def choose_model(
     sample: Sample, plain: Evidence, settings: SelectionSettings, pool: Pool
 ) -> Choice:
-    """The edges and the drivers. `plain` is the evidence without drivers."""
+    """Choose the edges and the hidden drivers. `plain` has the edge tests without drivers."""
     choice = _certified(sample, _candidates(sample, plain, settings, pool), settings, pool)
     if choice.disagrees_on_drivers and settings.n_latent is None:
-        # A penalty that the user gave has the last word on whether there are drivers.
+        # The certified solution, which obeys any given penalty, decides whether there are drivers.
         settings = replace(settings, n_latent=int(choice.solution.low_rank.any()))
         choice = _certified(sample, _candidates(sample, plain, settings, pool), settings, pool)
     return choice
@@ -134,9 +134,9 @@ def _certified(
 def held_out_candidates(
     sample: Sample, start: Candidate, settings: SelectionSettings, pool: Pool
 ) -> list[Candidate]:
-    """The order moved from that of `start` while it helps, and then the path of the penalty.
+    """Vary the order from that of `start` while the held-out loss falls, then the sparse penalty.
 
-    All have as many drivers as `start`, and their solution is that of the last training sample.
+    All candidates have as many drivers as `start`. Each keeps the solution from its last fold.
     """
     blocks = _test_blocks(sample.length, settings)
 
@@ -209,7 +209,7 @@ def _train_and_test(
     """The fit of the rows outside `block`, and the loss of its one-step predictions inside."""
     first, last = block
     solution, model = fit(sample.part([(0, first), (last, sample.length)]))
-    # The loss on the test block's lags would have edge effects, which favour low orders.
+    # A loss from the test block's autocovariances would have end effects, which favour low orders.
     process = model.process
     test = sample.part([(max(first - process.order, 0), last)])
     noise = process.noise_covariance

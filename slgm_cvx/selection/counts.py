@@ -1,4 +1,8 @@
-"""Which numbers of drivers are tried. All candidates start from the same free solution."""
+"""Which numbers of hidden drivers are tried.
+
+All start from the free solution: a sparse minus low-rank fit S − L with no limit on the rank. Its
+directions are L's generalised eigenvectors, and the gain of each is the drop in deviance it gives.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,10 +30,7 @@ from slgm_cvx.selection.settings import SelectionSettings, SolverSettings
 def driver_candidates(
     sample: Sample, plain: Evidence, graph: Array | None, settings: SelectionSettings, pool: Pool
 ) -> list[Candidate]:
-    """The candidates that were tried. `plain` is the evidence without drivers.
-
-    A `graph` fixes the edges.
-    """
+    """All candidates tried. `plain` has the edge tests without drivers. A `graph` fixes edges."""
     settings = replace(settings, solver=search_solver(sample, plain, settings))
     if settings.fixed_latent == 0:
         fits = Alternation(sample, plain.order, plain.threshold, graph, settings)
@@ -40,12 +41,12 @@ def driver_candidates(
 
 
 def last_gap(gains: Array, gap: float) -> int:
-    """The most directions that gain `gap` times the next, or 0. Noise has a gain of 1.
+    """The last k at which the k-th gain exceeds `gap` times the next, or 0. Noise has a gain of 1.
 
-    A recording that no model fits has a long row of ever weaker directions. No count within such a
-    row is stable, and its drivers would take over the edges one by one.
+    Under misspecification the gains decay slowly, with no gap. No count within such a tail is
+    stable, and its drivers would replace the edges one by one.
     """
-    # The constant keeps the end of such a row from counting as a gap.
+    # The 0.2 keeps the drop to zero at the end of such a tail from counting as a gap.
     clear = gains[:-1] > gap * (gains[1:] + 0.2)
     return int(np.flatnonzero(np.r_[True, clear])[-1])
 
@@ -82,7 +83,7 @@ class _Family:
 
     @cached_property
     def _gains(self) -> Array:
-        """What each direction of the free solution gains, as a multiple of what noise gains."""
+        """Each direction's gain, as a multiple of the gain of a driver that is fitted to noise."""
         gains = self._free.directions.gains(self._sample.length)
         return gains / noise_gain(self._sample, self._plain.order)
 
@@ -99,15 +100,15 @@ class _Family:
             last_gap(self._gains, rule.driver_gap) + 3,
             most_drivers(self._sample, self._plain.order, rule),
         )
-        # An uncertified free solution rules out no driver, so a candidate must tell of that.
+        # If the free solution did not converge, one driver is tried, so that the failure is seen.
         return max(most, self._least, int(not self._free.converged))
 
     @cached_property
     def _richest(self) -> Evidence:
-        """The search with the most drivers, whose threshold for misspecification all share.
+        """The edge search with the most drivers. All share its threshold for misspecification.
 
-        A candidate that lacks a driver would take that driver for misspecification, and so excuse
-        itself. Likewise, Mallows' Cp takes its variance from the largest model.
+        A candidate that lacks a driver would mistake it for misspecification, and raise its own
+        threshold. Likewise, Mallows' Cp takes its variance from the largest model.
         """
         if not self._most:
             return self._plain
@@ -124,10 +125,10 @@ class _Family:
         return Alternation(self._sample, order, threshold, self._graph, self._settings)
 
     def at_first_order(self) -> list[Candidate]:
-        """No driver, the count at the last gap in the gains, and the counts around that.
+        """The candidates with no driver, with the count at the last gap, and with counts near that.
 
-        The count rises while each is the best so far. One that loses does not end this if some
-        drivers win and the next direction gains its penalty. Then it falls while that helps.
+        The count rises while each is the best so far, or while the best has drivers and the next
+        direction's gain exceeds a driver's penalty. Then it falls while that lowers the criterion.
         """
         settings, rule = self._settings, self._settings.drivers
         rivals = [] if self._least > 0 else [self._first_round(0)]
@@ -143,25 +144,25 @@ class _Family:
             found.insert(0, self._with_count(found[0].n_latent - 1))
         rivals = [self._settled(one, found) for one in rivals]
         if self._graph is None:
-            # A restart seldom gains as much as a driver's penalty, and a dense graph is slow.
+            # Restarts are slow and seldom gain a driver's penalty, so skip those further behind.
             reach = best_of(rivals + found).criterion + self._penalty
             found = [self._restarted(one) if one.criterion < reach else one for one in found]
         return rivals + found
 
     def with_more_lags(self, best: Candidate) -> list[Candidate]:
-        """The candidates of about twice the order, if the best so far has a strong driver.
+        """The candidates of order 2n+1, if the best so far has order n and a strong driver.
 
         If the order is too low for a strong driver, its truncated lags look like a second, weak
         driver, or like many weak edges. So the count falls from that of `best` while that helps.
         """
         sample, settings, rule = self._sample, self._settings, self._settings.drivers
         order, threshold = 2 * best.order + 1, best.evidence.threshold
-        # The 1 asks for a first direction far above noise: a weak driver has little to truncate.
+        # Adding 1 requires the first gain to be far above noise, or truncation would not matter.
         faint = 2 * rule.driver_gap * (self._gains + 1) < self._gains[0]
         if not (
             best.n_latent
             and faint.any()
-            and self._graph is None  # a fixed graph is that of a penalty at one order
+            and self._graph is None  # a graph from a given sparse penalty holds at one order only
             # Under misspecification, or if subjects differ, every lag is significant.
             and threshold.background + sample.variation < order
             and order <= highest_order(sample, settings)
@@ -174,8 +175,8 @@ class _Family:
             short = self._with_count(count)
             longer = fits.restarted(fits.settled_from(short.fit, short.graph))
             if count == best.n_latent and (longer.graph == best.graph).all():
-                # The criterion takes away only what lags gain by chance on average. So lags that
-                # change neither the graph nor the count must also be worth BIC's penalty.
+                # The criterion penalises added lags only by their mean chance gain. If they change
+                # neither the graph nor the count, that is raised to BIC's penalty.
                 added = (order - best.order) * (best.graph.sum() + (count + 1) * sample.channels)
                 penalty = added * (np.log(sample.length) - 1) * sample.inflation.mean()
                 longer = replace(longer, criterion=longer.criterion + penalty)
@@ -203,10 +204,10 @@ class _Family:
         return self._tried[count]
 
     def _settled(self, first: Candidate, rivals: list[Candidate]) -> Candidate:
-        """The candidate after more rounds, unless a rival is ahead by a driver's penalty.
+        """`first` after further alternation, unless a rival leads it by a driver's penalty.
 
-        Rounds that must make up for so much are only a random walk among dense graphs, which the
-        rounding of the data could decide.
+        From so far behind, alternation only wanders among dense graphs, and rounding errors could
+        decide where it ends.
         """
         leads = (first.criterion - one.criterion for one in rivals if one.converged)
         return first if max(leads, default=0) >= self._penalty else self._fits.settled(first)

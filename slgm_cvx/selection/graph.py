@@ -1,8 +1,8 @@
-"""The search for edges, with the drivers given and with a threshold for misspecification.
+"""Stepwise search for edges, given the hidden drivers, with a threshold for model misspecification.
 
 Measurement noise, mixing and non-linearity make every pair significant in a long recording. They
 spread a little dependence over all pairs, and more over pairs that are two strong edges apart.
-A pair's `excess` is its deviance less the number of its lags, which is what chance gives it.
+A pair's `excess` is its likelihood-ratio statistic, or deviance, minus its degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from slgm_cvx.selection.settings import EdgeSettings
 class Threshold:
     """The excess that misspecification could give a pair, and that an edge must therefore exceed.
 
-    It is `background`, plus `leak_multiple` times the pair's entry in `leaks`.
+    It is `background`, plus `leak_multiple` times the pair's leak, which `leaks_of` defines.
     """
 
     background: float
@@ -33,14 +33,14 @@ class Threshold:
 def estimated_threshold(
     excess: Array, leaks: Array, chances: Array, settings: EdgeSettings
 ) -> Threshold:
-    """The threshold, from each pair's excess, its leaks and its `chances` of being an edge.
+    """The threshold, from each pair's excess, leak and probability of being an edge (`chances`).
 
-    The sign of misspecification is that faint pairs are probable edges, or that the pairs with the
-    largest leaks are. The threshold rises smoothly with the share of those that are, so a sparse
-    graph that fits keeps its faintest edges.
+    Misspecification shows as many probable edges among the weakly dependent (faint) pairs, or among
+    those with the largest leaks. The threshold rises smoothly from 0 with that share, so a sparse
+    graph that fits keeps its weakest edges.
     """
     dependence = np.maximum(excess, 0)
-    # The mean weighted by the values themselves is that of a typical edge.
+    # A typical edge's dependence is taken as Σd²/Σd, a mean in which the non-edges hardly count.
     ceiling = settings.faint_share * float(dependence @ dependence / max(dependence.sum(), 1))
     faint = _below(dependence / max(ceiling, 1e-9))
     mean = max(faint @ excess / max(faint.sum(), 1), 0)
@@ -62,7 +62,7 @@ def _below(ratio: Array) -> Array:
 
 
 def leaks_of(excess: Array, graph: Array, length: int) -> Array:
-    """For each pair, the deviance that its strongest path of two edges has."""
+    """Each pair's leak: the largest deviance that a path of two edges would induce in it."""
     middles, ends = np.nonzero(graph)
 
     def position(p: Array, q: Array) -> Array:
@@ -88,13 +88,13 @@ class Evidence:
     Attributes
     ----------
     log_odds
-        The posterior log-odds of an edge. They are infinite where the user has decided.
+        The posterior log-odds of an edge. They are ±∞ where the user requires or forbids one.
     scores
-        The pair's score at each lag, as if the drivers' loadings were known.
+        The pair's z-score at each lag −n..n, as if the drivers' loadings were known.
     threshold, prior
         The threshold for misspecification and the prior, whether given or estimated.
     consistent
-        In a study, the log-odds that the edge holds across the subjects.
+        With several subjects, the log-odds that the edge holds across them.
     """
 
     log_odds: Array
@@ -109,10 +109,10 @@ class Evidence:
 
     @property
     def modelled(self) -> Array:
-        """The pairs that depend on each other in the pooled rows.
+        """The pairs that are probable edges when all subjects' rows are pooled.
 
-        In a study, some vary too much to be reported. If the search left them out, their
-        dependence would pass for a driver or for other edges.
+        Some may vary too much between subjects to be reported. If the search left them out, their
+        dependence would be mistaken for a driver or for other edges.
         """
         return squareform(self.log_odds > 0)
 
@@ -146,7 +146,7 @@ def search_graph(
 ) -> Evidence:
     """Add likely edges to `start` and remove unlikely ones, until the graph repeats itself.
 
-    Every test is given the drivers of `fit`. The threshold for misspecification and the prior are
+    Every test conditions on the drivers of `fit`. The misspecification threshold and the prior are
     estimated in each sweep, unless they are given.
     """
     regressions, channels = Regressions(sample, order, fit.factor if fit else None), sample.channels
@@ -186,9 +186,9 @@ def search_graph(
 def _loading_corrections(fit: DriverFit | None, channels: int) -> Array:
     """Entry [q, p] scales the score of q in p's regression, for the error in q's loadings.
 
-    That regression frees the loadings of p alone. Those of q were estimated from its pairs without
-    an edge, and absorb a share of about k/m of the variance of their scores. To the score of an
-    edge they add variance instead, the more so the fewer such pairs q has.
+    That regression re-estimates only p's loadings. Those of q were estimated from its non-edges,
+    and with k drivers and m channels absorb about k/m of the variance of those scores. To an edge's
+    score they add variance instead, the more so the fewer non-edges q has.
     """
     if fit is None or fit.graph is None:
         return np.ones((channels, channels))
@@ -211,9 +211,9 @@ def _weigh(
     excess = np.einsum("pl,pl->p", scores, scores) - scores.shape[1]
     leaks = leaks_of(excess, graph, sample.length)
     threshold = threshold or estimated_threshold(excess, leaks, expit(log_odds), settings)
-    # The odds against misspecification, if the excess that it gives is exponentially distributed.
+    # Cap the log-odds, as if misspecification gave each pair an exponentially distributed excess.
     size = threshold.background + threshold.leak_multiple * leaks
-    # A link that is weaker than subjects differ does not hold across them.
+    # An edge must also be stronger than the typical variation of a link between subjects.
     size += sample.variation / squareform(sample.inflation, checks=False)
     beyond = settings.background_multiple * (excess / np.maximum(size, 1e-9) - 1)
     log_odds = np.minimum(log_odds, np.where(excess > 0, beyond, np.inf))
@@ -222,9 +222,9 @@ def _weigh(
 
 
 def _changes(log_odds: Array, graph: Array, most_neighbours: int) -> Array:
-    """Each channel's likeliest new edge, and each edge that is the least likely at both ends.
+    """Add each channel's likeliest probable edge. Drop improbable ones that are worst at both ends.
 
-    A channel changes little in one sweep, since its candidates may stand in for each other.
+    A sweep changes few edges of a channel, since correlated neighbours can explain the same effect.
     """
     room = graph.sum(axis=1) < most_neighbours
     wanted = np.where(~graph & room & room[:, None], log_odds, 0)

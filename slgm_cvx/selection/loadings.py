@@ -1,9 +1,9 @@
-"""The drivers' loadings, fitted on a given graph by a convex problem.
+"""The hidden drivers' loadings on a given graph, from a convex fit of the inverse spectrum S − L.
 
-The rank penalty is low along the drivers of the last solution, and so high along all other
-directions that no further driver appears. Each solve therefore turns the drivers toward their
-maximum-likelihood loadings, as a step of a proximal method does. Maximising the likelihood over the
-loadings directly would be faster, but it has many local maxima, and rounding would choose one.
+The penalty on L is low along the last solution's drivers, and high enough elsewhere that no further
+driver appears. Each solve therefore rotates the drivers toward their maximum-likelihood loadings,
+as a step of a proximal method does. Maximising the likelihood over the loadings directly would be
+faster, but it has many local maxima, and rounding errors would decide which is reached.
 """
 
 from dataclasses import dataclass, replace
@@ -29,10 +29,10 @@ from slgm_cvx.solvers.directions import Directions, directions_of
 
 @dataclass(frozen=True, eq=False)
 class DriverFit:
-    """A solution whose `count` strongest directions are taken for drivers.
+    """A solution whose drivers are the `count` leading generalised eigenvectors of L against S.
 
-    `graph` has the edges that it was fitted on, and is None for the free solution. It has
-    `converged` if it and all the solves that led to it have.
+    `graph` has the edges that it was fitted on, or is None for the first fit, whose rank is free.
+    It has `converged` if it and all the solves that led to it have.
     """
 
     solution: Solution | Estimate
@@ -51,7 +51,7 @@ class DriverFit:
 
     @property
     def unexplained_ratio(self) -> float:
-        """The largest signal-to-noise ratio that the residuals have in any other direction."""
+        """The residuals' largest signal-to-noise ratio in any direction but the drivers'."""
         residuals = -np.nan_to_num(self.solution.deviation)
         return self.directions.largest_ratio_beyond(self.count, residuals)
 
@@ -84,7 +84,7 @@ def refitted(
     if not last.converged or before.order != order:
         start = None
     elif last.graph is None and last.factor is not None:
-        # The free solution's other directions must go.
+        # The first fit may have a higher rank, so start from its `count` leading directions only.
         start = Guess(last.solution.sparse, last.factor)
     solution = estimated(replace(problem, period=period), solver, start, weight)
     return DriverFit(solution, last.count, graph, last.converged and is_solved(solution))

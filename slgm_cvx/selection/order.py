@@ -1,4 +1,4 @@
-"""The order: the last lag at which the channels, or else their edges, show dependence."""
+"""Choosing the autoregressive order, by testing lags first for all pairs and then for the edges."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -39,9 +39,9 @@ def highest_order(sample: Sample, settings: SelectionSettings) -> int:
 
 
 def choose_order(sample: Sample, settings: SelectionSettings) -> tuple[Evidence, list[int]]:
-    """The evidence for each edge without drivers, at the order that the tests give.
+    """The edge tests without hidden drivers, at the order that the lag tests choose.
 
-    With it come the other orders that the tests give if their thresholds are moved by 5%.
+    Also returns any other orders that they choose if their thresholds are 5% lower or higher.
     """
     if settings.order is not None:
         return search_graph(sample, settings.order, settings.edges), []
@@ -65,17 +65,17 @@ def _order_of_channels(
     strictness: float,
     settings: SelectionSettings,
 ) -> int:
-    """Raise the order to the next lag at which a full VAR leaves correlation, until there is none.
+    """Raise the order to the next lag at which a full VAR's residuals correlate, until none does.
 
-    Between channels, one test looks for a single large correlation, as an edge leaves, and one for
-    many small ones. The channels' own correlations must exceed BIC's penalty.
+    Each lag has three tests: of the largest squared cross-correlation, as one edge would give; of
+    their sum, for many small ones; and of the autocorrelations, which must exceed BIC's penalty.
     """
     order, channels, strongest = 0, sample.channels, np.zeros(3)
     entries = channels * (channels - 1)
     while order < highest:
         values = statistics(order)
         strongest = np.maximum(strongest, values.max(axis=0))
-        # These levels sum to the test's level, and give the nearest lags the most.
+        # A weighted Bonferroni correction over the lags, which favours the nearest.
         distance = np.arange(1, len(values) + 1)
         levels = settings.lag_test_level / (distance * (distance + 1))
         own_penalty = np.full(len(levels), channels * np.log(sample.length))
@@ -91,7 +91,7 @@ def _lag_statistics(sample: Sample, order: int, highest: int) -> Array:
     """For each lag beyond `order`, the three statistics of `_order_of_channels`."""
     squares = _residual_scores(sample, order, highest)[order + 1 :] ** 2
     own, entries = diagonals(squares).sum(axis=1), sample.channels * (sample.channels - 1)
-    # Further out, a channel's own lags show how its trials were cut or filtered, not its memory.
+    # Autocorrelation beyond a tenth of the mean trial length is put down to cutting or filtering.
     own[max(sample.length // len(sample.trials) // _ROWS_PER_OWN_LAG - order, int(not order)) :] = 0
     diagonals(squares)[:] = 0
     return np.column_stack([squares.max(axis=(1, 2)), squares.sum(axis=(1, 2)) - entries, own])
@@ -100,9 +100,9 @@ def _lag_statistics(sample: Sample, order: int, highest: int) -> Array:
 def _orders_of_edges(
     sample: Sample, evidence: Evidence, highest: int, strictness: Array, settings: SelectionSettings
 ) -> list[int]:
-    """For each strictness: the order of `evidence`, or up to twice that if its edges use more lags.
+    """For each threshold multiplier in `strictness`, the order from n to 2n+1 that the edges need.
 
-    With only the edges to test, this sees lags that are too faint for a test of all pairs.
+    n is the order of `evidence`. Testing edges alone finds lags too weak for a test of all pairs.
     """
     graph, order = evidence.modelled, evidence.order
     window = min(2 * order + 1, highest)
@@ -119,8 +119,8 @@ def _orders_of_edges(
     gains = regressions.gains_by_lag(likeliest, np.flatnonzero(graph.any(axis=1))).sum(axis=0) / 2
     inflation, coefficients = sample.inflation[graph].mean(), graph.sum()
     chance = (inflation - 1) * coefficients + inflation * 2 * np.sqrt(2 * coefficients)
-    # Under misspecification every lag is significant, so each edge must also gain the threshold.
-    # A threshold below what chance gives an edge is no sign of that.
+    # Under misspecification every lag is significant, so each edge must also exceed its threshold.
+    # Only the part of that threshold above an edge's 2n+1 degrees of freedom counts.
     misspecified = max(evidence.threshold.background - (2 * order + 1), 0) * coefficients / 2
     needed = chance + settings.least_lag_share * gains.max() + misspecified
     surplus = np.cumsum(gains[order + 1 :] - needed * strictness[:, None], axis=1)
@@ -128,8 +128,8 @@ def _orders_of_edges(
 
 
 def _residual_scores(sample: Sample, order: int, highest: int) -> Array:
-    """The lags 0..`highest` of a VAR's whitened residuals, in standard errors."""
-    # A VAR needs two rows for each coefficient of an equation, and so does the whitening.
+    """The correlations of a VAR's whitened residuals at lags 0..`highest`, as z-scores."""
+    # Keep two rows per coefficient of an equation. If even order 1 lacks them, use a larger ridge.
     affordable = sample.length // (2 * sample.channels)
     lags = sample.lags(min(order, affordable)).copy()
     lags[0] += np.eye(sample.channels) * (1e-6 if affordable else sample.channels / sample.length)

@@ -1,8 +1,8 @@
-"""The paper's problem on a prepared sample: its penalties, its solves, and their reweighting.
+"""Penalised likelihood for an inverse spectrum S − L, with S sparse and L of low rank.
 
-A fixed penalty shrinks the strong edges and drivers along with the noise. So the problem is solved
-several times, and a pair or a direction that proved strong is penalised less in the next round.
-Each round is convex, and its weights are continuous functions of the last solution.
+A fixed penalty shrinks strong edges and drivers along with the noise. So the convex problem is
+solved in rounds, with weights that are continuous in the last solution: strong pairs and strong
+directions (eigenvectors of L against S) are penalised less. A gain is a drop in deviance.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ Result = TypeVar("Result", bound=Solution | Estimate)
 
 
 def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
-    """(a, b) just above the sampling noise of the lags of standardised, nearly white channels."""
+    """Sparse and rank penalties just above the sampling noise of standardised, white channels."""
     extreme = np.sqrt(2 * np.log(max(channels**2 / 2, 1)))
     sparse = 0.8 * (2 * order + 2) + 0.6 * np.sqrt(2 * order + 4) * extreme
     return float(sparse / np.sqrt(length)), float(2 * np.sqrt(channels * (2 * order + 1) / length))
@@ -38,8 +38,8 @@ def noise_penalties(length: int, channels: int, order: int) -> tuple[float, floa
 def noise_ratio(sample: Sample, order: int) -> float:
     """The signal-to-noise ratio of a driver that is fitted to noise.
 
-    With d coefficients, it finds the largest eigenvalue of a d × d sample covariance. That lies at
-    the edge of Marchenko and Pastur's law.
+    With d coefficients, it is the largest eigenvalue of a d × d sample covariance of white noise,
+    less 1. That eigenvalue lies at the upper edge of the Marchenko–Pastur law.
     """
     size = sample.channels * (order + 1)
     return float((1 + np.sqrt(size * sample.inflation.mean() / sample.length)) ** 2 - 1)
@@ -52,10 +52,10 @@ def plain_problem(
     drivers: bool,
     settings: SelectionSettings,
 ) -> Problem:
-    """The paper's problem at this sparse penalty, with or without `drivers`, and not reweighted.
+    """The convex problem at this sparse penalty, with or without `drivers`, and not reweighted.
 
-    Unless it is given, the rank penalty is its noise level. It falls with a sparse penalty that is
-    below the noise level, or edges would take over from drivers.
+    Unless it is given, the rank penalty is that of `noise_penalties`. It falls in proportion if the
+    sparse penalty is below its value there, or else edges would replace the drivers.
     """
     sparse_level, rank_penalty = noise_penalties(sample.length, sample.channels, order)
     given = np.ravel(sparse_penalty)
@@ -100,7 +100,7 @@ def estimated(
     start: Solution | Guess | None = None,
     weight: Array | None = None,
 ) -> Solution | Estimate:
-    """A solve that only serves to choose among models, with any `weight` as the rank penalty."""
+    """A solve for comparing models, maybe uncertified. A `weight` replaces the rank penalty."""
 
     def attempt(one: Problem) -> Solution | Estimate:
         cold = isinstance(start, Solution) and start.problem.period != one.period
@@ -114,15 +114,15 @@ def estimated(
         try:
             return _while_unbounded(replace(problem, rank_penalty=weight), solver, attempt)
         except NoSymbolError:
-            # Weights that are nearly singular at some frequency need a flat part. From a lift of
-            # twice the order, their own symbol is definite.
+            # The weight must be the lags of a positive definite spectrum, so inflate its lag 0. A
+            # lift of twice the order is always enough.
             weight[0], lift = (1 + lift) * first, 10 * lift
 
 
 def _while_unbounded(
     problem: Problem, solver: SolverSettings, attempt: Callable[[Problem], Result]
 ) -> Result:
-    """Sharp spectral peaks can leave the lags with no completion, until the period is doubled."""
+    """Double the number of frequencies while the problem is unbounded, as sharp peaks may cause."""
     for period in periods(problem.period, problem.order, solver.period is not None):
         result = attempt(problem if period == problem.period else replace(problem, period=period))
         if not (isinstance(result, Solution) and result.status is Status.UNBOUNDED):
@@ -150,13 +150,13 @@ class Round:
 
 
 def penalty_levels(sample: Sample, order: int, settings: DriverSettings) -> tuple[float, float]:
-    """The penalties of a pair and of a direction until they prove strong, which keep out noise."""
+    """The sparse and rank penalties before reweighting, just high enough to keep out noise."""
     sparse = noise_penalties(sample.length, sample.channels, order)[0]
     return sparse, settings.rank_margin * noise_ratio(sample, order)
 
 
 def conditioned_lags(sample: Sample, order: int, settings: DriverSettings) -> Array:
-    """The lags, with as much white noise as nearly collinear channels need.
+    """The autocovariances, plus enough white noise to keep collinear channels well conditioned.
 
     Once strong edges and drivers are hardly penalised, nothing else keeps the problem well posed.
     """
@@ -166,13 +166,13 @@ def conditioned_lags(sample: Sample, order: int, settings: DriverSettings) -> Ar
 def graph_penalties(
     sample: Sample, order: int, graph: Array, settings: DriverSettings
 ) -> float | Array:
-    """The sparse penalties that allow these edges, penalised as strong ones are, and no other."""
+    """Sparse penalties that are low on `graph`, as for a strong edge, and infinite elsewhere."""
     lowered = settings.edge_share * penalty_levels(sample, order, settings)[0]
     return with_known_edges(sample, np.where(graph, lowered, np.inf))
 
 
 class Reweighting:
-    """The rounds at one order. With `graph`, no other pair is allowed."""
+    """Iteratively reweighted solves at one order. If `graph` is given, only its edges may enter."""
 
     def __init__(
         self,
@@ -187,10 +187,10 @@ class Reweighting:
         self._sparse_level, self._rank_level = penalty_levels(sample, order, settings)
 
     def free_solution(self, noise: float) -> Round:
-        """The last round in which any direction may become a driver.
+        """The last round of reweighting, with no limit on the number of drivers.
 
-        `noise` is what a driver gains from noise. The rounds end early if no direction gains more
-        than a thousandth of that, or once the gains have settled.
+        `noise` is the gain of a driver fitted to noise. The rounds end early if no direction gains
+        a thousandth of that, or once the gains have settled.
         """
         first, rule = self._problem(self._first_pair_penalties(), None), self._settings
         last, earlier = self._round(estimated(first, self._solver), converged=True), np.zeros(1)
@@ -215,9 +215,9 @@ class Reweighting:
         return Round(solution, directions_of(solution), converged and is_solved(solution))
 
     def _unpenalised_excess(self, last: Round) -> Array:
-        """Each pair's deviance above chance, as if the pair had no penalty.
+        """Each pair's Wald statistic minus its degrees of freedom, as if the pair had no penalty.
 
-        One Newton step without penalties takes S to S + band(XZX), where X = S−L.
+        A Newton step adds lags 0..n of XZX to S, for X = S−L and Z = fitted − sample covariances.
         """
         solution, grid = last.solution, last.directions.grid
         deviation = grid.symbol(solution.deviation)
@@ -237,7 +237,7 @@ class Reweighting:
         )
 
     def _first_pair_penalties(self) -> float | Array:
-        """Low for the pairs that stand out in a full VAR, or L would take them for drivers."""
+        """Low penalties for the pairs that are strong in a full VAR, or L would absorb them."""
         sample, lags = self._sample, self._sample.lags(self._order).copy()
         # The ridge is slight unless the VAR has about as many coefficients as there are rows.
         diagonals(lags)[0] += 1e-6 + (len(lags) * sample.channels / sample.length) ** 2
@@ -246,7 +246,7 @@ class Reweighting:
         return self._pair_penalties(excess, 3 * max(np.sort(excess)[-sample.channels :][0], 0))
 
     def _excess(self, estimate: Array, sparse: Array) -> Array:
-        """For each pair p < q, by how much its squares in `estimate` exceed their noise under S."""
+        """For each pair p < q, Σ `estimate`² / variance − (2n+1), with variances from `sparse`."""
         grid = FrequencyGrid(self._order, default_period(self._order))
         own = entries_at(grid.phases, sparse, *np.diag_indices(sparse.shape[1])).real
         noise = (own.T * grid.weights) @ own * self._sample.inflation / self._sample.length
@@ -255,7 +255,7 @@ class Reweighting:
         return squareform(deviances, checks=False) - (2 * self._order + 1)
 
     def _pair_penalties(self, excess: Array, doubt: float = 0) -> float | Array:
-        """Half of the level where `excess` is `doubt` more than an edge needs, and less beyond."""
+        """Penalties that fall as `excess` grows, to about half at `edge_deviance` + `doubt`."""
         if self._graph is not None:
             return graph_penalties(self._sample, self._order, self._graph, self._settings)
         strength = excess.clip(min=0) / (self._settings.edge_deviance + doubt)

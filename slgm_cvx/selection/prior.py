@@ -1,7 +1,7 @@
-"""The odds that a pair is an edge, under a prior that is learned from the other pairs.
+"""Empirical Bayes odds that a pair of channels is an edge, with a prior fitted to the other pairs.
 
 A pair has one score for each lag −n..n. Without an edge they are standard normal. An edge adds a
-signal with a shape, which says at which lags it lies, a size and a sign.
+random signal, which has a shape (its relative variance at each lag), a size and a sign.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,9 @@ _BINS = 500
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Columns with the odds of an edge, and the chances of its shapes, sizes and signs.
+    """The prior odds of an edge, and the probabilities of its shapes, sizes and signs.
 
-    `columns` says which of them each pair has, unless each has its own.
+    Each pair has its own column, the last axis, unless `columns` maps pairs to shared columns.
     """
 
     odds: Array
@@ -30,7 +30,7 @@ class Prior:
     columns: Array | None = None
 
     def of(self, pairs: Array) -> "Prior":
-        """With one column for each of these pairs."""
+        """The prior with one column for each of these pairs."""
         own = pairs if self.columns is None else self.columns[pairs]
         return Prior(self.odds[own], self.shapes[:, own], self.sizes[:, own], self.signs[:, own])
 
@@ -38,15 +38,15 @@ class Prior:
 def posterior_odds(
     scores: Array, edges: Array, allowed: Array, prior: Prior | None, settings: EdgeSettings
 ) -> tuple[Array, Prior]:
-    """Each pair's log-odds of an edge, and the prior: as given, or learned from `edges` on.
+    """Each pair's log-odds of an edge, and the prior: as given, or fitted by EM from `edges`.
 
-    A wide recording has mostly pairs that are far too faint to be edges. These are ranked by their
-    scores and binned, and one typical pair stands for each bin.
+    With many channels, most pairs are far too weak to be edges. These are ranked by their scores
+    and binned, and one typical pair represents each bin.
     """
     exact = max(settings.exact_pairs, int(4 * (edges.sum() + np.sqrt(2 * len(scores)))))
     chosen = columns = np.arange(len(scores))
     if (faint := len(scores) - exact) > 0:
-        # Fourth powers find an edge that has one lag as well as one that has many.
+        # Ranking by fourth powers detects an edge at a single lag as well as one at many lags.
         squares, size = scores**2, -(-faint // _BINS)
         ranked = np.argsort(-np.einsum("pl,pl->p", squares, squares) * allowed)
         columns = np.empty(len(scores), int)
@@ -66,9 +66,9 @@ def posterior_odds(
 
 
 def _typical_scores(squares: Array, size: int) -> Array:
-    """For each bin of `size` pairs: the root mean square of their largest score, their second, …
+    """For each bin of `size` pairs, the root mean square of each order statistic of the |scores|.
 
-    These change little if a pair moves to the next bin. Their lags and signs take turns.
+    These change little if a pair changes bins. Lags rotate and signs alternate from bin to bin.
     """
     firsts, width = np.arange(0, len(squares), size), squares.shape[1]
     means = (
@@ -107,7 +107,7 @@ class BayesFactors:
     def learn_prior(self, edges: Array, counts: Array | None = None) -> Prior:
         """Fit the prior by EM, from `edges`. Each pair's prior leaves that pair out.
 
-        `counts` says for how many allowed pairs each stands, if not for one.
+        `counts` has the number of allowed pairs that each row of scores represents, by default 1.
         """
         shape_count, size_count, pairs = self._factors.shape
         counts = np.ones(pairs) if counts is None else counts
@@ -147,7 +147,7 @@ class BayesFactors:
 
 
 def _factors(scores: Array, variances: Array) -> tuple[Array, Array]:
-    """The log of a scale for each pair, and its Bayes factors over that, by shape and size."""
+    """Each pair's log scale, and its Bayes factors divided by that scale, by shape and size."""
     kept, squares = variances / (1 + variances), scores.T**2
     factors = np.tensordot(kept / 2, squares, 1)
     factors -= np.log1p(variances).sum(axis=3, keepdims=True) / 2
@@ -164,7 +164,7 @@ def _factors(scores: Array, variances: Array) -> tuple[Array, Array]:
 
 
 def _shares_among_others(chances: Array, counts: Array, first_guess: Array | float) -> Array:
-    """For each pair, the shares among the other edges. The first guess counts as one more."""
+    """Leave-one-out shares of each category among the edges. `first_guess` is a pseudo-count."""
     shares: Array = (chances @ counts + first_guess)[:, None] - chances
     shares /= shares.sum(axis=0)
     return shares

@@ -1,4 +1,4 @@
-"""Long work: the forecast of its time, its tasks in joblib, and the report of its progress."""
+"""Run-time estimates, parallel tasks and progress reports for long fits."""
 
 import sys
 import threading
@@ -18,22 +18,22 @@ from slgm_cvx.selection.settings import SelectionSettings
 
 Result = TypeVar("Result")
 
-# Off a terminal, the seconds before the first line of progress, and the least between two.
+# If stderr is no terminal, the seconds before the first progress line, and the least between two.
 _PROGRESS_SECONDS = 10.0
-# A default fit takes about this long for each m³ at each frequency.
+# With m channels, a default fit takes about this many seconds times m³ for each frequency.
 _SECONDS_PER_OPERATION = 3e-7
-# The descent takes about this share of that.
+# The descent solver, which is used for many channels, takes about this share of that time.
 _DESCENT_EFFORT = 1 / 25
-# A resample takes about this share of the time of a default fit.
+# A bootstrap resample takes about this share of the time of a default fit.
 _RESAMPLE_EFFORT = 0.05
 # The order that the first forecast of the time assumes, before the order is chosen.
 USUAL_ORDER = 2
 
 
 class Pool:
-    """Each task runs on one thread, so that its result does not depend on where it runs.
+    """Runs tasks in joblib, each on one thread, so that no result depends on `n_jobs`.
 
-    `step` is what is being done.
+    `step` names the current stage of the fit, for the progress report.
     """
 
     def __init__(self, n_jobs: int | None = 1, bar: "tqdm[Any] | None" = None) -> None:
@@ -67,11 +67,11 @@ class Pool:
 
 @contextmanager
 def pool(n_jobs: int | None, progress: bool | None) -> Iterator[Pool]:
-    """Workers, with a report of progress: by default a status line, or a log line at times."""
+    """A `Pool` that by default shows a status line on a terminal, or else logs occasional lines."""
     hidden = None if progress is None else not progress
     with ExitStack() as stack:
         bar = stack.enter_context(tqdm(bar_format="{desc} {elapsed}", disable=hidden, leave=False))
-        # These take the place of BLAS's threads for the whole fit.
+        # The package's own worker threads replace BLAS's threads for the whole fit.
         stack.enter_context(workers(None))
         tasks = Pool(n_jobs, None if bar.disable else bar)
         if progress is None and bar.disable:
@@ -100,7 +100,7 @@ def _on_one_thread(task: Callable[[], Result]) -> Result:
 def expected_seconds(channels: int, order: int, settings: SelectionSettings, jobs: int) -> float:
     """The fit's time on the machine of docs/performance.md, to a factor of about three.
 
-    It assumes that the descent will suit a wide fit. If drivers dominate, that takes far longer.
+    With many channels it assumes the descent solver. If drivers dominate, a fit takes far longer.
     """
     period = settings.solver.period or default_period(order)
     # At order 0 there is one real matrix, which takes a quarter of the work of a complex one.

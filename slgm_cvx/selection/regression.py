@@ -1,10 +1,10 @@
 """Each channel regressed on its own past, and on its neighbours and the drivers at lags −n..n.
 
 If the inverse spectrum is S − GG*, channel p depends on the others only through its neighbours and
-through z = Σ_{q≠p} G_q* y_q, which is the drivers as the other channels show them. The coefficients
+through z = Σ_{q≠p} G_q* y_q, the other channels' estimate of the hidden drivers. The coefficients
 of z are p's loadings, so they are free parameters in each test of a pair.
 
-Everything is computed from lags, so the cost does not grow with the sample's length.
+Everything is computed from autocovariances, so the cost does not grow with the sample's length.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ from slgm_cvx.recording.sample import Sample
 
 # Added to each variance, so that no Gram matrix is singular to rounding.
 _JITTER = 1e-6
-# A batch has about so many covariances of regressors with channels. They fit in the shared cache,
-# and take long enough that two threads seldom wait for the interpreter.
+# A batch holds about this many covariances of regressors with channels: few enough to fit in the
+# CPU's shared cache, and enough that threads seldom wait for the interpreter lock.
 _BATCH_SIZE = 1_000_000
 # Within a batch, the numbers of regressors differ by at most this factor.
 _BATCH_RATIO = 1.4
@@ -31,9 +31,9 @@ _BATCH_RATIO = 1.4
 class _Batch:
     """The regressions of some `channels`. Each has the same number of slots for `neighbours`.
 
-    A source is a slot, the channel itself or a driver, in this order. A slot that `is_used` by no
-    neighbour is independent of all else. `with_channels` and `with_sources` have the covariances of
-    each source, by regression, source, lag −2n..2n and the other channel or source.
+    A source is a series: a slot, the channel itself or a driver, in this order. Slots where not
+    `is_used` are padding, independent of all else. `with_channels` and `with_sources` have each
+    source's covariances, indexed by regression, source, lag −2n..2n and other channel or source.
     """
 
     channels: Array
@@ -52,7 +52,7 @@ class _Batch:
 class Regressions:
     """The regressions at order n. `factor` has the coefficients of G, if there are drivers.
 
-    A regressor is a source, delayed by some lag. Each method takes the `graph`, and gives one row
+    A regressor is one series at one lag. Each method takes the `graph`, and gives one row
     for each of the `channels`, which are by default all.
     """
 
@@ -90,11 +90,11 @@ class Regressions:
         return self._in_batches(self._scores, graph, channels)
 
     def loading_deviances(self, graph: Array) -> Array:
-        """For each driver, the sum of squares of each channel's loadings, in standard errors."""
+        """For each channel and driver, the sum over the lags of the loadings' squared z-scores."""
         return self._in_batches(self._loading_deviances, graph, None)
 
     def gains_by_lag(self, graph: Array, channels: Array | None = None) -> Array:
-        """For j = 0..n, the deviance that the neighbours' lags ±j add, less that of chance."""
+        """For j = 0..n, the drop in deviance from the neighbours' lags ±j, less their number."""
         return self._in_batches(self._gains_by_lag, graph, channels)
 
     def _in_batches(
@@ -154,13 +154,13 @@ class Regressions:
         products = shown.reshape(-1, self._channels) @ self._factor
         products = products.reshape(reach + 1, *shown.shape[:3], self._drivers)
         within = np.sum([one[:, :, reach - i :][:, :, :count] for i, one in enumerate(products)], 0)
-        # A driver that lies in this channel alone leaves nothing, so its jitter is absolute.
+        # If a driver loads on this channel alone then z = 0, so its jitter cannot be relative to z.
         jitter = _JITTER * (1 + (self._factor**2).sum(axis=(0, 1)))
         within[:, :, 2 * self._order] += np.diag(jitter)
         return with_channels, within
 
     def _variables(self, batch: _Batch, driver_lags: Array) -> tuple[Array, Array]:
-        """Sources and lags: the neighbours, the channel's past, the drivers, and its present."""
+        """Each variable's source and lag: neighbours, own past, drivers, and last the response."""
         count, drivers = batch.neighbours.shape[1], np.arange(self._drivers)
         blocks = [
             (np.tile(np.arange(count), len(self._lags)), np.repeat(self._lags, count)),
@@ -172,7 +172,7 @@ class Regressions:
         return sources, lags
 
     def _rows_left(self, batch: _Batch, variables: int) -> Array:
-        """The rows less the variables of each regression, of which unused slots are none."""
+        """Each regression's number of rows minus its number of variables, not counting padding."""
         rows: Array = self._length - variables + len(self._lags) * (~batch.is_used).sum(axis=1)
         return rows
 
@@ -185,8 +185,8 @@ class Regressions:
         whitened = cross.reshape(count, len(sources), -1).mT @ whiteners.mT
         whitened = whitened.reshape(count, width, m, -1).swapaxes(1, 2)
 
-        # For each channel: the covariance of its lags given the regressors, and their covariance
-        # with the standardised residual. For a neighbour, its own lags are left out of both.
+        # For each tested channel: the covariance of its lags given the regressors, and with the
+        # standardised residual. For a neighbour, its lags are first removed from the regressors.
         explained, slopes = whitened[..., :-1], whitened[..., -1]
         curvatures = self._own_blocks - explained @ explained.mT
         edges = np.nonzero(batch.is_used)[0], batch.neighbours[batch.is_used]
@@ -198,7 +198,7 @@ class Regressions:
         curvatures[itself], slopes[itself] = np.eye(width), 0
         correlations = _decorrelated(slopes, curvatures)
 
-        # `shares` are of the residual variance, which a neighbour has already reduced.
+        # `shares` is the partial R², but R²/(1 − R²) for a neighbour, which is already a regressor.
         shares = np.maximum((correlations**2).sum(axis=0), 1e-30)
         gains = -np.log1p(-np.minimum(shares, 1 - 1e-9))
         gains[edges] = np.log1p(shares[edges])
@@ -231,7 +231,7 @@ class Regressions:
 
 
 def _decorrelated(slopes: Array, curvatures: Array) -> Array:
-    """C⁻¹b for each b and its curvature CCᵀ, with the lag as the first axis.
+    """C⁻¹b for each b in `slopes` and CCᵀ in `curvatures`, with the lag as the first axis.
 
     That is the last row of a bordered Cholesky factor. The matrices are tiny and many, so each step
     of the factorisation is taken for all of them at once.

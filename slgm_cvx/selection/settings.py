@@ -1,4 +1,4 @@
-"""How the model is chosen. docs/fit.md has the rule that the thresholds belong to."""
+"""The settings of model selection, whose rule is in docs/fit.md. A gain is a drop in deviance."""
 
 from dataclasses import dataclass, field
 
@@ -10,7 +10,7 @@ CRITERIA = ("auto", "holdout", "cv")
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The estimator's parameters for each solve. Unless it is given, the period may grow."""
+    """The solver's options. Unless it is given, `period`, the number of frequencies, may grow."""
 
     method: str = "admm"
     tol: float = 1e-5
@@ -23,43 +23,43 @@ class SolverSettings:
 class EdgeSettings:
     """The prior of an edge, and the threshold for misspecification."""
 
-    #: The variances that an edge's scores may have, in units of their sampling variance.
+    #: The prior variances of an edge's signal, in units of the sampling variance of its z-scores.
     edge_sizes: tuple[float, ...] = (4, 12, 36, 108, 324, 972)
     #: For edges that use many lags, the factors by which the variance may fall with each lag.
     edge_decays: tuple[float, ...] = (0.15, 0.5, 0.8)
-    #: The edges that are expected before any is seen. This sets how rarely noise gets an edge.
+    #: The pseudo-count of edges in the prior odds. This sets how rarely noise gets an edge.
     prior_edges: float = 0.15
-    #: The absent pairs that are expected before any is seen, as a share of all pairs.
+    #: The pseudo-count of non-edges in the prior odds, as a share of all pairs.
     prior_absent_share: float = 0.15
     #: The rounds of EM that learn the prior.
     prior_rounds: int = 12
-    #: At least so many pairs get odds of their own. In a wider recording the faintest are binned.
+    #: At least this many pairs get their own posterior odds. The weakest of any more are binned.
     exact_pairs: int = 5000
     #: The most sweeps of adding and removing edges in one search.
     most_sweeps: int = 25
     #: A pair is faint if it has less than this share of the dependence of a typical edge.
     faint_share: float = 0.15
-    #: The threshold is at most this many times the mean dependence of the faint pairs.
+    #: The threshold's part for all pairs is at most this times the faint pairs' mean dependence.
     background_multiple: float = 10
-    #: Two edges in a row may leak this multiple of the product of their squared coherences.
+    #: A path of two edges may leak to its ends this multiple of its squared coherences' product.
     leak_multiple: float = 2
-    #: The threshold is at half height if this share of faint or leaky pairs are probable edges.
+    #: The threshold is halved if this share of faint, or of most leaky, pairs are probable edges.
     misspecified_share: float = 1 / 3
-    #: The share of probable edges in a group of pairs counts this many further pairs as no edges.
+    #: The pseudo-count of non-edges that is added to the denominator of that share.
     assumed_pairs: float = 12
 
 
 @dataclass(frozen=True)
 class DriverSettings:
-    """The reweighted problems, and what a driver must gain in them."""
+    """The reweighted fits of S − L. A direction is an eigenvector of L, and a possible driver."""
 
-    #: The rank penalty, over the signal-to-noise ratio of a direction that it must remove.
+    #: The rank penalty, as a multiple of the signal-to-noise ratio of a direction it must remove.
     rank_margin: float = 1.05
     #: In the reweighted problems, every combination of the channels has at least this variance.
     least_variance: float = 0.02
-    #: The most solves in which any direction may become a driver.
+    #: The most rounds of reweighting in the first fit, which has no limit on the number of drivers.
     reweighting_rounds: int = 5
-    #: They end sooner if no visible direction's gain changes by more than this share.
+    #: They end sooner if no gain changes by more than this share of itself plus `visible_gain`.
     settled_change: float = 0.03
     #: The share of the rank penalty that a strong driver gets.
     driver_share: float = 0.05
@@ -69,7 +69,7 @@ class DriverSettings:
     edge_deviance: float = 25
     #: A direction is tried as a driver if it gains this share of what a driver gains from noise.
     visible_gain: float = 0.015
-    #: Directions stand clear of the rest if the last gains this many times as much as the next.
+    #: The sorted gains of the directions have a gap where one is this many times the next.
     driver_gap: float = 6
     #: A driver of d coefficients must gain this multiple of ∛d·log T more than one fitted to noise.
     driver_margin: float = 3
@@ -77,7 +77,7 @@ class DriverSettings:
     expected_neighbours: float = 1.5
     #: but each pair has at least this prior probability of being an edge.
     least_edge_chance: float = 0.09
-    #: The values that each coefficient needs, before a model gains more lags or a second driver.
+    #: The data values needed per coefficient before a model may get more lags or a second driver.
     values_per_coefficient: int = 12
     #: Candidates are solved to within this deviance for each channel, or more if misspecified.
     search_accuracy: float = 2
@@ -87,13 +87,13 @@ class DriverSettings:
 class StudySettings:
     """How the subjects of a study are compared."""
 
-    #: With the first number of subjects their rows are pooled, and with the second their spread
-    #: counts in full.
+    #: Up to the first number of subjects, their rows are simply pooled. From the second on, the
+    #: variance between subjects counts in full.
     subjects: tuple[float, float] = (3, 8)
     #: The square of an edge must exceed this multiple of the typical variance between subjects.
     #: It then has the same sign in about seven of eight.
     least_consistency: float = 1.35
-    #: That is asked only if the subjects have at least this many rows on average.
+    #: That condition applies only if the subjects have at least this many rows on average.
     least_rows: int = 12
     #: The subjects in one task. It is fixed, so that the workers do not affect the result.
     subjects_per_task: int = 8
@@ -101,7 +101,7 @@ class StudySettings:
 
 @dataclass(frozen=True, eq=False)
 class SelectionSettings:
-    """Down to `block_length`, these are the estimator's parameters. None means chosen."""
+    """The fields up to `block_length` are the estimator's parameters. None means automatic."""
 
     order: int | None = None
     max_order: int | None = None
@@ -125,7 +125,7 @@ class SelectionSettings:
 
     #: The highest order that is tried unless `max_order` is given.
     highest_order: int = 48
-    #: The rows that each lag needs unless `max_order` is given.
+    #: Unless `max_order` is given, the order is at most the number of rows divided by this.
     rows_per_lag: int = 20
     #: The chance that noise alone raises the order, in each of the two tests of a lag.
     lag_test_level: float = 0.01
@@ -133,7 +133,7 @@ class SelectionSettings:
     least_lag_share: float = 0.02
     #: Two candidates are a near tie if their criteria differ by this share of a driver's penalty.
     tie_share: float = 0.15
-    #: The graph is not stable if such a tie, or 1% fewer rows, would leave less overlap than this.
+    #: The graph is not stable if its Jaccard index with a tie's, or with 1% fewer rows, is lower.
     stable_overlap: float = 0.75
     #: The share of the rows that `criterion="holdout"` tests on.
     held_out_share: float = 1 / 3

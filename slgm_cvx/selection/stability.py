@@ -1,8 +1,8 @@
-"""How sure the graph is: near ties, the graph of slightly fewer rows, and the bootstrap.
+"""The graph's stability: under nearly tied models, with slightly fewer rows, and by the bootstrap.
 
-The bootstrap draws blocks of the model's innovations, and runs them through the model again. A join
-between blocks then cuts no dependence that the model holds, and whatever the model misses is kept
-within the blocks.
+The bootstrap resamples blocks of the fitted VAR's innovations, and feeds them through the VAR. So
+the dependence that the model captures is kept even across block boundaries, and any that it misses
+is kept within the blocks.
 """
 
 import math
@@ -35,7 +35,7 @@ from slgm_cvx.selection.settings import SelectionSettings
 
 @dataclass(frozen=True, eq=False)
 class NearTie:
-    """A model with another order or another number of reported drivers, and its graph."""
+    """A model that was nearly selected, with another order or number of reported drivers."""
 
     order: int
     n_latent: int
@@ -44,7 +44,7 @@ class NearTie:
 
 @dataclass(frozen=True)
 class Stability:
-    """The least `overlap` of the graph with a rival's, and a `warning` if that is low."""
+    """The least Jaccard `overlap` of the graph with an alternative, and a `warning` if low."""
 
     overlap: float
     warning: str
@@ -59,7 +59,7 @@ def overlap(first: Array, second: Array) -> float:
 def near_ties(
     sample: Sample, candidates: list[Candidate], orders: list[int], settings: SelectionSettings
 ) -> list[NearTie]:
-    """The candidates whose criterion is near the best, and the chosen drivers at other `orders`."""
+    """The candidates with nearly the best criterion, and the best one's graph at other `orders`."""
     chosen = best_of(candidates)
     rivals = [
         (one.evidence, one.n_latent)
@@ -80,7 +80,7 @@ def near_ties(
 def stability_of(
     sample: Sample, choice: Choice, ties: list[NearTie], settings: SelectionSettings
 ) -> Stability:
-    """How much of the graph is left by a near tie, or by leaving out a few rows."""
+    """How much the graph changes under a near tie, or without the first or last 1% of the rows."""
     graph, chosen, cut = choice.graph, choice.chosen, sample.length // 100 + 1
     rivals = {
         f"it is a near tie with a model of order {tie.order} and "
@@ -154,8 +154,8 @@ def _graph(draw: partial[Sample], chosen: Candidate, settings: SelectionSettings
         if not is_solved(found):
             return None
         fit = replace(fit, solution=found)
-    # The prior is the recording's. A resample has the recording's noise as well as its own, and a
-    # prior learned from it would take that for many faint edges.
+    # Reuse the prior of the original data. A resample has their sampling noise as well as its own,
+    # and a prior fitted to it would mistake that for many weak edges.
     evidence = search_graph(
         resample, chosen.order, settings.edges, fit, threshold=first.threshold, prior=first.prior
     )

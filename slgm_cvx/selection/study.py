@@ -1,6 +1,6 @@
-"""How much the subjects of a study differ, which sets how much their pooled rows can prove.
+"""The variation between the subjects of a study, which inflates the variance of pooled estimates.
 
-Each subject gets a one-step estimate of an unrestricted VAR, from the VAR of all. The spread of
+One Newton step from the pooled unrestricted VAR gives each subject's own estimate. The spread of
 those estimates gives the variance of the pooled one, as in a cluster-robust standard error. A link
 in one subject alone is then as large as its own standard error, however many rows there are.
 """
@@ -19,15 +19,15 @@ from slgm_cvx.recording.short_trials import Centred, window_lags
 from slgm_cvx.selection.progress import Pool
 from slgm_cvx.selection.settings import StudySettings
 
-# The correlation of a pair's two directions is overestimated where it is high.
+# A cap on the correlation between the estimates of p → q and q → p, which is overestimated if high.
 _MOST_ALIKE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The variance of pooled estimates, as a multiple of that from complete and alike rows.
+    """The variance of pooled estimates, relative to that for identical subjects and complete data.
 
-    `inflation` has the shape (lags + 1, m, m), and so many degrees of `freedom`. Lag 0 is for the
+    `inflation` has the shape (lags + 1, m, m), and `freedom` degrees of freedom. Lag 0 is for the
     partial correlations of the innovations, and the others are for the VAR's coefficients.
     """
 
@@ -37,7 +37,7 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A sample and its subjects. `amplification` is as in `Prepared`."""
+    """A sample and its subjects. `amplification` scales each pair's errors for missing values."""
 
     sample: Sample
     centred: Centred
@@ -50,7 +50,7 @@ class Study:
         return float(rows.sum() ** 2 / (rows @ rows))
 
     def weight(self, settings: StudySettings) -> float:
-        """How far the spread between subjects counts, from 0 for the pooled evidence to 1."""
+        """The weight of the variance between subjects, from 0 if they are too few, up to 1."""
         return float(np.interp(self.size, settings.subjects, (0, 1)))
 
 
@@ -66,7 +66,7 @@ def study_warnings(count: int, study: Study, settings: StudySettings) -> list[st
 
 
 def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[Sample, Spread]:
-    """The sample with each pair's inflation raised by the spread between subjects, and that."""
+    """The sample with variances inflated for the differences between subjects, and the `Spread`."""
     sample, least = study.sample, study.sample.inflation[None]
     if not (weight := study.weight(settings)) or len(study.centred.magnifier) < 2:
         return sample, Spread(least, np.inf)
@@ -86,20 +86,20 @@ def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[
     raised = np.maximum(ratios, 1) ** weight
     inflation = least[0] * typical**weight
     own = np.maximum(_of_pairs(shared.scores, least, raised, spread.freedom) / inflation, 1)
-    # Errors in the subjects' means move a pair's two directions alike, so a lead is the surer.
+    # Errors in the subjects' means shift p → q and q → p alike, so their difference is more exact.
     alike = np.median((covariances / np.sqrt(variances * variances.mT + 1e-300))[:, pairs], axis=1)
     inflation *= np.where(pairs, _symmetry_factor(shared.scores, weight * alike[1:]), 1)
 
     variation = settings.least_consistency * weight * size * (typical - 1) * least.mean()
-    # In a panel of a few waves, the spread is that of the correction for the subjects' means.
+    # With few rows per subject, the spread mostly reflects the error in their estimated means.
     variation *= sample.length >= settings.least_rows * size
     return replace(sample, inflation=inflation, variation=variation, inconsistency=own), spread
 
 
 def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Array:
-    """Each pair's inflation: the mean over its lags, weighted by the dependence at each.
+    """Each pair's variance inflation: the mean over its lags, weighted by the squared scores.
 
-    The tests take scores as normal, so a t statistic is turned into the normal one of its tail.
+    The tests assume normal scores, so a t statistic is mapped to a z-score of about the same tail.
     Only the excess of `raised` over 1 is estimated, which gives Satterthwaite's degrees of freedom.
     """
     squares = scores**2 + 1e-9
@@ -112,7 +112,7 @@ def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Arr
 
 
 def _symmetry_factor(scores: Array, correlations: Array) -> Array:
-    """Each pair's sum of squares over its Mahalanobis form, if its directions are correlated."""
+    """Each pair's sum of squares divided by its Mahalanobis form, as p → q and q → p correlate."""
     shared = np.r_[0, correlations.clip(0, _MOST_ALIKE)][:, None, None]
     forms = (scores**2 - shared * scores * scores.mT) / (1 - shared**2)
     factors: Array = (_pair_sums(scores**2) + 1) / (_pair_sums(forms) + 1)
@@ -120,17 +120,18 @@ def _symmetry_factor(scores: Array, correlations: Array) -> Array:
 
 
 def _pair_sums(values: Array) -> Array:
-    """Over lag 0, and over both directions of the other lags."""
+    """For each pair, the sum over lag 0, and over both directions of the other lags."""
     sums: Array = values.sum(axis=0) - values[0] / 2
     return sums + sums.T
 
 
 @dataclass(frozen=True, eq=False)
 class _SharedVar:
-    """The VAR of all subjects. Its estimates, laid out as in `Spread`, are `scores` times `errors`.
+    """The pooled VAR. Its z-`scores` and standard `errors` are laid out as in `Spread`.
 
     `taps` give the innovations from y(t−n), …, y(t). `precision` is that of the innovations, and
-    `past_precision` that of the n earlier rows. `mean` has the lags in the `length` windows.
+    `past_precision` that of the n earlier rows. `mean` has the mean autocovariances of all `length`
+    windows of n+1 rows.
     """
 
     scores: Array
@@ -171,9 +172,7 @@ class _SharedVar:
         )
 
     def squares(self, subjects: list[list[Array]]) -> Array:
-        """Sums over these subjects of the squared changes in the scores, and of their products with
-        the changes in the other direction.
-        """
+        """Σ d² and Σ d∘dᵀ over these subjects, where d is a subject's influence on the scores."""
         total = np.zeros((2, *self.scores.shape))
         for change in map(self._change, subjects):
             total += [change**2, change * change.mT]
