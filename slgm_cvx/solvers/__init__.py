@@ -1,1 +1,1 @@
-"""One method to a folder, all reached through `dispatch.solve`."""
+"""Solvers for the convex sparse plus low-rank problem. `dispatch` has their entry points."""

@@ -1,8 +1,8 @@
-"""The default solver: the ADMM, with the methods that open or finish it where they suit.
+"""The default solver: the ADMM, and the methods that run before or after it on some problems.
 
-A problem without L splits exactly into groups of channels that no edge can join. Between two
-groups, every pair's lags lie within its penalty. So a block-diagonal Σ is feasible, and the groups'
-optima and certificates together are those of the whole problem.
+The inverse spectrum is S − L, with S sparse and L of low rank. Without L, the problem separates if
+the dual norm of the autocovariances is at most the penalty for every pair between two groups of
+channels. A block-diagonal spectrum Σ is then dual feasible, so each group can be solved alone.
 """
 
 from collections.abc import Callable
@@ -29,21 +29,21 @@ from slgm_cvx.solvers.newton import solve_primal, suits
 from slgm_cvx.solvers.run import LEAST_TARGET, Run
 from slgm_cvx.solvers.sweeps.method import Sweeps, suits_sweeps, sweep_channels
 
-# On unit variances, smaller penalties than this need a gap that is smaller in proportion.
+# If the typical penalty on unit variances is below this, the target gap shrinks in proportion.
 _USUAL_PENALTY = 0.1
 _DUAL_SEARCH = 300
 # The ADMM gets this many iterations before Newton's method is considered.
 _PATIENCE = 100
-# Below this many matrix entries in a symbol, handing work to a thread costs more than it saves.
+# Below this many matrix entries over all frequencies, using threads costs more than it saves.
 _THREADED_SIZE = 20_000
-# Below this condition number of R_0, the ADMM's own metric does as well as whitening.
+# Below this condition number of the covariance R_0, the ADMM's preconditioner matches whitening.
 _ILL_CONDITIONED = 1e3
-# A solve has a fixed cost, so smaller components are solved together, about so many at a time.
+# A solve has a fixed cost, so small components are batched into groups of about this many channels.
 _GROUP_SIZE = 128
 
 
 def solve_default(run: Run, start: Solution | Guess | None, threads: int | None) -> Solution:
-    """Only the descent can start from a `Guess`."""
+    """Try each suitable method in turn. A `Guess` as `start` is used only by the L-BFGS descent."""
     form, guess, start = run.form, start, start if isinstance(start, Solution) else None
     if threads is None and len(form.grid.weights) * form.channels**2 < _THREADED_SIZE:
         threads = 1
@@ -60,10 +60,7 @@ def solve_default(run: Run, start: Solution | Guess | None, threads: int | None)
 
 
 def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Estimate:
-    """As `solve_default`, but a wide problem with L may get an estimate and no certificate.
-
-    There the certificate takes many dense factorisations, and the estimate next to none.
-    """
+    """As `solve_default`, but a large problem with L may skip the costly duality gap."""
     form = run.form
     if run.status or not (form.has_low_rank and form.grid.order and suits_descent(form, start)):
         return solve_default(run, start, None)
@@ -73,7 +70,7 @@ def estimate_default(run: Run, start: Solution | Guess | None) -> Solution | Est
 
 
 def solve_by_admm(run: Run) -> Solution:
-    """Without the methods that open a solve, as a reference for them."""
+    """Solve without first trying the other methods, to give a reference for checking them."""
     with workers(1) as pool:
         return _finished(run, pool, None)
 
@@ -85,7 +82,7 @@ def _improver(form: StandardForm) -> Improver | None:
 
 
 def _finished(run: Run, pool: Workers, start: Solution | None) -> Solution:
-    """By the ADMM, if the other methods have not ended the run."""
+    """The run's Solution, after running the ADMM if the earlier methods have not ended the run."""
     problem = run.form.problem
     if (needed := admm_bytes(problem.n_channels, problem.order, problem.period)) > memory_limit():
         return run.finish(
@@ -95,23 +92,23 @@ def _finished(run: Run, pool: Workers, start: Solution | None) -> Solution:
     if not run.status:
         _iterate(run, pool, _reached(run) or start if "descent" in run.methods else start)
     if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:
-        # The run was cut short with no lower bound. The first one found makes it certified.
+        # The run stopped with no dual feasible point. Search for one, so that the gap is finite.
         run.keep(first_bound(run, run.grace))
         run.record()
     return run.finish()
 
 
 def _reached(run: Run) -> Solution | None:
-    """What the next method starts from, if the run goes on and has both of its points."""
+    """A warm start for the next method, if the run is unfinished and has both bounds."""
     return run.finish() if not run.status and run.primal and run.dual else None
 
 
 def solve_for_edges(
     run: Run, start: Solution | None, threads: int | None, decide: bool
 ) -> Solution:
-    """A solve whose gap is also small against the penalties, which alone choose between S and L.
+    """Solve to a gap that is also small relative to the penalties, which alone separate S from L.
 
-    With `decide`, it goes on until no pair is undecided, or until rounding or a limit ends it.
+    With `decide`, go on until the gap settles which pairs are edges, if rounding and limits allow.
     """
     target = run.tol * run.form.typical_penalty / _USUAL_PENALTY
     while True:
@@ -124,7 +121,7 @@ def solve_for_edges(
 
 
 def first_bound(run: Run, seconds: float) -> DualPoint | None:
-    """The first dual point of a fresh ADMM run. A proof that there is none goes to `run`."""
+    """The first dual feasible point of a new ADMM run. A proof of unboundedness goes to `run`."""
     search = Run(run.form.problem, run.method, run.tol, _DUAL_SEARCH, seconds, _has_bound)
     with workers(None) as pool:
         _iterate(search, pool, None)
@@ -162,7 +159,7 @@ def _solve_whitened(run: Run, threads: int) -> None:
     whitener, root = axes / np.sqrt(levels), axes * np.sqrt(levels)
     lags = whitener.T @ form.lags @ whitener
     lags[0] = (lags[0] + lags[0].T) / 2
-    # With S free, L is of no use.
+    # With no penalty on S, the optimal L is zero.
     problem = replace(form.problem, lags=lags, sparse_penalty=0, rank_penalty=np.inf)
     white = solve_default(run.nested(problem, run.target / 2), None, threads)
     run.iterations += white.iterations
@@ -175,7 +172,7 @@ def _solve_whitened(run: Run, threads: int) -> None:
 
 
 def channel_groups(form: StandardForm) -> list[Array]:
-    """Unions of connected components, or none if the split would save little."""
+    """Groups of channels that no edge can join, or [] if solving them apart would save little."""
     if form.has_low_rank or form.channels < 2 * _GROUP_SIZE:
         return []
     from scipy.sparse import coo_array, csgraph  # slow to load, and most solves do without it
@@ -193,7 +190,7 @@ def channel_groups(form: StandardForm) -> list[Array]:
 
 
 def solve_groups(run: Run, groups: list[Array], solve: Callable[[Run], Solution]) -> None:
-    """Give `run` the points that the groups' solutions make together, if each has both."""
+    """Solve each group. If every gap is finite, give `run` the block-diagonal primal and dual."""
     form, iterations = run.form, 0
     penalties = form.problem.sparse_penalty / form.units
     sparse, deviation, upper, lower = np.zeros_like(form.lags), -form.lags, 0.0, 0.0

@@ -1,4 +1,4 @@
-"""The one entry to every method."""
+"""`solve` and its variants, which check the options and call the chosen solver."""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, cast
@@ -16,17 +16,17 @@ DEFAULT_MAX_ITER = 10_000
 
 
 class Method(Protocol):
-    """A dataclass whose fields are the options that it takes, beside those of every `Run`."""
+    """A solver. Its dataclass fields are the options that it takes beyond `tol` and the limits."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def solve(self, run: Run) -> Solution:
-        """Hand feasible points to `run` until it has a status, and finish it."""
+        """Give `run` feasible primal and dual points until it says to stop. Return its Solution."""
 
 
 @dataclass(frozen=True)
 class Admm:
-    """Unless `decide` is given, it stops at the tolerance whatever the penalties are."""
+    """The default solver. Unless `decide` is None, small penalties tighten its tolerance."""
 
     warm_start: Solution | None = None
     callback: Callback | None = None
@@ -66,7 +66,7 @@ class Paper:
 
 @dataclass(frozen=True)
 class Exact:
-    """The ADMM for the exact problem."""
+    """The ADMM for the exact autoregressive problem, which has no circulant approximation."""
 
     callback: Callback | None = None
 
@@ -123,17 +123,17 @@ def solve(
     solver: str | None = None,
     settings: PaperSettings | None = None,
 ) -> Solution:
-    """Solve `problem` until gap / m ≤ `tol`, or warn and return the best certified pair.
+    """Solve `problem` to a duality gap of `tol` per channel, or warn and return the best found.
 
     Parameters
     ----------
     problem
         What to solve.
     method
-        "admm", "cvxpy-primal", "cvxpy-dual", or "paper" for the paper's algorithm as printed.
+        "admm", "cvxpy-primal", "cvxpy-dual", or "paper" for Alpago, Zorzi and Ferrante's algorithm.
     tol
-        The duality gap per channel to certify. If the penalties are small against the variances,
-        the ADMM goes on to a gap that is smaller in proportion, or its edges would be arbitrary.
+        The duality gap per channel to certify. If the penalties are small relative to the
+        variances, the ADMM aims at a proportionally smaller gap, or its edges would be arbitrary.
     max_iter, time_limit
         Limits on iterations (10 000 for "admm" and "paper") and on seconds.
     warm_start
@@ -143,7 +143,7 @@ def solve(
     threads
         ADMM: threads over frequencies. The default is as many as BLAS may use.
     decide
-        ADMM: whether to go on until `undecided` is empty, or until rounding or a limit ends it.
+        ADMM: whether to go on until `Solution.undecided` is empty, if rounding and limits allow.
     solver
         CVXPY: "SCS" (the default), "CLARABEL", or any other installed solver that has the
         semidefinite and the exponential cone, such as "MOSEK".
@@ -187,7 +187,7 @@ def solve_exact_ar(
     settings: PaperSettings | None = None,
     sparse_norm: str = "max",
 ) -> ExactSolution:
-    """Solve the exact AR problem, which is the limit of `Problem` as its period grows.
+    """Solve the exact autoregressive problem, which is the limit of `Problem` as its period grows.
 
     Parameters
     ----------
@@ -196,7 +196,7 @@ def solve_exact_ar(
     tol
         The duality gap per channel to certify.
     method
-        "admm", "cvxpy" for small sizes, or "paper" for the ADMM with the paper's growing ρ.
+        "admm", "cvxpy" for small sizes, or "paper" for an ADMM whose penalty parameter ρ grows.
     max_iter, time_limit
         As in `solve`.
     solver
@@ -230,7 +230,7 @@ def solve_quietly(
 ) -> Solution:
     """`solve` without its warning, for callers that heed the status themselves.
 
-    Unless `decide` is among the options, the ADMM stops at `tol` whatever the penalties are.
+    Small penalties tighten the ADMM's tolerance only if `decide` is passed, as True or False.
     """
     check_problem(problem)
     if problem.exact and (
@@ -250,7 +250,7 @@ def estimate_quietly(
     time_limit: float | None,
     start: Solution | Guess | None,
 ) -> Solution | Estimate:
-    """The default solve, for callers that need no certificate if doing without one is quicker."""
+    """The default solve, but it may return an `Estimate`, with no duality gap, to save time."""
     run = Run(problem, "admm", tol, max_iter or DEFAULT_MAX_ITER, time_limit)
     return estimate_default(run, start)
 

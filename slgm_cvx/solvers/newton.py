@@ -1,9 +1,9 @@
 """Newton steps for small, nearly singular problems, on which first-order methods stall.
 
-The reciprocal primal and the exact dual are each stated as a linear cost less a weighted sum of log
-dets of affine matrices, for the barrier method. Newton's method is the same in any basis, so
-near-singularity does not slow it. Each step comes from the QR factors of a square root of the
-Hessian, whose own condition number would exceed 1e16.
+The block-circulant primal and the exact autoregressive dual are solved by the barrier method, each
+as a linear cost minus a weighted sum of log dets of affine matrices. Newton's method is affine
+invariant, so near-singularity does not slow it. Each step comes from the QR factors of a square
+root of the Hessian, whose own condition number would exceed 1e16.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -31,8 +31,8 @@ _MOST_WORK = 2e10
 class Term:
     """−Σ_k weights[k]·logdet(constant[k] + Σ_i x_i·slopes[i, k]).
 
-    A `barrier` is multiplied by μ. With `given` above zero, the log det is that of the Schur
-    complement of so many leading rows.
+    A `barrier` term is multiplied by the barrier weight μ. If `given` is above zero, the log det is
+    that of the Schur complement of the leading `given` × `given` block.
     """
 
     constant: Array
@@ -51,9 +51,9 @@ def is_nearly_singular(lags: Array) -> bool:
 def central_path(
     run: Run, cost: Array, terms: Sequence[Term], point: Array
 ) -> Iterator[tuple[Array, list[Array]]]:
-    """For ever smaller μ, the minimiser and each term's multiplier, until `run` has a status.
+    """Yield the minimiser and the terms' multipliers as μ falls, until `run` says to stop.
 
-    `point` must be strictly feasible. The path ends early if rounding leaves it no step.
+    `point` must be strictly feasible. The path ends early if rounding makes a factorisation fail.
     """
     for barrier in _BARRIERS:
         for _ in range(_MOST_STEPS):
@@ -88,7 +88,7 @@ def _newton_step(
     scaled = np.linalg.solve(root.T, -gradient)
     direction, decrement = np.linalg.solve(root, scaled), float(scaled @ scaled)
 
-    # The line search works on the eigenvalues of the change, since the values are too noisy.
+    # The line search uses the eigenvalues of the change, as rounding swamps differences in log det.
     changes = [np.tensordot(direction, slope, 1) for slope in slopes]
     values = -decrement * _STEP_SIZES
     for term, share, change in zip(terms, shares, changes, strict=True):
@@ -113,24 +113,24 @@ def _rise(change: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cone:
-    """Matrices that are linear in (t, x, helpers), and all definite only if ‖x‖ < t.
+    """The constraint ‖x‖ < t, as matrices linear in (t, x, s) that must be positive definite.
 
-    `slopes` has one stack of matrices for each of these variables. There are `helpers` of the
-    last kind: none, or a bound on the size of each entry of x.
+    `slopes` has one stack of matrices for each variable. `helpers` counts the auxiliary variables
+    s: the ℓ1 norm needs one bound s_i > |x_i| for each entry, and the other norms need none.
     """
 
     slopes: Array
     helpers: int = 0
 
     def term(self, constant: Array, slopes: Array) -> Term:
-        """The barrier for each pair's (t, x, helpers), which is `constant` + point @ `slopes`."""
+        """The barrier for each pair's (t, x, s), which is `constant` + point @ `slopes`."""
         side = self.slopes.shape[-1]
         fixed = np.tensordot(constant, self.slopes, 1).reshape(-1, side, side)
         moving = np.tensordot(slopes, self.slopes, 1).reshape(len(slopes), *fixed.shape)
         return Term(fixed, moving, np.ones(len(fixed)), barrier=True)
 
     def inside(self, bounds: Array, rows: Array) -> Array:
-        """Helpers that are strictly feasible, for rows that are strictly within their bounds."""
+        """A strictly feasible s for each x in `rows`, given that ‖x‖ is below its t in `bounds`."""
         sizes = np.abs(rows[:, : self.helpers])
         helpers: Array = sizes + (bounds - sizes.sum(axis=1))[:, None] / (2 * rows.shape[1])
         return helpers
@@ -175,7 +175,7 @@ def suits(form: StandardForm, matrix_entries: int) -> bool:
 
 
 def solve_primal(run: Run) -> None:
-    """The variables are the entries of S and of L, a bound on each pair's norm, and its helpers."""
+    """The variables are the entries of S and L, and the t and s of each penalised pair's `Cone`."""
     form, grid = run.form, run.form.grid
     own, width = _diagonal_basis(form), 2 * grid.order + 1
     paying = np.flatnonzero((form.radii > 0) & (form.radii < np.inf))
@@ -225,9 +225,9 @@ def solve_primal(run: Run) -> None:
 
 
 def exact_dual_path(run: Run, start: Array) -> Iterator[tuple[Array, Array]]:
-    """Ever better blocks of Z and of L, from a Z for which some process has the lags R + Z.
+    """Yield the dual variable Z and the low-rank part L along the exact dual's central path.
 
-    The variables are the entries of Z, and the helpers of each pair that a penalty limits.
+    R + `start` must be valid autocovariances. The variables are Z and each penalised pair's s.
     """
     form, width = run.form, 2 * run.form.grid.order + 1
     paying = np.flatnonzero((form.radii > 0) & (form.radii < np.inf))
@@ -249,7 +249,7 @@ def exact_dual_path(run: Run, start: Array) -> Iterator[tuple[Array, Array]]:
     in_ball = np.concatenate([0 * entries[..., :1], entries, helpers], axis=2)
     terms.append(ball.term(np.outer(radii, np.eye(in_ball.shape[2])[0]), in_ball))
 
-    # A tenth of the way to `start` is well inside the ball, and inside the cone unless W is small.
+    # `start` / 10 is inside the norm balls. Shrink it until W + Z has a definite Toeplitz matrix.
     point = np.zeros(len(basis))
     point[: len(basis) - count] = form.pairs.gather(start)[form.radii > 0].ravel() / 10
     if form.has_low_rank:
@@ -264,12 +264,12 @@ def exact_dual_path(run: Run, start: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _last_variables(variables: int, pairs: int, each: int) -> Array:
-    """The slopes that pick out the last variables, as `each` for every pair."""
+    """The matrix that selects the last `pairs` × `each` variables, grouped by pair."""
     return np.eye(variables)[:, variables - pairs * each :].reshape(variables, pairs, each)
 
 
 def _diagonal_basis(form: StandardForm) -> Array:
-    """One set of blocks for each diagonal entry."""
+    """One basis element, of shape (n+1, m, m), for each diagonal entry at each lag."""
     lags, channels = form.lags.shape[:2]
     basis = np.zeros((lags * channels, *form.lags.shape))
     diagonals(basis)[:] = np.eye(lags * channels).reshape(-1, lags, channels)
@@ -277,7 +277,7 @@ def _diagonal_basis(form: StandardForm) -> Array:
 
 
 def _pair_basis(form: StandardForm, chosen: Array) -> Array:
-    """One set of blocks for each entry of the chosen pairs."""
+    """One basis element, of shape (n+1, m, m), for each of a chosen pair's 2n+1 entries."""
     width = 2 * form.grid.order + 1
     units = np.eye(len(chosen) * width)[np.repeat(chosen, width)]
     basis = [form.pairs.scatter(unit.reshape(-1, width)) for unit in units]

@@ -1,4 +1,4 @@
-"""The paper's algorithm as printed (eq:ADMMrec), with its constants and its stopping rule."""
+"""The ADMM as Alpago, Zorzi and Ferrante's paper prints it (its LaTeX label is eq:ADMMrec)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -29,7 +29,7 @@ class PaperSettings:
     Parameters
     ----------
     growth
-        α, by which ρ is multiplied at each iteration.
+        α, by which the ADMM's penalty parameter ρ is multiplied at each iteration.
     initial_step
         The first ρ, which the paper does not give.
     max_step
@@ -55,7 +55,7 @@ class PaperSettings:
 
 @dataclass(frozen=True)
 class Residuals:
-    """The two residuals of eq:stopcrit, each with its tolerance."""
+    """The primal and dual residuals of the paper's stopping rule, each with its tolerance."""
 
     primal: float
     primal_tol: float
@@ -74,7 +74,9 @@ class Recursion:
         P ← proj_⪰0(M/ρ + b·I + band(Z))
         M ← M − ρ (P − b·I − band(Z))
 
-    Z is held as `covariance` = R + Z and `deviation` = band(Z). A weight W takes the place of b·I.
+    R has the sample autocovariances, band(·) keeps lags 0..n, 𝒵 is the set that the sparse penalty
+    allows, and I(Z) is the augmented Lagrangian. The rank penalty's weight W generalises b·I.
+    Z is held as `covariance` = R + Z and `deviation` = band(Z).
     """
 
     def __init__(self, form: StandardForm, covariance: Array, settings: PaperSettings) -> None:
@@ -82,7 +84,7 @@ class Recursion:
         self.covariance = covariance
         self.deviation = self._projected(form.grid.band(covariance) - form.lags)
         self._logdet = form.grid.mean_logdet(covariance)
-        # Without L there is no cone, and the shift makes no difference.
+        # Without L, the constraint P ⪰ 0 is dropped, so b·I makes no difference.
         self._shift = form.grid.symbol(form.rank_weight) if form.has_low_rank else 0.0
         self._copy = self._previous = self.banded_multiplier
         self._multiplier = np.zeros_like(covariance)
@@ -90,7 +92,7 @@ class Recursion:
 
     @property
     def banded_multiplier(self) -> Array:
-        """The symbol of b·I + band(Z), which is the paper's V."""
+        """b·I + band(Z) at each frequency, which the paper takes as the multiplier V of L ⪰ 0."""
         return self._grid.symbol(self.deviation) + self._shift
 
     def advance(self) -> bool:
@@ -107,7 +109,7 @@ class Recursion:
         return rho == settings.max_step and self.residuals().are_small
 
     def primal(self) -> tuple[Array, Array]:
-        """S and L, which the paper does not recover.
+        """The sparse part S and the low-rank part L, which the paper does not recover.
 
         Stationarity in Z reads (R + Z)⁻¹ = S − L, with L = −band(M) and S normal to 𝒵.
         """
@@ -148,7 +150,7 @@ class Recursion:
         return pairs.scatter(pairs.project(pairs.gather(deviation), self._form.radii))
 
     def residuals(self) -> Residuals:
-        """eq:stopcrit, in the norms of the mN × mN matrices.
+        """Those of the paper's stopping rule, in the Frobenius norm of the mN × mN matrices.
 
         The printed dual residual has the part of M outside the band in it, which does not vanish
         at the optimum. The one derived from the Z step, ρ·band(P − P_previous), is used instead.
@@ -186,7 +188,7 @@ def solve_paper(run: Run, settings: PaperSettings, first_bound: BoundSearch) -> 
             stopped = recursion.advance()
             run.iterations += 1
             if stopped or run.status or run.iterations % _CHECK_EVERY == 0:
-                # With a banded V, this point is feasible for the printed dual and the true one.
+                # V is banded here, so the point is feasible for the paper's dual and the true dual.
                 dual = feasible_dual(
                     form, recursion.covariance, recursion.banded_multiplier, recursion.deviation
                 )
@@ -200,7 +202,7 @@ def solve_paper(run: Run, settings: PaperSettings, first_bound: BoundSearch) -> 
 
 
 def feasible_start(run: Run, first_bound: BoundSearch) -> Array | None:
-    """R + Z ≻ 0 with Z in 𝒵. The paper's Z = 0 will do only if R's symbol is positive definite."""
+    """R + Z ≻ 0 with Z in 𝒵. The paper's Z = 0 will do only if R(θ) is positive definite."""
     form, grid = run.form, run.form.grid
     if run.status is Status.UNBOUNDED:
         return None

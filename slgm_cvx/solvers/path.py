@@ -1,4 +1,4 @@
-"""Solutions along a path of penalties, and the penalties at which that path ends."""
+"""Solutions along a regularisation path, and the least penalties that give no edge or L = 0."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -16,7 +16,7 @@ from slgm_cvx.solvers.dispatch import solve, solve_quietly, takes
 from slgm_cvx.solvers.repair import least_shift
 from slgm_cvx.solvers.run import warn_unless_optimal
 
-# The relative accuracy of `largest_penalties`. The rest of its 1% is for the dual point's error.
+# The relative accuracy to aim at in `largest_penalties`. Solver error takes the rest of its 1%.
 _ACCURACY = 0.006
 _LEAST_TOL = 1e-11
 
@@ -27,14 +27,14 @@ def solve_path(
     rank_penalties: Iterable[ArrayLike] | None = None,
     **options: Any,
 ) -> list[Solution]:
-    """Solve `problem` at each of several penalties, starting each solve from its neighbour.
+    """Solve `problem` at several penalties, warm-starting each solve from a neighbouring one.
 
     Parameters
     ----------
     problem
-        Everything but the penalties that are given here.
+        The problem to solve. The next two arguments replace its penalties.
     sparse_penalties
-        Each takes the place of the problem's sparse penalty. The order is kept.
+        The values of the sparse penalty, which are used in the order given.
     rank_penalties
         If given, the path is a grid: one row for each sparse penalty, which runs through these.
     **options
@@ -65,14 +65,14 @@ def solve_path(
     options.setdefault("decide", False)
     for index, one in enumerate(problems):
         if index and takes(options.get("method", "admm"), "warm_start") and not problem.exact:
-            # A row's first point is next to the first of the row before.
+            # Start from the previous solution, or in a new row from the previous row's first.
             options["warm_start"] = solutions[-1 if index % len(ranks) else -len(ranks)]
         solutions.append(warn_unless_optimal(solve_quietly(one, **options)))
     return solutions
 
 
 def largest_penalties(problem: Problem) -> tuple[float, float]:
-    """The penalties beyond which nothing changes, to within 1%.
+    """The least penalties that remove all edges, and the low-rank part L, each to within 1%.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     tuple
         The least number that, as the sparse penalty, gives no edge; and the least number that, as
         the rank penalty, gives L = 0. Either is 0 if every positive number does. At exactly these
-        values, `solve` can still leave a low-rank part L of about the root of its tolerance.
+        values, `solve` can still leave an L whose size is about the square root of its tolerance.
 
     Raises
     ------
@@ -99,7 +99,7 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
     """
     check_problem(problem)
     pairs = Pairs(problem.n_channels, problem.order, problem.sparse_norm)
-    # Each is the least penalty that admits the dual variable Z of a solve with an infinite one.
+    # Solve with an infinite penalty, and find the least one at which the dual Z is still feasible.
     sparse = _from_deviation(
         replace(problem, sparse_penalty=np.inf),
         lambda deviation: float(pairs.dual_norms(pairs.gather(deviation)).max(initial=0)),
@@ -117,17 +117,17 @@ def largest_penalties(problem: Problem) -> tuple[float, float]:
 
 
 def _from_deviation(problem: Problem, measure: Callable[[Array], float], kind: str) -> float:
-    """`measure` of the optimal Z, which is the fitted lags less the sample's.
+    """`measure` of the optimal dual variable Z: the fitted autocovariances minus the sample's.
 
-    For standardised channels its error is about the root of the solver's tolerance, so that is
-    tightened until the measure is accurate.
+    For standardised channels its error is about the square root of the solver's tolerance, so that
+    is tightened until the measure is accurate.
     """
     variances, tol, start = np.diag(problem.lags[0]), 1e-5, None
     while True:
         solution = solve_quietly(problem, tol=tol, warm_start=start)
         if solution.status is not Status.OPTIMAL:
             raise ValueError(f"the problem {kind} was not solved. {solution.message}")
-        # These entries are zero but for rounding.
+        # Z is zero, up to rounding, on the diagonal and on unpenalised pairs.
         deviation = solution.deviation * (np.asarray(problem.sparse_penalty) > 0)
         diagonals(deviation)[:] = 0
         value = measure(deviation)

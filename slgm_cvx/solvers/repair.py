@@ -1,4 +1,4 @@
-"""Small problems over the cone of semidefinite banded symbols, which share one ADMM."""
+"""Nearest valid autocovariances, and the least shift that makes them valid, by one small ADMM."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _SHIFT_STEP = 3
 
 @dataclass(frozen=True, eq=False)
 class Repair:
-    """`distance` is in the norm of ⟨·, ·⟩. No lags with the margin are nearer than `bound`."""
+    """Repaired autocovariances, their distance from the given ones, and a lower bound on it."""
 
     lags: Array
     distance: float
@@ -41,7 +41,7 @@ class _Cone:
 
 
 def nearest_lags(lags: Array, period: int | None, margin: float) -> Repair:
-    """Those of a spectrum that is at least `margin`·I: at `period` frequencies, or at all."""
+    """The nearest autocovariances of a spectrum ⪰ `margin`·I, at `period` frequencies or at all."""
     shifted = lifted(lags, -margin)
     channels, count = lags.shape[1], len(lags)
     if period is None:
@@ -49,7 +49,7 @@ def nearest_lags(lags: Array, period: int | None, margin: float) -> Repair:
         cone = _Cone(block_toeplitz, lambda matrix: diagonal_sums(matrix, channels), repeats)
         target = shifted
     else:
-        # The bands of semidefinite symbols are the dual cone of the semidefinite banded symbols.
+        # Valid lags are the dual cone of the banded matrices ⪰ 0, so use Moreau's decomposition.
         grid = FrequencyGrid(count - 1, period)
         cone, target = _Cone(grid.symbol, grid.band, 1.0), -shifted
     rho = 1 / np.mean(cone.repeats)
@@ -69,11 +69,11 @@ def nearest_lags(lags: Array, period: int | None, margin: float) -> Repair:
 
 
 def least_shift(deviation: Array, period: int | None, accuracy: float) -> float:
-    """The least b for which b·I + Z is the band of a symbol that is semidefinite at `period`.
+    """The least b ≥ 0 for which Z = `deviation`, plus b·I at lag 0, are the lags of some V(θ) ⪰ 0.
 
-    At all frequencies, that is minus the least eigenvalue of Z's block-Toeplitz matrix. A period
-    asks for more: the most of −⟨Z, L⟩ over banded L ⪰ 0 with tr L_0 = 1. The ADMM's L and its
-    multiplier V bound that from both sides, until they are within the relative `accuracy`.
+    If `period` is None, b is minus the least eigenvalue of Z's block-Toeplitz matrix. On `period`
+    frequencies it can be larger: the maximum of −⟨Z, L⟩ over banded L ⪰ 0 with tr L_0 = 1. The
+    ADMM's L and its multiplier bound that from both sides, to the relative `accuracy`.
     """
     unit = max(0.0, -float(np.linalg.eigvalsh(block_toeplitz(deviation))[0]))
     if period is None or len(deviation) == 1 or not unit:
@@ -88,7 +88,7 @@ def least_shift(deviation: Array, period: int | None, accuracy: float) -> float:
     for low_rank, excess in _splitting(_Cone(grid.symbol, grid.band, 1.0), step, 0 * deviation):
         lift = max(-np.linalg.eigvalsh(grid.symbol(low_rank)).min(), 0)
         lower = max(lower, -inner(deviation, low_rank) / (1 + channels * lift))
-        # With its band made Z, V is short of semidefinite by an upper bound on b.
+        # Correct the multiplier to have the lags Z. Minus its least eigenvalue bounds b from above.
         multiplier = _SHIFT_STEP * excess + grid.symbol(deviation - _SHIFT_STEP * grid.band(excess))
         upper = min(upper, -float(np.linalg.eigvalsh(multiplier).min()))
         if upper <= (1 + accuracy) * lower:
@@ -102,10 +102,10 @@ def least_shift(deviation: Array, period: int | None, accuracy: float) -> float:
 def _splitting(
     cone: _Cone, step: Callable[[Array], Array], start: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """The ADMM for a convex function of the blocks, subject to their lying in the `cone`.
+    """The ADMM for minimising a convex function of the matrices at lags 0..n over the `cone`.
 
-    `step` is the function's proximal step, from the adjoint of the reflected state. Every few
-    iterations this gives the blocks, and the multiplier over the step size.
+    `step` is the function's proximal step, given `cone.adjoint` of the Douglas–Rachford reflection.
+    Every few iterations this yields the matrices, and the multiplier divided by the step size.
     """
     state = cone.lift(start)
     anderson = Anderson(_flat(state).size, _MEMORY, Workers(1))
@@ -120,7 +120,7 @@ def _splitting(
 
 
 def _bound(witness: Array, lags: Array) -> float:
-    """The distance to the half-space ⟨witness, ·⟩ ≥ 0, which holds all completable lags."""
+    """The distance to the half-space ⟨witness, ·⟩ ≥ 0, which contains all valid autocovariances."""
     return max(-inner(witness, lags), 0) / max(_norm(witness), 1e-300)
 
 

@@ -1,1 +1,1 @@
-"""The frequency-domain ADMM. docs/method.md describes it."""
+"""The main solver: an ADMM in the frequency domain. docs/method.md describes it."""

@@ -1,4 +1,4 @@
-"""The ADMM's variables, free of any metric, and where they start."""
+"""The ADMM's variables, without the preconditioner's scaling, and their cold and warm starts."""
 
 from dataclasses import dataclass
 
@@ -15,10 +15,11 @@ from slgm_cvx.core.workers import across
 
 @dataclass(frozen=True)
 class Iterate:
-    """The three copies and their multipliers, in the standard form's units.
+    """The ADMM's three split variables and their multipliers, for the rescaled channels.
 
-    `primal` stacks the packed symbols of X = S−L and L, and `dual` those of Σ and V; the
-    sparse-only model has the first of each. `sparse` and `deviation` are the pair rows of S and Z.
+    `primal` stacks the inverse spectrum X = S−L and its low-rank part L, and `dual` the spectrum Σ
+    and L's multiplier V, at each frequency and stored as Re + Im. Without L, each has only the
+    first. `sparse` and `deviation` have S and its multiplier Z, one row for each pair of channels.
     """
 
     primal: Array
@@ -28,7 +29,7 @@ class Iterate:
 
 
 def cold_start(form: StandardForm, barrier: float) -> Iterate:
-    """Independent AR channels, with L where the barrier alone would put it."""
+    """Independent autoregressive channels, with the L that minimises its penalty plus barrier."""
     precision = pack(form.grid.symbol(independent_precision(form)))
     primal = np.zeros((1 + form.has_low_rank, *precision.shape))
     dual = np.zeros_like(primal)
@@ -61,10 +62,10 @@ def warm_start(form: StandardForm, solution: Solution) -> Iterate:
 
 
 def _moved_multiplier(form: StandardForm, solution: Solution) -> Array:
-    """The solution's V, after a congruence that about turns its rank penalty into that of `form`.
+    """The solution's V, transformed to suit the rank penalty of `form` instead of its own.
 
-    With A and B the spectra of the two penalties, that is (BA⁻¹)^{1/2}. Unlike a ratio of Cholesky
-    factors, it does not depend on the order of the channels.
+    The congruence is by (BA⁻¹)^{1/2}, where A and B are the old and the new penalty's spectra.
+    Unlike a ratio of Cholesky factors, it does not depend on the order of the channels.
     """
     if np.isinf(solution.problem.rank_penalty).any():
         return form.rank_symbol

@@ -1,4 +1,4 @@
-"""The ADMM's outer loop: stages of fixed metric and barrier, and the bounds from their iterates."""
+"""The ADMM's outer loop, in stages with a fixed preconditioner and barrier, and its duality gap."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,22 +18,22 @@ from slgm_cvx.solvers.admm.splitting import Splitting, Step
 from slgm_cvx.solvers.run import Run
 
 _MEMORY = 8
-# The iterations of the first stage from a cold start, of one at the final barrier, and of others.
+# Iterations per stage: the first from a cold start, one at the final barrier weight, and others.
 _FIRST_STAGE, _FINAL_STAGE, _STAGE = 8, 30, 15
 _LEAST_STAGE = 4
 # A cold start's first stage ends at a residual of 0.1 to 0.2 per √m. A warm start whose first stage
 # ends above this one is given up, since its step sizes would take long to recover.
 _WORSE_THAN_COLD = 0.3
-# Rounding errors can grow until they are as large as the distance from the optimum. So only a run
-# that gets this near steers in single precision.
+# Rounding errors can grow until they are as large as the distance from the optimum. So single
+# precision is used for search directions only if the target gap per channel is at most this.
 _SINGLE_TOL = 1e-5
-# A certificate seldom succeeds until the residual's square, per channel, is this share of `tol`.
+# The gap seldom meets its target until the squared residual per channel is below this share of it.
 _PROMISING = 0.02
-# After one that fails, so many iterations pass, and more for each halving that the gap needs.
+# After a failed check of the gap, wait this many iterations, plus more for each halving it needs.
 _LEAST_WAIT, _STEPS_PER_HALVING, _MOST_HALVINGS = 5, 4, 3
 # A warm start within this factor of the tolerance gets a second try at its dual point.
 _NEARLY_THERE = 6
-# A bound that loses less than this share of the tolerance leaves nothing to gain.
+# A bound's error counts as at least this share of the tolerance, as a smaller one does not matter.
 _SLIGHT_LOSS = 0.15
 
 
@@ -44,15 +44,15 @@ class Stages:
         self._bounds, self._first_iteration = Bounds(run, pool), run.iterations
 
     def iterations(self, start: Solution | None) -> Iterator[None]:
-        """Run until there is a status, and yield before each stage."""
+        """Iterate until the run says to stop, and yield before each stage."""
         run, form = self._run, self._form
         if start is None or not np.isfinite(start.gap):
             start, schedule, length = None, Schedule(), _FIRST_STAGE
             iterate = cold_start(form, schedule.barrier)
         else:
             iterate, length = warm_start(form, start), _STAGE
-            # Under another rank penalty the start may still be within the tolerance, but a faint
-            # direction of L would then never grow over a sequence of solves.
+            # Accept the start only if the rank penalty is the same. If starts were accepted while
+            # it changes, a weak direction of the low-rank part L might never grow.
             if np.array_equal(start.problem.rank_penalty, form.problem.rank_penalty):
                 self._bounds.certify_start(start, iterate)
             gap = run.gap / form.channels
@@ -64,13 +64,13 @@ class Stages:
             metric = fitted_metric(form, iterate, schedule)
             splitting = Splitting(form, metric, schedule.barrier, self._pool, self._dtype)
             encoded = splitting.encode(iterate)
-            del iterate  # it is as large as two states
+            del iterate  # to free its memory
             iterate, schedule = self._stage(splitting, *encoded, schedule, length)
-            del splitting, encoded  # or they would stay while the next are built
+            del splitting, encoded  # to free their memory before the next ones are built
             if start is not None and (run.residuals[0] or 0) > _WORSE_THAN_COLD:
                 yield from self.iterations(None)
             start = None
-            # Stages lengthen so that the metric changes ever more rarely.
+            # Stages lengthen so that the metric (the preconditioner) changes ever more rarely.
             usual = _FINAL_STAGE if schedule.is_final(run.target) and form.has_low_rank else _STAGE
             length = max(usual, run.iterations // 50)
 
@@ -82,13 +82,13 @@ class Stages:
         schedule: Schedule,
         length: int,
     ) -> tuple[Iterate, Schedule]:
-        """The iterate up to `length` iterations on, and the schedule of the next stage."""
+        """Run up to `length` iterations. Returns the iterate and the next stage's schedule."""
         run, bounds, final = self._run, self._bounds, schedule.is_final(self._run.target)
         state, under_way = copies + multipliers, run.iterations > self._first_iteration
         anderson = Anderson(len(state), _MEMORY, self._pool, self._dtype)
         latest = copies
         for count in range(1, length + 1):
-            # A stage's last copies give the next metric, so they must be exactly definite.
+            # The last prox is exact, since the next metric needs positive definite matrices.
             trial = splitting.step(state, anderson.last_residual if count < length else 0)
             run.iterations += 1
             state, accepted = anderson.advance(state, trial.residual)
@@ -108,7 +108,7 @@ class Stages:
         run.residuals = splitting.residuals(step, previous)
         del anderson, previous
         iterate, blocks = splitting.decode(step), splitting.banded(step)
-        # A problem that settles at once most likely has no L, which the barrier does not disturb.
+        # If the first stage converges, L is probably 0, so the barrier need not fall any further.
         is_easy = not under_way and schedule.is_settled(residual, run.target)
         bounds.end_stage(iterate, *blocks, residual, final or is_easy)
         if run.status:
@@ -116,7 +116,7 @@ class Stages:
         if final:
             schedule = schedule.favouring(bounds.imbalance(iterate, *blocks, schedule.barrier))
         low_rank_ratio, sparse_ratio = _movement_ratios(splitting, step, copies, multipliers)
-        # The first stage's movement of L only reflects the start.
+        # In the first stage, the change in L reflects the starting point, so it is ignored.
         schedule = schedule.rebalanced(low_rank_ratio if under_way else 1, sparse_ratio)
         return iterate, schedule.tightened(residual, run.target)
 
@@ -124,7 +124,7 @@ class Stages:
 def _movement_ratios(
     splitting: Splitting, step: Step, copies: Array, multipliers: Array
 ) -> tuple[float, float]:
-    """For L and for S, how far the multiplier has moved over how far the copy has."""
+    """For L and for the sparse part S, the multiplier's change over the split variable's."""
     symbols, rows = splitting.split(step.copies - copies)
     dual_symbols, dual_rows = splitting.split(step.state - step.copies - multipliers)
     return _ratio(dual_symbols[-1], symbols[-1]), _ratio(dual_rows, rows)
@@ -135,7 +135,7 @@ def _ratio(top: Array, bottom: Array) -> float:
 
 
 class Bounds:
-    """Repairs iterates, and hands the feasible points to the run."""
+    """Makes iterates feasible, which gives the run its upper and lower bounds on the optimum."""
 
     def __init__(self, run: Run, pool: Workers) -> None:
         self._run, self._form, self._pool = run, run.form, pool
@@ -143,24 +143,24 @@ class Bounds:
         self._next_check, self._last_residual = 0.0, np.inf
 
     def certify_start(self, start: Solution, iterate: Iterate) -> None:
-        """`iterate` is the warm start at this solution."""
+        """Give the run the bounds at `start`, from which the warm start `iterate` was made."""
         run, form = self._run, self._form
         run.keep(feasible_primal(form, start.sparse * form.units, start.low_rank * form.units))
         run.keep(_dual_point(form, iterate))
         if not run.status and run.gap < _NEARLY_THERE * run.target * form.channels:
-            # A point that is feasible already loses least in the plain repair.
+            # For a point that is already feasible, the simpler correction gives the tighter bound.
             run.keep(_dual_point(form, iterate, thorough=False))
         run.record()
 
     def may_succeed(self, residual: float) -> bool:
-        """Whether a certificate is worth trying at this residual, per √m."""
+        """Whether the gap is worth computing at this residual norm, which is divided by √m."""
         run = self._run
         return residual**2 <= _PROMISING * run.target and run.iterations >= self._next_check
 
     def end_stage(
         self, iterate: Iterate, dense: Array, low_rank: Array, residual: float, needed: bool
     ) -> None:
-        """Certify if that is `needed`, if it may succeed, or if the run has slowed down.
+        """Compute the gap if it is `needed`, may meet the target, or if the run has slowed down.
 
         A slow run may be on an unbounded problem. The callback is called in any case.
         """
@@ -171,12 +171,12 @@ class Bounds:
         if due or run.status:
             self.certify(iterate, dense, low_rank)
         if residual**2 > _PROMISING * run.target:
-            self._next_check = 0  # so early a failure says nothing of when to try again
+            self._next_check = 0  # a check that fails this early should not delay the next one
 
     def certify(self, iterate: Iterate, dense: Array, low_rank: Array) -> None:
-        """`dense` and `low_rank` are the blocks of S and L that the linear step gave."""
+        """Update the bounds. `dense` and `low_rank` are S and L from the ADMM's linear step."""
         run, form = self._run, self._form
-        # The prox gives S its exact zeros and ties, and the linear step its diagonal.
+        # Off the diagonal, S comes from the prox, which gives exact zeros and ties.
         sparse = form.pairs.scatter(iterate.sparse)
         diagonals(sparse)[:] = diagonals(dense)
         candidates = [(sparse, low_rank)]
@@ -186,7 +186,7 @@ class Bounds:
             unlinked = form.pairs.scatter(form.pairs.gather(dense) * ~linked)
             candidates.append((dense - unlinked, low_rank))
         if run.dual is None:
-            # When the problem is unbounded, the iterates run off along the ray that proves it.
+            # If the problem is unbounded, the iterates diverge along a ray that proves it.
             if self._last_blocks:
                 candidates.append((dense - self._last_blocks[0], low_rank - self._last_blocks[1]))
             self._last_blocks = dense, low_rank
@@ -201,7 +201,7 @@ class Bounds:
         self._next_check = run.iterations + _LEAST_WAIT + _STEPS_PER_HALVING * halvings
 
     def imbalance(self, iterate: Iterate, dense: Array, low_rank: Array, barrier: float) -> float:
-        """What the upper bound loses over what the lower one does, or 1 if that is not known.
+        """The upper bound's error divided by the lower bound's, or 1 if that is not known.
 
         Both are measured from the Lagrangian, whose error is of second order.
         """

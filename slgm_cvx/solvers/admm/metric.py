@@ -1,6 +1,7 @@
 """What each stage of the ADMM fixes: the barrier weight, the step sizes, and the metric.
 
-The metric is the norm in which each copy is compared with the banded variables.
+The metric is the preconditioner: the norm of the ADMM's quadratic penalty on each split variable,
+or copy. There are copies of the sparse part S, the low-rank part L and the inverse spectrum S − L.
 """
 
 from dataclasses import dataclass, replace
@@ -11,20 +12,19 @@ from slgm_cvx.core.arrays import Array, diagonals, from_eigenpairs
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.solvers.admm.iterate import Iterate
 
-# What μ is multiplied by after a stage, and after one that has settled.
+# The factor on the barrier weight μ after a stage, and after one that converged (`is_settled`).
 _BARRIER_DECAY, _SETTLED_DECAY = 0.1, 0.04
 _LEAST_BARRIER = 1e-13
-# The steps follow what calls for a change only to this power, or they would overshoot.
+# The factors that update the step sizes are raised to this power, or they would overshoot.
 _DAMPING = 0.6
-# The most that the bounds' imbalance changes the step for L in one stage. It is less than the
-# movements can, so that they have the last word.
+# The largest factor by which `favouring` changes L's step size. `rebalanced` can just outweigh it.
 _MOST_IMBALANCE = 15
-# Levels below this share of the largest are rounding error.
+# Eigenvalues and variances below this share of the largest are rounding error.
 _RESOLUTION = 1e-14
-# Each pair with a step of its own adds a row to a dense system. These are the most such pairs for
-# each channel, in general and where they are all the pairs that are allowed.
+# Each pair with its own step size adds a row to a dense system. These limit such pairs per channel:
+# in general, and on a fixed graph, where every allowed pair may have its own.
 _LOOSE_PAIRS, _GRAPH_PAIRS = 1, 4
-# On a graph, that system's condition number is the square of Σ's, which must be below this.
+# On a fixed graph, that system squares the spectrum's condition number, which must be below this.
 _MOST_CONDITION = 1e4
 
 
@@ -33,7 +33,7 @@ class Schedule:
     """`barrier` is μ in the term −μ·mean logdet L, at whose optimum gap / m is μ.
 
     The curvature of that term across the boundary of the cone grows as μ falls, and so does the
-    step size for L. The metric follows the Hessian for X, whose step size therefore stays 1.
+    step size for L. The metric follows the Hessian for X = S − L, so X's step size stays 1.
     """
 
     barrier: float = 5e-3
@@ -42,15 +42,15 @@ class Schedule:
 
     @classmethod
     def resumed(cls, gap: float, tol: float, sparse: Array, deviation: Array) -> "Schedule":
-        """For a start whose gap / m is `gap`, with these pair rows of S and Z."""
+        """The schedule for a warm start with this `gap` per channel, S, and S's multiplier."""
         linked = sparse.any(axis=1)
         step = np.linalg.norm(deviation[linked]) / np.linalg.norm(sparse) if linked.any() else 1
         first = cls(low_rank_step=2, sparse_step=float(np.clip(step, 1e-3, 2)))
-        # Most of a warm start's gap comes from its repair, not from its distance to the optimum.
+        # Most of a warm start's gap comes from making it feasible, not from its suboptimality.
         return first._lowered(0.02 * gap, tol)
 
     def rebalanced(self, low_rank_ratio: float, sparse_ratio: float) -> "Schedule":
-        """Each ratio is how far a multiplier moved in the last stage over how far its copy did."""
+        """Each ratio is a multiplier's change in the last stage, divided by its copy's change."""
         low_rank = self.low_rank_step * np.clip(low_rank_ratio, 0.01, 100) ** _DAMPING
         sparse = self.sparse_step * np.clip(sparse_ratio, 0.01, 100) ** _DAMPING
         return Schedule(
@@ -58,9 +58,10 @@ class Schedule:
         )
 
     def favouring(self, imbalance: float) -> "Schedule":
-        """For an upper bound that loses `imbalance` times as much as the lower one.
+        """Scale L's step size by `imbalance`, the upper bound's error over the lower bound's.
 
-        A large step makes L feasible, which helps the upper bound. A small one does that for V.
+        A large step makes L nearly feasible, which tightens the upper bound. A small one does the
+        same for the multiplier of L ⪰ 0, which tightens the lower bound.
         """
         factor = float(np.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE))
         return replace(self, low_rank_step=self.low_rank_step * factor)
@@ -69,7 +70,7 @@ class Schedule:
         return self.barrier <= _final_barrier(tol)
 
     def is_settled(self, residual: float, tol: float) -> bool:
-        """Whether a residual this small, per √m, leaves nothing to gain before μ is lowered."""
+        """Whether the residual norm over √m is small enough that μ should be lowered at once."""
         return not self.is_final(tol) and residual**2 < 0.2 * self.barrier
 
     def tightened(self, residual: float, tol: float) -> "Schedule":
@@ -90,11 +91,11 @@ def _final_barrier(tol: float) -> float:
 
 @dataclass(frozen=True)
 class Metric:
-    """One congruence for each symbol copy, diagonal in a basis that both share.
+    """A congruence for the copy of X and one for that of L, both diagonal in one shared basis.
 
     Copy c is measured as profile[c, k] · D_c Uᵀ A(θ_k) U D_c, where U is `basis` and
-    D_c² = diag(gains[c]). Its multiplier goes with `dual_basis`, which is U⁻ᵀ. A congruence keeps
-    the log-det prox in closed form, and the shared basis keeps the linear step so.
+    D_c² = diag(gains[c]). Its multiplier uses `dual_basis`, which is U⁻ᵀ. A congruence keeps the
+    log-det prox in closed form, and the shared basis does the same for the ADMM's linear step.
 
     The pairs of S that are `copied` are measured as √step · S, with their `pair_steps`. All but a
     few have `sparse_step`, which needs an orthogonal U. If that step is infinite, U can be any
@@ -111,7 +112,7 @@ class Metric:
 
     @property
     def entry_scales(self) -> Array:
-        """What D_c · D_c multiplies each entry by, of shape (copies, m, m)."""
+        """The factor by which M ↦ D_c M D_c multiplies each entry, of shape (copies, m, m)."""
         roots = np.sqrt(self.gains)
         return roots[:, :, None] * roots[:, None, :]
 
@@ -139,8 +140,8 @@ def fitted_metric(form: StandardForm, iterate: Iterate, schedule: Schedule) -> M
     log_gains = weights @ logs
     profile, gains = [np.exp((logs - log_gains).mean(axis=1))], [np.exp(log_gains)]
     if low_rank is not None:
-        # The barrier's own Hessian would give the power −1, but L(θ) turns with θ, and a
-        # constant metric that follows L_0 so closely is too stiff across its range.
+        # The barrier's Hessian would give the exponent −1, not −1/3. But L(θ)'s eigenvectors vary
+        # with θ, so a constant metric that followed L_0 so closely would be too stiff on its range.
         penalties = _along(dual_basis, form.rank_weight[0])
         shape = -np.log(penalties * _along(basis, low_rank)) / 3
         profile.append(np.ones_like(weights))
@@ -160,7 +161,7 @@ def _suits_graph(form: StandardForm, covariance: Array) -> bool:
 
 
 def _orthogonal_basis(covariance: Array, low_rank: Array | None) -> Array:
-    """A compromise between the axes of Σ and those of L_0.
+    """The eigenvectors of ½ log Σ + log L_0, a compromise between those of Σ and of L_0.
 
     The latter matter more: they separate the directions in which L is free from those in which it
     is pinned near zero.
@@ -175,7 +176,7 @@ def _orthogonal_basis(covariance: Array, low_rank: Array | None) -> Array:
 def _oblique_basis(
     covariance: Array, precision: Array, low_rank: Array | None, rank_weight: Array
 ) -> tuple[Array, Array]:
-    """U and U⁻ᵀ. Once Σ is whitened, any axes suit it, so they can be those of L_0 against W_0."""
+    """U and U⁻ᵀ, where UUᵀ = Σ. The rotation left free is fitted to X, L_0 and L's penalty."""
     levels, axes = np.linalg.eigh(covariance)
     root, whitener = from_eigenpairs(levels**0.5, axes), from_eigenpairs(levels**-0.5, axes)
     guide = -_logarithm(root @ precision @ root) / 2
@@ -186,10 +187,10 @@ def _oblique_basis(
 
 
 def _pair_steps(form: StandardForm, iterate: Iterate, step: float, on_graph: bool) -> Array:
-    """For each pair `step`, or a few times the curvature of its penalty if that is far less.
+    """Each pair's step size: `step`, or 5 × its penalty / its ℓ1 norm in S if that is far less.
 
-    A large, lightly penalised edge is nearly free, and the step that keeps the other pairs at zero
-    would hold it back. `on_graph`, every allowed pair is expected to become an edge.
+    A large, lightly penalised edge is nearly unconstrained, and the step that keeps the other pairs
+    at zero would slow it. If `on_graph`, every allowed pair is expected to become an edge.
     """
     sizes, most = np.abs(iterate.sparse).sum(axis=1), _LOOSE_PAIRS * form.channels
     if on_graph:

@@ -1,4 +1,4 @@
-"""One ADMM iteration, in Douglas–Rachford form, for a fixed metric and barrier."""
+"""One ADMM iteration in Douglas–Rachford form, for a fixed preconditioner and barrier weight."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _INEXACTNESS = 0.2
 
 @dataclass(frozen=True)
 class Step:
-    """One evaluation of the iteration. `copies` is the prox of `state`."""
+    """One evaluation of the iteration. `copies`, the split variables, are the prox of `state`."""
 
     state: Array
     copies: Array
@@ -31,9 +31,9 @@ class Step:
 class Splitting:
     """The map z ↦ z + α(linear(2·prox(z) − z) − prox(z)).
 
-    The state z is one vector: the packed symbols X − Σ and L − V, then the pair rows of S + Z,
-    each scaled by the metric so that the plain Euclidean norm is the right one. `dtype` is that of
-    the proxes' tangents.
+    The state z is one vector: X − Σ and L − V at each frequency, stored as Re + Im, then S + Z for
+    each pair. X = S − L is the inverse spectrum, and Σ, V and Z are multipliers. z is scaled so
+    that its Euclidean norm is the preconditioned one. `dtype` is that of the linearised proxes.
     """
 
     def __init__(
@@ -57,13 +57,13 @@ class Splitting:
         self._frequency_shares = pool.shares(len(weights), len(profile) * form.channels**2)
 
     def split(self, state: Array) -> tuple[Array, Array]:
-        """Views of a state's symbols and pair rows."""
+        """Views of a state's two parts: the matrices at each frequency, and a row for each pair."""
         size = math.prod(self._shape)
         rows = state[size:].reshape(-1, 2 * self._form.grid.order + 1)
         return state[:size].reshape(self._shape), rows
 
     def encode(self, iterate: Iterate) -> tuple[Array, Array]:
-        """The scaled copies and multipliers, whose sum is the state."""
+        """The scaled split variables and multipliers, whose sum is the state."""
 
         def scaled(symbols: Array, basis: Array, scales: tuple[Array, Array], rows: Array) -> Array:
             rotated = basis.T @ symbols @ basis
@@ -95,7 +95,7 @@ class Splitting:
         )
         sparse, deviation = np.zeros((2, len(metric.copied), rows.shape[1]))
         if not metric.copied.all():
-            # A pair without a copy is zero, and its Z is whatever Σ implies.
+            # A pair with no split variable is zero in S, and its Z is computed from Σ.
             covariance = unpack(dual[0], real=not form.grid.order)
             deviation = form.pairs.gather(form.grid.band(covariance) - form.lags)
         sparse[metric.copied] = rows / self._sparse_scale
@@ -103,13 +103,13 @@ class Splitting:
         return Iterate(primal, dual, sparse, deviation)
 
     def banded(self, step: Step) -> tuple[Array, Array]:
-        """The blocks of S = X + L and of L that the linear step gave."""
+        """S = X + L and L at lags 0..n, as the linear step gave them."""
         precision, *rest = self._coupling.blocks(step.modes)
         low_rank = rest[0] if rest else np.zeros_like(precision)
         return precision + low_rank, low_rank
 
     def step(self, state: Array, last_residual: float) -> Step:
-        """Evaluate the map, the more exactly the smaller `last_residual`. It must be 0 at first."""
+        """Evaluate the map, with an error in proportion to `last_residual`. Pass 0 at first."""
         copies, reflected = self._prox(state, _INEXACTNESS * last_residual)
         modes, rows = self._coupling.solve(*self.split(reflected))
         residual = reflected  # no longer needed, so its memory is reused
@@ -125,7 +125,7 @@ class Splitting:
         return Step(state, copies, modes, residual)
 
     def residuals(self, step: Step, previous: Array) -> tuple[float, float]:
-        """The primal and the dual residual per √m, given the copies of the step before."""
+        """The primal and dual residual norms over √m, given the previous step's `copies`."""
         primal, dual = np.linalg.norm(step.residual), np.linalg.norm(step.copies - previous)
         root = self._form.channels**0.5
         return float(primal) / _RELAXATION / root, float(dual) / root
@@ -156,11 +156,11 @@ class Splitting:
 
 
 class LogdetProx:
-    """Maps each eigenvalue e of a packed matrix to (e + s) / 2, where s = √(e² + 4μ).
+    """The prox of −μ·logdet, which maps each eigenvalue e to (e + √(e² + 4μ)) / 2.
 
     The map is smooth, so near a matrix whose eigenvectors Q are known it is close to its tangent,
-    Δ ↦ Q (Γ ∘ Q*ΔQ) Q*, with Γ the divided differences. That takes six real products of type
-    `dtype`, a small part of the cost of `eigh`. Its rounding error is relative to Δ alone.
+    Δ ↦ Q (Γ ∘ Q*ΔQ) Q*, with Γ the divided differences. That takes four matrix products in the
+    precision `dtype`, which cost far less than `eigh`. Its rounding error is relative to Δ alone.
     """
 
     def __init__(self, barriers: Array, channels: int, dtype: type, *, real: bool) -> None:
@@ -179,7 +179,7 @@ class LogdetProx:
             return
         change = np.subtract(matrices, self._anchors, out=np.empty_like(self._slopes))
         change = packed_congruence(change, self._vectors, self._adjoints)
-        # The diagonal of the second-order term stands for the tangent's error.
+        # The tangent's error is estimated by the diagonal of the second-order term.
         squares, halves = change * change * self._bends, np.full(change.shape[1], 0.5, change.dtype)
         errors = squares @ halves + halves @ squares
         stale = np.flatnonzero(~(np.einsum("ki,ki->k", errors, errors) <= tolerance**2))

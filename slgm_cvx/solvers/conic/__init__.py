@@ -1,1 +1,1 @@
-"""The primal and the dual stated in CVXPY. They share no operator code with the ADMM."""
+"""The primal and the dual problem in CVXPY, written independently of the ADMM's operators."""

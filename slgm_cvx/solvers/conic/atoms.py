@@ -1,8 +1,8 @@
 """The value and the derivatives of a CVXPY expression, atom by atom.
 
 CVXPY's own `value` and `grad` are wrong or fail for some affine atoms, and wherever an argument is
-broadcast. So each atom's value is given its declared shape, an affine atom's derivative comes from
-its values, and any other atom is asked alone, with arguments of full size.
+broadcast. So each atom's value is reshaped to its declared shape, an affine atom's derivative comes
+from its values, and CVXPY differentiates any other atom alone, with its arguments broadcast first.
 """
 
 import re
@@ -27,14 +27,14 @@ class AtomError(ValueError):
 
 
 def atom_name(kind: type) -> str:
-    """As users write it. The class behind `geo_mean` is `GeoMeanApprox`."""
+    """The atom's name as users write it, such as `geo_mean` for the class `GeoMeanApprox`."""
     name = kind.__name__.removesuffix("Approx")
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
     return words if name[0].isupper() else name
 
 
 def value_of(expression: Expression) -> Array:
-    """At the variables' present values."""
+    """The expression's value at the variables' present values."""
     if not isinstance(expression, Atom):
         return dense(expression.value)
     return _applied(expression, [value_of(arg) for arg in expression.args])
@@ -66,7 +66,7 @@ class Jacobians:
             self._known[id(block)] = block, own
 
     def of(self, expression: Expression) -> Any:
-        """At the variables' present values. At a kink, each row is a subgradient."""
+        """The Jacobian at the variables' present values. At a kink, each row is a subgradient."""
         if expression.is_constant():
             return sparse.csr_array((expression.size, self._columns))
         if id(expression) in self._known:
@@ -131,7 +131,7 @@ def _gradients(atom: Expression, varying: list[int]) -> list[Any]:
 
 
 def _restated(atom: Expression, arguments: list[Expression]) -> Expression:
-    """The atom on these arguments, in other words if CVXPY lacks its gradient."""
+    """The atom on these arguments, or an equivalent expression if CVXPY lacks its gradient."""
     if isinstance(atom, cp.norm_inf):
         return cp.max(cp.abs(arguments[0]), atom.axis, atom.keepdims)
     if isinstance(atom, cp.quad_over_lin) and atom.axis is not None and arguments[1].is_constant():

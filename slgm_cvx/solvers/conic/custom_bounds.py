@@ -1,6 +1,7 @@
-"""The two bounds on the optimum of an extended model. docs/method.md derives them.
+"""Upper and lower bounds on the optimum of a model with added terms. docs/method.md derives them.
 
-Everything here is in the standard form's units, and nothing trusts the conic solver.
+The channels are rescaled, and the conic solver's values are not trusted. S − L is the inverse
+spectrum Σ⁻¹, V is the multiplier of L ⪰ 0, and Z is Σ's autocovariances minus the sample's.
 """
 
 from dataclasses import dataclass
@@ -27,8 +28,8 @@ _PROBE = 1e-4
 def upper_bound(extension: CustomTerms, point: Array, negligible: float) -> tuple[float, Array]:
     """The objective at a feasible point near `point`, and that point. It is inf if none is found.
 
-    A conic solver leaves no exact zeros. So the most small pairs of S are zeroed for which that
-    raises the objective by no more than is `negligible`.
+    A conic solver leaves no exact zeros. So the pairs of S below a threshold are zeroed, at the
+    largest threshold tried that raises the objective by less than `negligible`.
     """
     allowed, sizes = [], []
     for form, part in zip(extension.forms, extension.parts(point), strict=True):
@@ -77,7 +78,7 @@ def _corrected(
 ) -> Array:
     """The point after a Gauss–Newton step on these `errors`.
 
-    If it `turns` L to (I+E) L (I+E)ᵀ, that stays semidefinite, and E takes the place of L_0.
+    If `turns`, L moves to (I+E) L (I+E)ᵀ, which stays semidefinite. E is stored in L_0's place.
     """
     pairs = zip(extension.parts(slopes), extension.parts(point), strict=True)
     for slope, (_, low_rank) in pairs if turns else ():
@@ -101,7 +102,7 @@ def _semidefinite(form: StandardForm, point: Array) -> Array:
 
 
 def _violations(extension: CustomTerms, point: Array) -> tuple[Array, Array]:
-    """How far the point is beyond each constraint that binds, and that constraint's unit normal."""
+    """The signed distance beyond each active or violated constraint, and its unit normal."""
     errors, slopes = [np.zeros(0)], [np.zeros((0, *point.shape))]
     with extension.at(point):
         for group in (extension.equalities, extension.inequalities):
@@ -120,8 +121,8 @@ class _Minorant:
     """Two affine functions c + ⟨G_S, S⟩ + ⟨G_L, L⟩, whose sum is at most the extension's penalty
     wherever its constraints hold.
 
-    The second stays so when it is scaled toward zero: it is from the constraints, and from the
-    terms that are never negative. `slopes` has a row for each, laid out as a point.
+    The second comes from the constraints and the non-negative terms, so the bound still holds if it
+    is scaled toward zero. `slopes` has a row for each function, laid out as a point.
     """
 
     constants: Array
@@ -133,8 +134,8 @@ def lower_bound(
 ) -> float:
     """The best bound found from each model's Σ, V and Z, stopping once it is `enough`.
 
-    Where the extension has a kink, one tangent is not the subgradient that the optimum needs. Each
-    further one is taken a little way along what is missing, and their best mixture is used.
+    At a kink of the extension, one subgradient may not satisfy stationarity. More are taken a small
+    step along the stationarity residual, and their best convex combination is used.
     """
     if not extension.is_defined_at(point):
         return -np.inf
@@ -183,7 +184,7 @@ def _stationary(form: StandardForm, slopes: Array, point: Array, dual: tuple[Arr
 
 
 def _convex_weights(columns: Array, target: Array) -> Array:
-    """The mixture of the columns that is nearest to `target`."""
+    """The weights of the convex combination of the columns that is nearest to `target`."""
     system = np.vstack([columns - target[:, None], np.ones(columns.shape[1])])
     weights: Array = nnls(system, np.eye(len(system))[-1], maxiter=50 * columns.shape[1])[0]
     return weights / float(weights.sum())
@@ -205,9 +206,9 @@ def _minorant(extension: CustomTerms, point: Array) -> _Minorant:
 
 
 def _bound(extension: CustomTerms, minorant: _Minorant, duals: list[tuple[Array, ...]]) -> float:
-    """The dual value of the plain problems with the minorant added, at points made feasible.
+    """The dual value of the unextended problems plus the minorant, at points made feasible.
 
-    The minorant couples the problems, so all of them scale it by the same share.
+    The minorant couples the problems, so all of them scale its second function by the same factor.
     """
     parts = extension.parts(minorant.slopes)
     changes, shares = zip(*map(_scalable_change, extension.forms, parts, duals), strict=True)
@@ -223,7 +224,7 @@ def _bound(extension: CustomTerms, minorant: _Minorant, duals: list[tuple[Array,
 def _scalable_change(
     form: StandardForm, slopes: Array, dual: tuple[Array, ...]
 ) -> tuple[Array, tuple[float, float]]:
-    """What Z and the scalable slopes add to one model's lags, and the shares that V allows."""
+    """What Z and the scalable slopes add to a model's lags, and the scales that keep V ⪰ 0."""
     grid, pairs, (fixed, scalable), (_, multiplier, deviation) = form.grid, form.pairs, slopes, dual
     own = pairs.scatter(pairs.project(pairs.gather(deviation - fixed[0] - scalable[0]), form.radii))
     if not form.has_low_rank:

@@ -1,4 +1,4 @@
-"""The certificate of an extended model."""
+"""The duality gap of a CVXPY model that a user has extended with constraints or penalties."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from slgm_cvx.solvers.conic.custom_bounds import lower_bound, upper_bound
 from slgm_cvx.solvers.conic.custom_terms import CustomTerms, Statement
 from slgm_cvx.solvers.conic.program import leftover_notice
 
-# The upper bound's point may miss a constraint by rounding, and so lie this far below the optimum.
+# Rounding in the constraints may put the upper bound this far below the lower one, per channel.
 _CROSSING = 1e-8
 
 
@@ -24,8 +24,8 @@ class ExtendedCertificate(HasGraph):
     Attributes
     ----------
     sparse, low_rank
-        The solver's S and L, of shape (n+1, m, m), moved until they meet every constraint. The
-        pairs of S that are only the solver's noise are exactly zero.
+        The solver's S and L, of shape (n+1, m, m), moved until they meet every constraint. Pairs
+        of S that differ from zero only by the solver's error are set to exactly zero.
     objective
         The extended objective there, or inf if no such point was found.
     dual_objective
@@ -33,7 +33,7 @@ class ExtendedCertificate(HasGraph):
     gap
         Their difference.
     status, message
-        `Status.OPTIMAL` if gap / m ≤ `tol`, or else `Status.INACCURATE`; and that in words.
+        `Status.OPTIMAL` if gap / m ≤ `tol`, or else `Status.INACCURATE`; and an explanation.
     """
 
     sparse: Array

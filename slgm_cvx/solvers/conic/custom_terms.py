@@ -1,4 +1,4 @@
-"""What a CVXPY program adds to primal models, as a function of the blocks of S and L."""
+"""A user's added CVXPY penalties and constraints, as functions of the sparse S and low-rank L."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,11 +39,11 @@ class Statement:
     Attributes
     ----------
     variables
-        The blocks of S and then of L in CVXPY, or constants where the model has no L.
+        The CVXPY variables for S and then L at each lag, with constants if the model has no L.
     terms, sparse_term, constraints
-        The parts of its own program. An extension may leave out the `sparse_term`.
+        Its likelihood and rank terms, its sparse term, which a user may omit, and its constraints.
     values
-        The solver's S, L, Σ, V and Z in the standard form's units, if there are any.
+        The solver's primal S and L and dual Σ, V and Z, for the rescaled channels, or None.
     """
 
     form: StandardForm
@@ -57,7 +57,7 @@ class Statement:
 class CustomTerms:
     """The penalties and constraints that `program` has beyond those of the `statements`.
 
-    A point is one vector. Its `parts` have each model's blocks of S and of L, of shape
+    A point is one flat vector. `parts` splits it into each model's S and L at lags 0..n, of shape
     (2, n+1, m, m).
 
     Attributes
@@ -95,7 +95,7 @@ class CustomTerms:
             self._add(constraint)
         expressions = self.penalties + [constraint.expr for constraint in added]
         self._domain = [one for expression in expressions for one in self._domain_of(expression)]
-        # With no multipliers, these only lead the upper bound's point into the domain.
+        # Add the atoms' domains, with zero multipliers so that only the upper bound enforces them.
         self.inequalities += [
             (one.expr + _INSIDE, np.zeros(one.size))
             for one in self._domain
@@ -103,7 +103,7 @@ class CustomTerms:
         ]
 
     def _domain_of(self, expression: Expression) -> list[Any]:
-        """The inequalities that its atoms assume. CVXPY adds them to the program unasked."""
+        """The domain constraints of the expression's atoms, which CVXPY imposes implicitly."""
         domain = [one for one in expression.domain if one.variables()]
         equalities = [one for one in domain if isinstance(one, cp.constraints.Equality)]
         if any(np.abs(self._slopes(one.expr)).max(initial=0) > 1e-12 for one in equalities):
@@ -161,8 +161,8 @@ class CustomTerms:
         """Refuse the extension if a tangent at `point` rises above its expression's own values.
 
         The gradients of atoms come from CVXPY, and a wrong one would give a false bound.
-        Each entry is moved alone, since a kink in one would hide a wrong slope in another. Random
-        moves of all entries are for the kinks that join several.
+        Each entry is perturbed alone, since a kink in one would hide a wrong slope in another.
+        Random perturbations of all entries test the kinks that involve several.
         """
         rng = np.random.default_rng(0)
         weighted = [(term, np.ones(1)) for term in self.penalties]
@@ -173,7 +173,7 @@ class CustomTerms:
                 tangent, domain = self.tangent(expression), self._domain_of(expression)
                 used = {id(variable) for variable in expression.variables()}
                 sizes = np.abs(tangent.slopes) @ (np.abs(point) + _MOVE)
-                # The last term is for what cancels inside it, and is rounding in the objective.
+                # The last term allows for cancellation. Once weighted, it is only 1e-14.
                 rounding = 1e-13 * (np.abs(tangent.values) + sizes + 0.1 / np.abs(weights))
                 for move in self._moves(used, rng):
                     for side in (move, -move):

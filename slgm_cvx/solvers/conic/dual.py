@@ -1,4 +1,4 @@
-"""The dual problem in CVXPY, and the restriction of it that the paper prints (eq:dual)."""
+"""The dual problem in CVXPY, and its restriction in Alpago, Zorzi and Ferrante's paper."""
 
 from dataclasses import replace
 from typing import Any
@@ -31,24 +31,26 @@ class DualModel(Model):
         ‖(2 Z_0[p,q], Z_j[p,q], Z_j[q,p])‖ ≤ a in the dual of `sparse_norm`,
         band(V) = W + Z.
 
-    V is a full symbol, not a banded one as in the paper.
+    Σ is the fitted spectrum, V the multiplier of L ⪰ 0, and R the sample autocovariances. a and W
+    are the sparse and the rank penalty, and band(·) gives the Fourier coefficients at lags 0..n.
+    V is free at higher lags, whereas the paper takes it to be banded: zero at those lags.
 
     Parameters
     ----------
     problem
-        What to state.
+        The problem to formulate.
     memory_limit
         A model that is estimated to need more bytes than this is refused.
 
     Attributes
     ----------
     deviation
-        The blocks of Z: a list of n+1 expressions of shape (m, m).
+        Z at lags 0..n: a list of n+1 expressions of shape (m, m).
     covariance_symbol, multiplier_symbol
         Σ and V: lists with a (real part, imaginary part) for each frequency.
     sparse_penalty, rank_penalty
         CVXPY parameters: set `.value` and solve again, without recompiling. A rank penalty of
-        blocks is a list with one parameter for each lag.
+        shape (n+1, m, m) is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
     """
@@ -84,7 +86,7 @@ class DualModel(Model):
         self.multiplier_symbol = [one.parts(self._form.units) for one in self._multiplier]
 
     def _state_multiplier(self, deviation: list[Expression]) -> tuple[list[Hermitian], list[Any]]:
-        """V with its constraints, and those among them whose multiplier gives L."""
+        """Add V's constraints. Returns V, and the constraints whose multipliers give L."""
         multiplier = [Hermitian.variable(self.problem.n_channels, at) for at in self._grid]
         target = [w + z for w, z in zip(self._rank_weight, deviation, strict=True)]
         equations = [block - band(multiplier, self._grid, j) == 0 for j, block in enumerate(target)]
@@ -112,7 +114,7 @@ class DualModel(Model):
 class PrintedDualModel(DualModel):
     """`DualModel` with V taken to be banded, so that W + Z itself must be semidefinite.
 
-    Its solution is certified against the true problem, so it shows a gap where there is one.
+    Its duality gap is that of the true problem, so it stays open where the restriction matters.
     `printed_objective` has this model's own value.
 
     Parameters
@@ -131,12 +133,12 @@ class PrintedDualModel(DualModel):
         return multiplier, cones
 
     def _low_rank(self) -> Array:
-        """band(M) for the cones' multiplier M ⪰ 0. This L need not be semidefinite."""
+        """band(M), where M ⪰ 0 is the multiplier of V ⪰ 0. This L need not be semidefinite."""
         symbols = list(map(cone_multiplier, self._multiplier_constraints, self._grid))
         return self._form.grid.band(np.array(symbols))
 
     def _settings(self, solver: str, run: Run) -> list[dict[str, Any]]:
-        # The gap need not close, so it cannot say when to stop tightening.
+        # The gap need not close, so it cannot guide the accuracy. Solve once, at a tight setting.
         return list(settings(solver, run))[:3][-1:]
 
     def _finish(self, run: Run, advice: str | None) -> Solution:

@@ -1,4 +1,4 @@
-"""What the primal and the dual model share: parameters, extension, solving and certifying."""
+"""The base of the primal and dual CVXPY models: parameters, added terms, solving and the gap."""
 
 import sys
 import threading
@@ -36,14 +36,14 @@ _SCS_INTERRUPTED = -5
 
 
 class Model(ABC):
-    """One statement of `problem` in CVXPY.
+    """One formulation of `problem` in CVXPY.
 
     Attributes
     ----------
     sparse_penalty, rank_penalty
         CVXPY parameters: set `.value` and solve again, without recompiling. An infinite penalty
         is a constraint instead, fixed when the model is built; its parameter is 0 and unused.
-        A rank penalty of blocks is a list with one parameter for each lag.
+        A rank penalty of shape (n+1, m, m) is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
 
@@ -73,7 +73,7 @@ class Model(ABC):
         self._pair_penalties = cp.multiply(self.sparse_penalty, 1 / units)
         self._rank_weight = _weight_blocks(self.rank_penalty, units, problem.order)
         self._state()
-        # Whatever a user adds to the two public attributes is then an extension.
+        # Constraints that a user appends to `constraints` later count as an extension.
         self._own_constraints = tuple(self.constraints)
 
     @abstractmethod
@@ -82,15 +82,15 @@ class Model(ABC):
 
     @abstractmethod
     def _points(self) -> tuple[Array, Array, Array, Array, Array]:
-        """S, L, Σ, V and Z after a solve, in the standard form's units."""
+        """The primal S and L, and the dual Σ, V and Z, after a solve, for the rescaled channels."""
 
     @abstractmethod
     def _cheapest_ray(self, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
-        """The (S, L) of least linear cost for its size. A negative cost proves unboundedness."""
+        """The (S, L) that minimises the objective without its log det, at a fixed trace of S−L."""
 
     @cached_property
     def program(self) -> cp.Problem:
-        """The plain problem, as a `cvxpy.Problem`."""
+        """The problem without any extension, as a `cvxpy.Problem`."""
         return self.extended()
 
     def extended(self, constraints: Iterable[Any] = (), penalty: Expression = 0) -> cp.Problem:
@@ -148,15 +148,15 @@ class Model(ABC):
     def certify(
         self, tol: float = 1e-5, *, program: cp.Problem | None = None
     ) -> Solution | ExtendedCertificate:
-        """Make the values of the last CVXPY solve feasible, and measure them.
+        """Make the values of the last CVXPY solve feasible, and compute their duality gap.
 
         Parameters
         ----------
         tol
-            The gap / m to certify.
+            The duality gap per channel to certify.
         program
-            An `extended` primal model that has been solved. Without it, the values are measured
-            against the plain problem, so the gap includes what any extension costs.
+            An `extended` primal model that has been solved. Without it, the gap is that of the
+            unextended problem, and so includes any rise in its objective that an extension causes.
 
         Returns
         -------
@@ -210,7 +210,7 @@ class Model(ABC):
         )
 
     def _solve_into(self, run: Run, solver: str) -> str | None:
-        """Solve ever more accurately until `run` is content. Returns advice in case it is not."""
+        """Solve ever more accurately until `run` says to stop. Returns advice if it never does."""
         solver = checked_solver(solver)
         check_memory(self.problem, solver, self._memory_limit)
         if run.status is Status.UNBOUNDED:
@@ -225,7 +225,7 @@ class Model(ABC):
             measured = True
             if run.status:
                 break
-        # A solver's word that the problem is unbounded proves nothing, but a ray does.
+        # A solver's status "unbounded" is no proof, so look for a ray of negative cost.
         if not (run.dual or run.status) and (ray := self._cheapest_ray(solver, options)):
             run.keep(feasible_primal(run.form, *ray))
             run.record()
@@ -238,7 +238,7 @@ class Model(ABC):
         return f"{solver} could do no better: loosen tol, or {remedy}."
 
     def _measure(self, run: Run) -> bool:
-        """Hand the solver's values to `run`. False if there are none."""
+        """Make the solver's values feasible, and give them to `run`. False if there are none."""
         if not self._has_values():
             return False
         sparse, low_rank, covariance, multiplier, deviation = self._points()
@@ -250,9 +250,9 @@ class Model(ABC):
 
 
 def run_solver(program: cp.Problem, solver: str, options: dict[str, Any]) -> bool:
-    """Whether the solver ran to an end. Its opinion of its accuracy is not needed.
+    """Run the solver, and return False if it fails. Its own report of its accuracy is ignored.
 
-    These are the three steps of `program.solve`, which would take Ctrl-C in SCS for a failure.
+    This repeats the three steps of `program.solve`, which would treat Ctrl-C in SCS as a failure.
     """
     options = dict(options)
     warm_start = options.pop("warm_start")
@@ -278,7 +278,7 @@ def _parameter(name: str, penalty: float | Array, *, nonneg: bool = True) -> cp.
 
 
 def _rank_parameter(penalty: float | Array) -> Expression:
-    """Blocks get a list, since CVXPY compiles a parameter of three axes slowly, and warns."""
+    """One parameter per lag if there are three axes, which CVXPY compiles slowly and warns of."""
     weight = np.asarray(penalty)
     if weight.ndim == 3:
         return [_parameter(f"rank_penalty[{j}]", one, nonneg=False) for j, one in enumerate(weight)]
@@ -286,7 +286,7 @@ def _rank_parameter(penalty: float | Array) -> Expression:
 
 
 def _weight_blocks(rank_penalty: Expression, units: Array, order: int) -> list[Expression]:
-    """W_0..W_n in the standard form's units."""
+    """The rank penalty's weight matrices W_0..W_n, for the rescaled channels."""
     blocks = rank_penalty
     if not isinstance(rank_penalty, list):
         if rank_penalty.ndim < 2:

@@ -1,4 +1,4 @@
-"""The primal problem in CVXPY, alone or several in one program whose terms can couple them."""
+"""The primal problem in CVXPY, and the sum of several, which added terms can couple."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -29,18 +29,20 @@ class PrimalModel(Model):
     """The primal problem in CVXPY, to solve, extend and certify.
 
     It minimises −mean logdet X(θ) + ⟨R, X⟩ + a·h(S) + ⟨W, L⟩, with X = S−L and L(θ_k) ⪰ 0.
+    X is the inverse spectrum at N frequencies θ_k, R has the sample autocovariances, a and W are
+    the sparse and the rank penalty, and h sums a norm of S over the pairs of channels.
 
     Parameters
     ----------
     problem
-        What to state.
+        The problem to formulate.
     memory_limit
         A model that is estimated to need more bytes than this is refused.
 
     Attributes
     ----------
     sparse, low_rank
-        The blocks of S and L in the data's units: lists of n+1 expressions of shape (m, m).
+        S and L at lags 0..n, in the data's units: lists of n+1 expressions of shape (m, m).
     sparse_symbol, low_rank_symbol
         S(θ_k) and L(θ_k) for k = 0..N//2, each as a pair of its real and imaginary parts.
     likelihood_term, sparse_term, rank_term
@@ -49,7 +51,7 @@ class PrimalModel(Model):
         h(S).
     sparse_penalty, rank_penalty
         CVXPY parameters: set `.value` and solve again, without recompiling. A rank penalty of
-        blocks is a list with one parameter for each lag.
+        shape (n+1, m, m) is a list with one parameter for each lag.
     objective, constraints, program
         The CVXPY expression, the list of constraints, and the `cvxpy.Problem` made of them.
 
@@ -76,7 +78,7 @@ class PrimalModel(Model):
         if self._has_low_rank:
             low_rank = banded_variable(channels, order)
             self._cones = [symbol(low_rank, at).embedded >> 0 for at in self._grid]
-        # X is a variable of its own so that the solver reports Z, the multiplier of this equation.
+        # X is its own variable so that the solver reports the dual Z, this equation's multiplier.
         self._split = [precision[j] + low_rank[j] - sparse[j] == 0 for j in range(order + 1)]
         self.constraints = [*self._split, *self._cones]
 
@@ -206,7 +208,7 @@ class JointModel:
         Parameters
         ----------
         tol
-            The gap to certify, divided by the channels of all problems together.
+            The duality gap per channel to certify, counting the channels of all problems.
         program
             An `extended` program that has been solved.
 

@@ -54,7 +54,7 @@ def _missing_cones(solver: str) -> list[str]:
 
 
 def settings(solver: str, run: Run) -> Iterator[dict[str, Any]]:
-    """Ever tighter options, within what is left of the run's limits.
+    """Solver options with ever tighter tolerances, within what is left of the run's limits.
 
     A solver's tolerance bounds its own residuals, not the certified gap, so the first may not do.
     """
@@ -73,7 +73,7 @@ def _accuracies(solver: str, tol: float) -> list[dict[str, Any]]:
         accuracies = np.unique(np.maximum(tol * 0.1 ** np.arange(6), 1e-12))[::-1].tolist()
         return [{"eps_abs": eps, "eps_rel": eps} for eps in accuracies]
     if solver == "CLARABEL":
-        # The cones of L are degenerate, and Clarabel stalls less with more than its default 1e-8.
+        # The cones of L are degenerate. Clarabel stalls less if regularised above its default 1e-8.
         return [
             dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(tol, 1e-6) * share)
             | {"static_regularization_constant": ridge, "accept_unknown": True}
@@ -95,15 +95,15 @@ def check_memory(problem: Problem, solver: str, limit: float) -> None:
 
 
 def estimated_memory(problem: Problem, solver: str) -> float:
-    """Peak bytes, fitted to measurements of both models at 2 to 200 channels."""
+    """Peak bytes, fitted to measurements of the primal and dual models at 2 to 200 channels."""
     m, n = problem.n_channels, problem.order
     count = problem.period // 2 + 1 if n else 1
     needed = count * m**2 * (5000 + 1700 * (2 * n + 1) + 100 * count)
     # CVXPY keeps an expression for each lag at each frequency, however small the matrices are.
     needed += count * (150_000 + 60_000 * (2 * n + 1))
     if solver != "SCS":
-        # An interior-point solver factors one dense block for each cone. Complex entries and
-        # log_det each double a side.
+        # An interior-point solver factors one dense block for each cone. The real form of a complex
+        # matrix has twice its dimension, and log_det doubles that again.
         side = 2 * m if n else m
         needed += 35 * count * sum((size * (size + 1) // 2) ** 2 for size in (side, 2 * side))
     return needed
@@ -120,13 +120,13 @@ class Program(cp.Problem):  # type: ignore[misc]
 
 
 def holds_own_values(program: cp.Problem) -> bool:
-    """Programs of one model share their variables, which hold the values of the last solve."""
+    """Whether the variables, which other programs may share, hold this program's solution."""
     own = program.solution.primal_vars if program.solution else {}
     return all(np.array_equal(own.get(one.id, np.nan), one.value) for one in program.variables())
 
 
 def parameters_changed(program: cp.Problem) -> bool:
-    """For a program that holds its own values. In a plain `Problem`, only the objective tells."""
+    """Whether a parameter has changed since the solve. Without `solved_at`, compare objectives."""
     if isinstance(program, Program) and program.solved_at is not None:
         present = [dense(parameter.value) for parameter in program.parameters()]
         return not all(map(np.array_equal, program.solved_at, present))

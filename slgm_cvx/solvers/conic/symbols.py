@@ -1,7 +1,4 @@
-"""Hermitian matrices, Fourier sums and norms as CVXPY expressions, in real arithmetic.
-
-They are stated apart from those that the ADMM uses.
-"""
+"""Hermitian matrices, Fourier sums and norms as CVXPY expressions, in real arithmetic."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +16,7 @@ _Norm = Callable[[Expression], Expression]
 
 @dataclass(frozen=True)
 class Frequency:
-    """θ_k, and its share of a mean over all N frequencies, with its conjugate's."""
+    """θ_k = 2πk/N, and its weight in a mean over all N frequencies, which includes that of −θ_k."""
 
     angle: float
     weight: float
@@ -82,7 +79,7 @@ def symbol(blocks: Sequence[Expression], at: Frequency) -> Hermitian:
 
 
 def band(symbols: Sequence[Hermitian], grid: Sequence[Frequency], lag: int) -> Expression:
-    """band(A)_j = mean A(θ) e^{ijθ}."""
+    """The Fourier coefficient at lag j: the mean of A(θ) e^{ijθ} over the frequencies."""
     total = 0
     for matrix, at in zip(symbols, grid, strict=True):
         total += at.weight * np.cos(lag * at.angle) * matrix.real
@@ -97,12 +94,12 @@ def inner(first: Sequence[Expression] | Array, second: Sequence[Expression]) -> 
 
 
 def banded_variable(channels: int, order: int) -> list[Expression]:
-    """Blocks C_0..C_n, with C_0 symmetric."""
+    """The matrices C_0..C_n of a banded block-circulant matrix, with C_0 symmetric."""
     return [cp.Variable((channels, channels), symmetric=j == 0) for j in range(order + 1)]
 
 
 def cone_multiplier(constraint: Any, at: Frequency) -> Array:
-    """The Hermitian V for which the constraint `embedded >> 0` adds −weight·tr(V·)."""
+    """The Hermitian V for which the constraint A ⪰ 0 adds −weight·tr(VA) to the Lagrangian."""
     dual: Array = np.atleast_2d(constraint.dual_value) / at.weight
     if at.is_real:
         return dual
@@ -114,7 +111,7 @@ def cone_multiplier(constraint: Any, at: Frequency) -> Array:
 
 
 def block_multiplier(constraints: Sequence[Any]) -> Array:
-    """The blocks M for which equalities E_j == 0, one for each lag, add ⟨M, E⟩."""
+    """The M for which the equalities E_j == 0, one for each lag, add ⟨M, E⟩ to the Lagrangian."""
     blocks: Array = np.array([np.atleast_2d(one.dual_value) for one in constraints]) / 2
     blocks[0] += blocks[0].T.copy()
     return blocks
@@ -145,12 +142,12 @@ def pair_entries(blocks: Sequence[Expression], p: Array, q: Array) -> list[Expre
 
 
 def pair_norms(name: str, sparse: Sequence[Expression], p: Array, q: Array) -> Expression:
-    """The terms of h for these pairs."""
+    """Each pair's norm over its lags, which the sparse penalty multiplies."""
     now, *lagged = pair_entries(sparse, p, q)
     return _NORM_AND_DUAL[name][0](cp.vstack([now, *(2 * entry for entry in lagged)]))
 
 
 def pair_dual_norms(name: str, deviation: Sequence[Expression], p: Array, q: Array) -> Expression:
-    """What the dual holds to the sparse penalty, for these pairs."""
+    """Each pair's dual norm, which the dual problem constrains to at most the sparse penalty."""
     now, *lagged = pair_entries(deviation, p, q)
     return _NORM_AND_DUAL[name][1](cp.vstack([2 * now, *lagged]))

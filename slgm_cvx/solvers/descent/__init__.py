@@ -1,1 +1,1 @@
-"""A quasi-Newton descent on S and a factor of L. It opens a solve that is static or wide."""
+"""L-BFGS on S and G, where L = GG*. It is tried before the ADMM at order 0 or on many channels."""

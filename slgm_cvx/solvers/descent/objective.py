@@ -1,7 +1,9 @@
-"""The primal objective with L = GG*, the columns that G lacks, and the two bounds at a point.
+"""The primal objective with the low-rank part L = GG*, new columns for G, and the two bounds.
 
-G(θ) = Σ_j G_j e^{−ijθ} has a few columns. At order 0 the best G has a closed form, so only S is a
-variable: with S = CCᵀ, its columns are √(1 − 1/λ)·Cq, for the eigenpairs of Cᵀ(R − W)C with λ > 1.
+S is the sparse part, R the sample autocovariances, W the rank penalty, Σ = (S−L)⁻¹ the spectrum,
+and R + Z its autocovariances. The filter G(θ) = Σ_j G_j e^{−ijθ}, with taps G_j, has a column for
+each hidden driver. At order 0 the best G has a closed form, so only S is a variable: with S = CCᵀ,
+its columns are √(1 − 1/λ)·Cq, for the eigenpairs (λ, q) of Cᵀ(R − W)C with λ > 1.
 """
 
 from dataclasses import dataclass, replace
@@ -19,14 +21,14 @@ from slgm_cvx.core.precision import Precision, precision_of
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.workers import across
 
-# A weak column of G is preconditioned as if its signal-to-noise ratio were this share of W.
+# G's preconditioner adds a ridge to G*ΣG: this times the geometric mean of W_0's diagonal.
 _LEAST_POWER = 0.3
-# A strong driver curves the objective in a few directions of S, which shortens all steps. G's are
-# lengthened by this factor in return.
+# A strong driver gives high curvature in a few directions of S, which shortens all steps. The steps
+# in G are lengthened by this factor to compensate.
 _FACTOR_STEP = 3
-# Up to so many pairs for each channel, their entries of Σ are quicker to find than all of Σ.
+# Up to this many allowed pairs per channel, their entries of Σ are quicker to find than all of Σ.
 _FEW_PAIRS = 8
-# The accelerated steps that move the correction for aliasing away from the drivers.
+# The number of steps of Nesterov's method in `_along_drivers`.
 _SPARING_STEPS = 16
 
 
@@ -48,7 +50,7 @@ class Point:
 
     @cached_property
     def spread(self) -> Array:
-        """The symbol of ΣG."""
+        """ΣG at each frequency."""
         return self.precision.solved(self.precision.response)
 
     @cached_property
@@ -58,7 +60,7 @@ class Point:
 
 
 class Objective:
-    """A vector holds the rows of the pairs that are allowed, then the diagonals of S, then G.
+    """A vector holds the 2n+1 entries of S for each allowed pair, then S's diagonals, then G.
 
     With `single`, S−L is factored in single precision.
     """
@@ -78,7 +80,7 @@ class Objective:
         return np.concatenate([self.pairs.gather(sparse), diagonals(sparse), free], axis=None)
 
     def split(self, vector: Array) -> tuple[Array, Array, Array]:
-        """Views of a vector's rows, diagonals and G."""
+        """Views of a vector's three parts: one row for each pair, the diagonals of S, and G."""
         shape, width = self.form.lags.shape[:2], 2 * self._order + 1
         first, count = len(self.radii) * width, shape[0] * shape[1]
         rows, own, factor = vector[:first], vector[first:][:count], vector[first + count :]
@@ -101,7 +103,7 @@ class Objective:
         return Point(vector, float(value), sparse, factor, costs, precision, self._grid)
 
     def gradient(self, point: Point) -> Array:
-        """That of the smooth terms: −Z for S, and the taps of 2(W + Z)G for G."""
+        """The gradient of the smooth terms: −Z for S, and the taps of 2(W + Z)G for G."""
         grid, pairs = self.form.grid, self.pairs
         if point.precision.is_sparse and len(self.radii) < _FEW_PAIRS * self.form.channels:
             waves = np.hstack([grid.phases.conj(), grid.phases[:, 1:]]) * grid.weights[:, None]
@@ -123,7 +125,7 @@ class Objective:
         return steps
 
     def pair_reaches(self, point: Point) -> Array:
-        """For each pair, as a column, about how far the preconditioner moves it for a unit of Z.
+        """S_0[p,p]·S_0[q,q] for each pair, as a column: about the preconditioner's diagonal.
 
         Where channels are correlated, that is far more than `pair_steps`.
         """
@@ -132,9 +134,9 @@ class Objective:
         return reaches
 
     def preconditioned(self, point: Point, slope: Array) -> Array:
-        """A cheap guess at the inverse Hessian times `slope`: S_0·S_0 for S, and S−L for G."""
+        """About the inverse Hessian times `slope`: S_0 M S_0 in S, and (S−L) M (G*ΣG)⁻¹ in G."""
         rows, own, factor = self.split(slope)
-        # Single precision is enough to steer by, once both factors are near 1.
+        # Single precision is enough for a search direction, once both factors are scaled to 1.
         size, unit = np.diag(point.sparse[0]).max(), np.abs(slope).max() or 1.0
         outer = (point.sparse[0] / size).astype(np.float32)
         middle = self._blocks(rows / (2 * unit), own / (self._own_counts * unit))
@@ -173,7 +175,7 @@ def _sparse_sandwich(outer: Array, blocks: Array) -> Array:
 
 
 def violations(form: StandardForm, point: Point, deviation: Array) -> tuple[Array, Array]:
-    """The sizes ε > 0 and the taps of the filters g with ⟨W + Z, gg*⟩ = −ε and ⟨W, gg*⟩ = 1."""
+    """The eigenpairs (−ε, g) of W + Z against W with ε > 0, as ε and taps, with ⟨W, gg*⟩ = 1."""
     from scipy.linalg import eigh  # slow to load, and most solves do without it
 
     precision = point.grid.weights.dtype
@@ -188,9 +190,9 @@ def violations(form: StandardForm, point: Point, deviation: Array) -> tuple[Arra
 
 
 def may_gain(form: StandardForm, point: Point, least_gain: float) -> bool:
-    """Whether there can be `new_columns`. This costs a tenth of the search for them.
+    """Whether `new_columns` could find any. This test costs a tenth as much as that search.
 
-    A filter g gains at most δ²/2 if ⟨W + Z + δΣ, gg*⟩ ≥ 0.
+    A new column g lowers the objective by at most δ²/2 if ⟨W + Z + δΣ, gg*⟩ ≥ 0.
     """
     blocks = form.multiplier_band(point.fitted_lags - form.lags)
     blocks = blocks + np.sqrt(2 * least_gain) * point.fitted_lags
@@ -212,14 +214,14 @@ def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:
     whitener = np.linalg.inv(np.linalg.cholesky(between(point.fitted_lags)))
     costs = between(form.rank_weight - form.lags)
     values, vectors = np.linalg.eigh(-whitener @ costs @ whitener.T)
-    # Were a column alone and its power even, 1 − 1/λ would be its best share of S−L.
+    # For one column g with g*Σg constant over θ, the best scale would make g*Σg = 1 − 1/λ.
     values = values.clip(min=1)
     useful = values - 1 - np.log(values) >= least_gain
     shares = 1 - 1 / values[useful]
     columns: Array = filters @ (whitener.T @ vectors[:, useful] * np.sqrt(shares))
     if not columns.size:
         return columns
-    # Together they overlap, so all are scaled by the best of a row of sizes.
+    # The columns interact, so a grid search picks one common scale for them.
     response = combine(form.grid.phases, columns)
     powers = np.linalg.eigvalsh(adjoint(response) @ point.precision.solved(response))
     sizes = np.linspace(0, 1 / powers.max(), 64)[1:-1]
@@ -229,34 +231,34 @@ def new_columns(form: StandardForm, point: Point, least_gain: float) -> Array:
 
 
 def primal_point(form: StandardForm, point: Point) -> PrimalPoint | None:
-    # Clear of rounding error, L passes as semidefinite without an eigendecomposition.
+    # A tiny ridge lets L pass a Cholesky test for semidefiniteness, which saves an `eigh`.
     margin = 1e-14 * form.channels * np.diag((low_rank := factor_blocks(point.factor))[0])
     found = feasible_primal(form, lifted(point.sparse, margin), lifted(low_rank, margin))
     if found is None or not found.low_rank.any():
         return found
-    # The repair takes the best multiple of the point.
+    # `feasible_primal` rescales S and L, so rescale G to match.
     size = np.sqrt(np.trace(found.low_rank[0]) / np.trace(low_rank[0]))
     return replace(found, factor=size * point.factor)
 
 
 def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -> DualPoint | None:
-    """With Z near `deviation`. V is the spectrum of the autoregression whose lags are W + Z."""
+    """A dual point with Z near `deviation`. L's multiplier V is an AR spectrum with lags W + Z."""
     covariance = point.precision.covariance
     if not form.has_low_rank:
         return feasible_dual(form, covariance, 0 * covariance, deviation)
     if not form.grid.order:
         multiplier = form.multiplier_band(deviation)
         return feasible_dual(form, covariance, multiplier, deviation, point.sparse)
-    # Fill the negative part of W + Z, and only a little more, since the bound loses in proportion.
+    # Cancel the negative part of W + Z with only 10% to spare, as any excess loosens the bound.
     sizes, filters = violations(form, point, deviation)
     fill = factor_blocks(filtered(form.rank_weight, filters) * np.sqrt(1.1 * sizes))
-    # The margin keeps V definite in spite of aliasing, and costs about its square.
+    # Shrinking Z keeps V definite despite aliasing, and loosens the bound only at second order.
     deviation = deviation / (1 + 0.3 * np.sqrt(tol)) + fill
     try:
         multiplier = autoregressive_symbol(form.grid, form.multiplier_band(deviation))
     except np.linalg.LinAlgError:
         return None
-    # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
+    # S is normal to the face of the norm ball that Z is on, so Z + S projects onto that face.
     rows = form.pairs.project(form.pairs.gather(deviation + point.sparse), form.radii)
     deviation = form.pairs.scatter(rows)
     missing = form.multiplier_band(deviation) - form.grid.band(multiplier)
@@ -265,10 +267,10 @@ def dual_point(form: StandardForm, point: Point, deviation: Array, tol: float) -
 
 
 def _along_drivers(grid: FrequencyGrid, missing: Array, factor: Array) -> Array:
-    """What to take from V, so that adding the `missing` blocks to its band leaves VG unchanged.
+    """What to subtract from V first, so that correcting its lags by `missing` leaves VG unchanged.
 
     V is nearly singular along G, where a banded correction would make it indefinite. With P the
-    projection off G, the correction is to be PDP for some banded D, and the result is D − PDP.
+    projector orthogonal to G, the correction is PDP for some banded D, and the result is D − PDP.
     Nesterov's method solves band(PDP) = `missing` for D.
     """
     axes = np.linalg.qr(combine(grid.phases, factor))[0]

@@ -1,1 +1,1 @@
-"""The exact AR problem, which is the paper's baseline. docs/method.md states it."""
+"""The exact autoregressive problem, without the circulant approximation. See docs/method.md."""

@@ -1,4 +1,4 @@
-"""Feasible points of the exact AR problem, in the standard form's units."""
+"""Primal and dual feasible points of the exact autoregressive problem, for rescaled channels."""
 
 import numpy as np
 from scipy.linalg import eigvalsh
@@ -12,7 +12,7 @@ from slgm_cvx.solvers.run import Run
 
 
 def entropy(lags: Array) -> float:
-    """The log det of the noise of the AR process with these lags; −inf if none has them."""
+    """The log det of the innovation covariance given these autocovariances; −inf if invalid."""
     try:
         value = float(np.linalg.slogdet(levinson(lags).noise_covariance)[1])
     except np.linalg.LinAlgError:
@@ -21,11 +21,11 @@ def entropy(lags: Array) -> float:
 
 
 def measure(run: Run, deviation: Array, precision: Array, low_rank: Array) -> None:
-    """Record the bounds near Z and the blocks of S−L and L. L must come from some H ⪰ 0."""
+    """Record bounds from the dual Z, the inverse spectrum S−L, and an L that is ⪰ 0 at all θ."""
     form, pairs = run.form, run.form.pairs
     if not all(np.isfinite(blocks).all() for blocks in (deviation, precision, low_rank)):
         return
-    # What the projection removes from Z + S is exactly zero on the pairs that are no edges.
+    # Z + S minus its projection is a proximal step in S, which gives exact zeros for non-edges.
     pushed = pairs.gather(deviation + precision + low_rank)
     sparse = pairs.scatter(pushed - pairs.project(pushed, form.radii))
     diagonals(sparse)[:] = diagonals(precision + low_rank)
@@ -37,11 +37,11 @@ def measure(run: Run, deviation: Array, precision: Array, low_rank: Array) -> No
 def primal_point(
     form: StandardForm, sparse: Array, low_rank: Array, tol: float
 ) -> PrimalPoint | None:
-    """(S + ε·S_0, L) at its best multiple, or None unless S−L is nearly some process's.
+    """(S + ε·S_0, L) at its best scale, or None if S−L is not nearly a valid inverse spectrum.
 
-    A spectral factor gives X. ε·S_0 bounds its error at every θ, so the objective is an upper
-    bound. The factor is found in the basis that makes S_0 the identity, where it is well
-    conditioned even if channels are nearly collinear.
+    S−L is factored spectrally, and ε·S_0 bounds the factorisation's error at every θ, so the
+    objective is an upper bound. The factor is found in the basis that makes S_0 the identity, where
+    it is well conditioned even if channels are nearly collinear.
     """
     count = len(sparse)
     accuracy = max(tol / (100 * count * form.channels), 1e-13)
@@ -66,7 +66,7 @@ def primal_point(
 
 
 def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
-    """The lags R + Z and the band W + Z, for a feasible Z near `deviation`."""
+    """The dual point at a feasible Z near `deviation`. R + Z are its fitted autocovariances."""
     pairs = form.pairs
     deviation = pairs.scatter(pairs.project(pairs.gather(deviation), form.radii))
     if form.has_low_rank:
@@ -81,7 +81,7 @@ def dual_point(form: StandardForm, deviation: Array) -> DualPoint | None:
 
 
 def ray(form: StandardForm, lags: Array) -> PrimalPoint | None:
-    """X = vvᵀ for the filter v that these lags give the least power, if it costs nothing."""
+    """S = vv* for the filter v of least variance under `lags`, if it proves unboundedness."""
     weakest = np.linalg.eigh(block_toeplitz(lags))[1][:, 0]
     weakest[np.abs(weakest) < 1e-9] = 0
     sparse = diagonal_sums(np.outer(weakest, weakest), form.channels)

@@ -1,4 +1,4 @@
-"""The exact AR problem in CVXPY."""
+"""The exact autoregressive problem, without the circulant approximation, in CVXPY."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ from slgm_cvx.solvers.run import Run
 
 
 class _Statement:
-    """Blocks run forward in time, as in `block_toeplitz`, so the present is X's last block."""
+    """The primal program. Blocks run forward in time, so the last diagonal block is the present."""
 
     def __init__(self, form: StandardForm) -> None:
         channels, order = form.channels, form.problem.order

@@ -1,4 +1,4 @@
-"""The methods for the exact problem, and their feasible start."""
+"""Runs the chosen solver for the exact autoregressive problem, from a dual feasible start."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -49,7 +49,7 @@ def solve_exact(run: Run, solver: str | None, settings: PaperSettings | None) ->
 
 
 def feasible_start(run: Run) -> Array | None:
-    """A Z in 𝒵 for which some process has the lags R + Z. Failing that, it seeks a ray."""
+    """A dual feasible Z that makes the autocovariances R + Z valid, or None if none is found."""
     form, shrunken = run.form, shrunken_deviation(run.form)
     if run.status is Status.UNBOUNDED:
         return None
@@ -63,12 +63,12 @@ def feasible_start(run: Run) -> Array | None:
 
 
 def _from_reciprocal(run: Run) -> Array | None:
-    """The band of any dual point of the reciprocal problem will do, and so may its ray."""
+    """Get a feasible Z, or a proof of unboundedness, from the block-circulant approximation."""
     form = run.form
     fine = replace(form.problem, period=4 * form.problem.period, exact=False)
     solution = solve_default(Run(fine, "admm", 0.1, 1000, run.time_limit), None, None)
     if solution.status is Status.UNBOUNDED:
-        # Its ray is positive on the grid only, and a little more on the diagonal fills the rest.
+        # Its ray is semidefinite only on the frequency grid. Add to the diagonal for the other θ.
         direction = (solution.sparse - solution.low_rank) * form.units
         diagonals(direction)[0] += 0.02 * np.diag(direction[0]).max()
         run.keep(primal_point(form, direction, 0 * direction, run.tol))

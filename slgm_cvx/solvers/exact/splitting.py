@@ -1,9 +1,10 @@
-"""ADMM on the dual, with one eigendecomposition of size m(n+1) for each iteration.
+"""ADMM on the exact autoregressive dual, with one eigendecomposition of size m(n+1) per iteration.
 
-With T the block-Toeplitz matrix of some blocks, the dual is
+With R the sample autocovariances, W the rank penalty and T(·) a block-Toeplitz matrix, the dual is
 
     maximise  entropy(R + Z) + m   over Z in 𝒵,  with Y = T(W + Z) and Y ⪰ 0.
 
+Here entropy is the log det of the innovation covariance, and 𝒵 is the sparse penalty's dual ball.
 The state is U = Y − H/ρ, where H ⪰ 0 is the multiplier and YH = 0.
 """
 
@@ -29,11 +30,11 @@ from slgm_cvx.solvers.run import Run
 _ARMIJO = 1e-4
 _HALVINGS = 60
 _RECENT = 10
-# Up to this share of the spectrum, LAPACK finds some eigenvectors faster than all.
+# LAPACK finds a subset of the eigenvectors faster than all of them, up to this share.
 _FEW = 0.15
 _RELAXATION = 1.6
 _MEMORY = 10
-# Each stage ends with a certificate, which costs about two iterations.
+# The duality gap is computed once in this many iterations. It costs about two.
 _STAGE = 10
 # The step in Z is solved to this share of the last residual, since it is cheap beside an eigh.
 _INNER_ACCURACY = 0.1
@@ -43,7 +44,7 @@ _CHECK_EVERY = 50
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Z, with the entropy of R + Z and its gradient, which is the blocks of S−L."""
+    """Z, with the entropy of R + Z and its gradient, which is the inverse spectrum S−L, by lag."""
 
     deviation: Array
     entropy: float
@@ -63,7 +64,7 @@ class Splitting:
 
     @property
     def _stiffness(self) -> Array:
-        """About how the entropy's curvature differs from pair to pair."""
+        """For each pair, about the entropy's curvature, up to a common factor."""
         own = np.diag(self.point.precision[0])
         return np.outer(own, own)
 
@@ -135,7 +136,7 @@ def solve_by_admm(run: Run, start: Array) -> None:
             except np.linalg.LinAlgError:
                 break
             measure(run, deviation, precision, low_rank)
-            if not run.status:  # zeros in a pair with a tiny penalty can cost more than they save
+            if not run.status:  # zeroing a pair with a tiny penalty can raise the objective
                 sparse = (precision + low_rank) * form.allowed
                 run.keep(primal_point(form, sparse, low_rank, run.tol))
         if run.is_undecidable:
@@ -144,7 +145,7 @@ def solve_by_admm(run: Run, start: Array) -> None:
     if run.form.has_low_rank:
         _iterate(run, splitting)
     while not run.status:
-        # Without L there is no cone, and the step in Z is the whole problem.
+        # Without L, the constraint Y ⪰ 0 is dropped, and the step in Z is the whole problem.
         splitting.descend(None, 0, _INNER_STEPS)
         run.iterations += 1
         measure(run, splitting.point.deviation, splitting.point.precision, 0 * start)
@@ -202,7 +203,7 @@ class ExactRecursion:
         return rho == settings.max_step and self.residuals().are_small
 
     def residuals(self) -> Residuals:
-        """The counterparts of eq:stopcrit, for matrices of size m(n+1)."""
+        """The residuals of the paper's stopping rule, adapted to matrices of size m(n+1)."""
         channels, settings, norm = self._form.channels, self._settings, np.linalg.norm
         cone, floor = self.splitting.cone, len(self._copy) * settings.absolute_tol
         toeplitz = block_toeplitz(self.splitting.point.deviation)

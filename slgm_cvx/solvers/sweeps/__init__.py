@@ -1,1 +1,1 @@
-"""Block coordinate ascent on Σ, one channel at a time. It opens a wide solve that has no L."""
+"""Block coordinate ascent on the spectrum Σ, channel by channel as in the graphical lasso."""
