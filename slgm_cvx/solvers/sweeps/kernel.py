@@ -1,8 +1,9 @@
-"""One sweep over the channels, in compiled loops. docs/method.md derives it.
+"""One sweep of block coordinate ascent over the channels, in Numba. docs/method.md derives it.
 
-Row p of S − GG* has the diagonal d(θ) and the other entries x(θ). With the rest of Σ fixed as Ω,
-they minimise mean(xΩx*/d − log d) plus their linear terms and penalties. Row p of Σ is then −xΩ/d.
-x combines the rows of I for p's edges with the rows of B = −G*, whose weights are row p of G.
+The inverse spectrum is S − GG*, with S sparse and a column of G for each hidden driver. Its row p
+has the diagonal d(θ) and the other entries x(θ). With the rest of the spectrum Σ fixed as Ω, they
+minimise mean(xΩx*/d − log d) plus their linear terms and penalties. Row p of Σ is then −xΩ/d.
+Here x = s + gB, where s and g are row p of S and of G, and B = −G*, all without column p.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 
 _MOST_PASSES, _MOST_ROUNDS, _MOST_STEPS = 300, 20, 50
-# The log inflations must exceed their limit by this sum, so that no single channel ends a sweep.
+# A sweep gives up once log(variance inflation / its limit), summed over rows so far, exceeds this.
 _LEAST_EXCESS = 3
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -35,16 +36,16 @@ class Data(NamedTuple):
     Attributes
     ----------
     lags, radii
-        R, of shape (m, 2n+1, m), and the pairs' penalties, of shape (m, m).
+        The sample autocovariances R, of shape (m, 2n+1, m), and the pairs' penalties, (m, m).
     costs, own_costs
-        The symbol of R − W, and the lags 0..n of each channel's entry of W, if there are drivers.
+        R(θ) − W(θ), and each channel's own lags 0..n of W, the rank penalty. Empty without drivers.
     waves, parts, cosines, weights
         For each frequency: e^{−ilθ} at those lags; its real and imaginary parts, which vector
         instructions need apart; 1, 2 cos θ, …, 2 cos nθ; and its weight.
     unit
         The imaginary unit, or 0.0 at order 0, where all is real.
     norm, most_inflation
-        0, 1 or 2 for ℓ∞, ℓ2 or ℓ1; and the typical variance inflation at which a sweep gives up.
+        0, 1 or 2 for the ℓ∞, ℓ2 or ℓ1 penalty; and the limit on the typical variance inflation.
     """
 
     lags: Array
@@ -66,13 +67,13 @@ class State(NamedTuple):
     Attributes
     ----------
     covariance
-        The symbol of Σ.
+        Σ at each frequency.
     entries, own
-        S off its diagonal, laid out as the lags; and each channel's lags 0..n of S − GG*.
+        S off its diagonal, laid out as `Data.lags`; and each channel's own lags 0..n of S − GG*.
     taps
-        G, of shape (m, drivers, n+1).
+        The filter coefficients of G, of shape (m, drivers, n+1).
     basis, spread, gram
-        The symbols of B, of BΣ and of BΣB*, with the frequencies first.
+        B, BΣ and BΣB*, with the frequency as the first axis.
     """
 
     covariance: Array
@@ -85,7 +86,7 @@ class State(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """By frequency, over the active pairs and then the drivers: Ω, the weights in x, and xΩ."""
+    """Ω, x and xΩ at each frequency, in coordinates of the active pairs and then the drivers."""
 
     inner: Array
     values: Array
@@ -94,7 +95,7 @@ class _Row(NamedTuple):
 
 @_compiled
 def sweep(data: Data, state: State, accuracy: float) -> float:
-    """Solve each row to this `accuracy`. The result is the squared change in Σ, or inf."""
+    """Solve each row to this `accuracy`. Returns the squared change in Σ, or inf if it gives up."""
     count, channels = state.covariance.shape[0], state.covariance.shape[1]
     row, change, excess = np.empty((count, channels), state.covariance.dtype), 0.0, 0.0
     for p in range(channels):
@@ -130,7 +131,7 @@ def sweep(data: Data, state: State, accuracy: float) -> float:
 
 @_compiled
 def _take_out(data: Data, state: State, p: int) -> Array:
-    """Remove channel p from B and BΣ. The result is half the linear term of each of its taps."""
+    """Remove channel p from B, BΣ and BΣB*. Returns half the linear term in row p of G."""
     slopes = np.zeros((len(state.taps[p]), state.own.shape[1]))
     for k in range(len(state.basis)):
         _add_to_gram(state, k, p, -1)
@@ -191,7 +192,7 @@ def _covariance_row(
 
 @_compiled
 def _dot(first: Array, second: Array) -> complex:
-    """With the second conjugated."""
+    """The dot product, with `second` conjugated."""
     total = first.dtype.type(0)
     for index in range(len(first)):
         total += first[index] * np.conj(second[index])
@@ -215,7 +216,7 @@ def _diagonal(data: Data, own: Array) -> Array:
 
 @_compiled
 def _activates(data: Data, p: int, row: Array, is_active: Array) -> bool:
-    """Activate the pairs whose Z would leave its ball with this row of Σ. True if there is any."""
+    """Activate the pairs whose dual constraint this row of Σ violates. True if there are any."""
     width, channels, found = data.lags.shape[1], len(is_active), False
     sizes, deviation = np.zeros(channels), np.empty(channels)
     real, imaginary = np.ascontiguousarray(row.real), np.ascontiguousarray(row.imag)
@@ -236,7 +237,7 @@ def _activates(data: Data, p: int, row: Array, is_active: Array) -> bool:
 
 @_compiled
 def _accumulated(size: float, entry: float, norm: int) -> float:
-    """The norm of a vector with one more entry. The codes of dual norms add up to 2."""
+    """The norm after appending `entry` to a vector of norm `size`. Code 2 − `norm` is the dual."""
     if norm == 1:
         return float(np.sqrt(size * size + entry * entry))
     return size + entry if norm == 2 else max(size, entry)
@@ -271,7 +272,7 @@ def _first_row(data: Data, state: State, p: int, active: Array) -> _Row:
 
 @_compiled
 def _move(parts: Array, unit: complex, row: _Row, index: int, steps: Array) -> None:
-    """Change the lags of one pair or driver by these `steps`. The others are as in `Data`."""
+    """Add `steps` to the lags of one pair or driver. `parts` and `unit` are as in `Data`."""
     inner, values, products = row
     for k in range(len(values)):
         real = imaginary = 0.0
@@ -286,7 +287,7 @@ def _move(parts: Array, unit: complex, row: _Row, index: int, steps: Array) -> N
 
 @_compiled
 def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tuple[float, float]:
-    """A proximal step in each pair. The results are the squared move and the pairs' cost."""
+    """A proximal step in each pair. Returns the squared move, and their linear cost and penalty."""
     entries, lags, diagonal = state.entries[p], data.lags[p], _diagonal(data, state.own[p])
     width, parts, moved, cost = len(entries), data.parts, 0.0, 0.0
     pushed, kept = np.empty(width), np.empty(width)
@@ -316,7 +317,7 @@ def _fit_pairs(data: Data, state: State, p: int, active: Array, row: _Row) -> tu
 
 @_compiled
 def _loading_curvature(data: Data, state: State, p: int) -> Array:
-    """The Cholesky factor of half the Hessian in row p of G. It serves all passes of that row."""
+    """The Cholesky factor of half the Hessian in row p of G, reused until the active set grows."""
     (drivers, width), diagonal = state.taps.shape[1:], _diagonal(data, state.own[p])
     matrix = np.zeros((drivers * width, drivers * width))
     for r in range(drivers):
@@ -362,7 +363,7 @@ def _fit_diagonal(
 ) -> float:
     """Scale the whole row, and take a Newton step in its diagonal. The result is the squared move.
 
-    `cost` is that of the pairs. If the row has no optimum, the diagonal becomes NaN.
+    `cost` is the pairs' linear cost and penalty. If the row has no optimum, its diagonal gets NaN.
     """
     own, taps, order, square = state.own[p], state.taps[p], state.own.shape[1] - 1, 0.0
     diagonal, power = _diagonal(data, own), np.empty(len(row.values))
@@ -375,7 +376,7 @@ def _fit_diagonal(
             cost += 2 * slopes[r, lag] * taps[r, lag]
             for other in range(order + 1):
                 square += data.own_costs[p, abs(lag - other)] * taps[r, lag] * taps[r, other]
-    # It minimises square·t² + cost·t − log t.
+    # The best scale t minimises square·t² + cost·t − log t.
     scale = 2 / (cost + np.sqrt(cost**2 + 8 * square))
     if not np.isfinite(scale):
         own[0] = np.nan
@@ -433,7 +434,7 @@ def _solution(factor: Array, target: Array) -> Array:
 
 @_compiled
 def project(row: Array, radius: float, norm: int, out: Array) -> None:
-    """The point nearest to a pair's `row` of Z within its ball, in which lag 0 counts twice."""
+    """Project a pair's `row` onto the dual-norm ball, whose norm doubles the entry at lag 0."""
     size = 0.0
     for lag in range(len(row)):
         out[lag] = row[lag]
@@ -445,7 +446,7 @@ def project(row: Array, radius: float, norm: int, out: Array) -> None:
             reach = radius if lag else radius / 2
             out[lag] = min(max(row[lag], -reach), reach)
         return
-    # Newton's steps rise to the multiplier. For ℓ1 they are Michelot's, and end exactly.
+    # Newton's method finds the Lagrange multiplier. On an ℓ1 ball it is Michelot's, and is finite.
     multiplier = 0.0
     for _ in range(_MOST_STEPS):
         size = slope = 0.0
