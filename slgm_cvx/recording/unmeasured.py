@@ -163,7 +163,7 @@ def missing_codes(column: Array) -> list[float]:
     if len(values) < _LEAST_DISTINCT:
         return _codes_among_levels(values)
     low, high = np.quantile(values, [0.16, 0.84])
-    spread, found = (high - low) / 2, []
+    spread, found = (high - low) / 2, set[float]()
     for sign in (1, -1):
         ranked, repeats = sign * values[::sign], counts[::sign]
         for rank in range(_MOST_CODES):
@@ -176,18 +176,18 @@ def missing_codes(column: Array) -> list[float]:
             # A negative number in a positive channel is suspect even when it is near.
             is_lone_negative = sign == 1 and value < 0 <= values[rank + 1] and value % 1 == 0
             if ranked[rank + 1] - ranked[rank] > (0.3 if is_lone_negative else 3) * spread:
-                found.append(value)
-    return found
+                found.update(values[::sign][: rank + 1].tolist())
+    return sorted(found)
 
 
 def _codes_among_levels(values: Array) -> list[float]:
-    """Codes such as −9 and 99 that lie far outside a rating scale."""
-    nines = np.array([_is_nines(value) for value in values], bool)
-    if len(scale := values[~nines]) < 2:
+    """Codes such as −9 and 99 that lie far outside a rating scale, with any −8, −7, 98 and 97."""
+    nines = [value for value in values if _is_nines(value)]
+    series = [np.isin(values, nine - np.sign(nine) * np.arange(3)) for nine in nines]
+    if not series or len(scale := values[~np.any(series, axis=0)]) < 2:
         return []
     outside = np.maximum(scale[0] - values, values - scale[-1]) > np.ptp(scale)
-    codes: list[float] = values[nines & outside].tolist()
-    return codes
+    return sorted(code for one in series if outside[one].all() for code in values[one].tolist())
 
 
 def _is_nines(value: float) -> bool:

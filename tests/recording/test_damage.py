@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 from slgm_cvx import DataWarning, LatentGraphicalModel, load, report, save
 from slgm_cvx.cli.main import main
+from slgm_cvx.recording.unmeasured import missing_codes
 from slgm_cvx.report.recording import scales_text
 from tests.support import DATA, LINKED, edge_names, linked_table
 from validation.recovery.troubles import is_touched
@@ -88,6 +89,18 @@ def test_a_code_on_a_rating_scale_is_missing(code):
     ratings.iloc[::30, 1] = code
     with pytest.warns(DataWarning, match=f"{code} in channel 'b'"):
         assert_right(LatentGraphicalModel().fit(ratings))
+
+
+@pytest.mark.parametrize("codes", [[-999, -998], [-9, -8, -7], [97, 98, 99], [-9, 98, 99]])
+@pytest.mark.parametrize("is_scale", [False, True])
+def test_neighbouring_codes_are_all_missing(codes, is_scale):
+    values = np.round(TABLE["b"] + 4).clip(1, 7) if is_scale else TABLE["b"] + 4
+    assert missing_codes(np.r_[values, np.repeat(codes, 10)]) == codes
+
+
+@pytest.mark.parametrize("levels", [range(94, 100), range(-10, -4), [88, 89, 98, 99, 100]])
+def test_levels_that_include_a_nine_are_no_codes(levels):
+    assert missing_codes(np.tile(np.array(levels, float), 50)) == []
 
 
 def test_new_data_are_cleaned_as_the_fitted_data_were():
