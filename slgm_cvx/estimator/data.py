@@ -77,7 +77,7 @@ def arranged_trials(
         )
     names = [name for name in layout.numbers if name not in (*whole.index, *groups)]
     places = np.r_[layout.table.cells.index, -1]
-    rows = [places[stretch.rows] for stretch in layout.stretches]
+    rows = [places[own] for own in layout.rows]
 
     # What the reader only recognises, such as an index of dates, needs no word.
     has_text = any(whole.cells[name].dtype.kind == "O" for name in given.keys() - names)
@@ -87,7 +87,6 @@ def arranged_trials(
     notes = [
         Message(message, " (in read_series)" * bool(Message(message).remedies))
         for message in ([] if is_plain else log.notes) + log.warnings
-        if "groups[" not in message
     ]
     labels = tuple(given.get(name, name) for name in names if name not in layout.channels)
     trials = []

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.limits import check_loading
-from slgm_cvx.reading.matlab import matlab_variables
+from slgm_cvx.reading.variables import matlab_variables
 
 _BLOCKS = ("lags", "S", "L", "Z", "sparse", "low_rank", "fitted_lags")
 _SYMBOLS = ("covariance_symbol", "multiplier_symbol")

@@ -17,18 +17,22 @@ from slgm_cvx.reading.numbers import Numbers, is_numeric, numbers_in
 from slgm_cvx.reading.reshaping import guessed_long_columns, widened
 from slgm_cvx.reading.stacking import Stacking, find_stacking, label_columns
 from slgm_cvx.reading.stamps import Stamps, find_stamps
-from slgm_cvx.reading.timeline import Stretch, arranged
+from slgm_cvx.reading.timeline import arranged
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A `table` with its columns of `numbers`, of which some are `channels`, and its trials."""
+    """A `table` with its columns of `numbers`, of which some are `channels`, and its trials.
+
+    `rows` and `has_nights` are from `arranged`.
+    """
 
     table: Table
     numbers: dict[str, Array]
     channels: list[str]
     stacking: Stacking
-    stretches: list[Stretch]
+    rows: list[Array]
+    has_nights: bool
     stamps: Stamps | None
 
     def trials(self, names: list[str]) -> list[pd.DataFrame]:
@@ -38,17 +42,17 @@ class Layout:
         values = np.full((len(cells) + 1, len(names)), np.nan)
         for position, name in enumerate(names):
             values[:-1, position] = self.numbers[name]
-        firsts = cells[stacking.keys].ffill().iloc[[one.rows[0] for one in self.stretches]]
+        firsts = cells[stacking.keys].ffill().iloc[[rows[0] for rows in self.rows]]
         subjects = firsts[stacking.subject].tolist() if stacking.subject else [""] * len(firsts)
         titles = trial_names(firsts) if stacking.keys else [None] * len(firsts)
-        days = stacking.keys or stacking.prompt or any(one.after_night for one in self.stretches)
+        days = stacking.keys or stacking.prompt or self.has_nights
         frames, stated = [], replace(self.table.stated, labels=())
-        for stretch, subject, title in zip(self.stretches, subjects, titles, strict=True):
+        for rows, subject, title in zip(self.rows, subjects, titles, strict=True):
             if days:
                 stated = replace(stated, subject=str(subject).removesuffix(".0"), trial=title)
-            dates = self.stamps.dates(stretch.rows) if self.stamps else None
+            dates = self.stamps.dates(rows) if self.stamps else None
             stated = replace(stated, dates=None if dates is None else packed_dates(dates))
-            frames.append(stated.on(pd.DataFrame(values[stretch.rows], columns=pd.Index(names))))
+            frames.append(stated.on(pd.DataFrame(values[rows], columns=pd.Index(names))))
         return frames
 
 
@@ -92,12 +96,12 @@ def layout_of(table: Table, options: ReadOptions, log: Log) -> Layout:
     _check_cells({name: columns[name] for name in channels}, table, log)
     numbers = {n: c.values for n, c in columns.items() if n in channels or is_numeric(c)}
     values = [numbers[name] for name in channels]
-    stretches = arranged(values, stamps, stacking.starts(table), table, log)
-    if len(stretches) > 1:
-        subject = stacking.subject
+    rows, has_nights = arranged(values, stamps, stacking.starts(table), table, log)
+    if len(rows) > 1:
+        subject = None if keys else stacking.subject
         by = subject and f", centred by the {table.cells[subject].nunique()} values of {subject!r}"
-        log.note(f"the rows form {len(stretches)} trials{by or ''}")
-    return Layout(table, numbers, channels, stacking, stretches, stamps)
+        log.note(f"the rows form {len(rows)} trials{by or ''}")
+    return Layout(table, numbers, channels, stacking, rows, has_nights, stamps)
 
 
 def _with_distinct_names(table: Table, log: Log) -> Table:
@@ -150,7 +154,8 @@ def _labels_and_stamps(
     known += [name for name in (*table.index, *table.stated.labels) if name in rest]
     if not options.keep_labels:
         known += label_columns(rest, table.cells[stacking.subject] if stacking.subject else None)
-    if told := [name for name in table.cells if name in known]:
+    given = stacking.keys if options.trial else []
+    if told := [name for name in table.cells if name in known and name not in given]:
         log.note(
             f"taken for labels of the rows, and not fitted: {listed(told)}; ",
             Remedy("channels"),

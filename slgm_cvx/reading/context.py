@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slgm_cvx.core.messages import DataError, Message, Remedy, listed
+from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.reading.cells import clean_name, unnamed
 
 # Without this key, a table's `attrs` are its owner's, and mean nothing here.
 _OURS = "slgm_cvx"
-#: For each of a file's tables, its size in words and what reads its trials.
-Found = dict[str, tuple[str, Callable[[], list[pd.DataFrame]]]]
 
 
 @dataclass(frozen=True)
@@ -160,32 +158,7 @@ class Table:
         return f"{self.unit} {self.cells.index[position]}"
 
 
-@dataclass(frozen=True)
-class Part:
-    """A sheet, an array or a block of lines that could be the series. It is read only if chosen."""
-
-    name: str
-    size: str
-    read: Callable[[], list[Table]]
-
-
-def chosen_tables(parts: Sequence[Part], options: ReadOptions, log: Log) -> list[Table]:
-    """The only part, or those that `options.table` names."""
-    found = listed((f"{part.name!r} ({part.size})" for part in parts), quote=False)
-    if len(parts) > 1 and not options.table:
-        raise DataError(
-            f"it holds {len(parts)} tables, {found}: choose one, as with ",
-            Remedy("table", parts[0].name),
-            ", or take each as a trial with ",
-            Remedy("table", "all"),
-        )
-    by_name = {str(number): part for number, part in enumerate(parts, start=1)}
-    by_name |= {part.name: part for part in parts}
-    if not options.table or (list(options.table) == ["all"] and "all" not in by_name):
-        return [table for part in parts for table in part.read()]
-    if unknown := [name for name in options.table if name not in by_name]:
-        raise ValueError(f"it has no table {unknown[0]!r}, only {found}")
-    wanted = list(dict.fromkeys(by_name[name] for name in options.table))
-    if others := [part.name for part in parts if part not in wanted]:
-        log.note(f"other tables are left out: {listed(others)}")
-    return [table for part in wanted for table in part.read()]
+#: A sheet, array or block of lines that could be the series: its size in words, and a function that
+#: reads its trials if it is chosen.
+Part = tuple[str, Callable[[], Sequence[Table | pd.DataFrame]]]
+Parts = dict[str, Part]

@@ -2,18 +2,16 @@
 
 import io
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
-from slgm_cvx.reading.context import Found
+from slgm_cvx.reading.context import Parts
 from slgm_cvx.reading.guards import check_cells, reading, required
+from slgm_cvx.reading.variables import is_invalid
 
 _TRIALS = re.compile(
     "trial|epoch|subj|run|session|visit|participant|patient|person|animal|member|realization|repeat"
@@ -21,25 +19,6 @@ _TRIALS = re.compile(
 _CHANNELS = re.compile(
     "chan|ch$|ch_|variable|feature|sensor|electrode|roi|region|station|site|node|gauge"
 )
-# What NetCDF writes where nothing was stored. The CF conventions exempt single bytes.
-_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
-_DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), int(9.969209968386869e36))
-
-
-def is_invalid(values: Array, attrs: Mapping[str, Any], stored: Mapping[str, Any]) -> Array:
-    """The fill values, and those out of the valid range. `stored` is as xarray's `encoding`."""
-    raw = (values - stored.get("add_offset", 0)) / stored.get("scale_factor", 1)
-    kind = np.dtype(stored.get("dtype", values.dtype))
-    raw = raw if kind.kind == "f" else raw.round()
-    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
-    low, high = np.ravel(attrs.get("valid_range", limits))
-    # Limits are for the stored numbers, unless they are decimals and those are packed.
-    typed = np.ravel(attrs.get("valid_range", [one for one in limits if np.isfinite(one)][:1]))
-    ranged = values if typed.dtype.kind == "f" else raw
-    fills = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
-    if stored and not fills and np.isnan(stored.get("_FillValue", np.nan)):
-        fills = [np.ravel(float(_DEFAULT_FILLS.get(kind.str[1:], np.nan)))]
-    return np.asarray(np.isin(raw, np.concatenate([[], *fills])) | (ranged < low) | (ranged > high))
 
 
 def array_tables(data: Any) -> list[pd.DataFrame]:
@@ -78,7 +57,7 @@ def _dimensions(array: Any) -> tuple[list[str], list[str], list[str]]:
     return channels, trials, [name for name in rest if name not in channels]
 
 
-def netcdf_tables(data: bytes) -> Found:
+def netcdf_tables(data: bytes) -> Parts:
     """Each variable over time and further dimensions is a table, and so are all over time alone."""
     xarray, classic = required("xarray", "NetCDF", "netcdf"), data.startswith(b"CDF")
     engine = "scipy" if classic else required("h5netcdf", "NetCDF", "netcdf").__name__
@@ -109,7 +88,7 @@ def netcdf_tables(data: bytes) -> Found:
             array = array.load()
         return array_tables(array)
 
-    found: Found = {}
+    found: Parts = {}
     for name, array in arrays.items():
         size, others = " × ".join(map(str, array.sizes.values())), _dimensions(array)[2]
         levels = {name: dict[str, int]()}

@@ -12,12 +12,11 @@ import pandas as pd
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.core.messages import listed
 from slgm_cvx.reading.cells import clean_name, unnamed
-from slgm_cvx.reading.context import Log, Part, ReadOptions, Table
+from slgm_cvx.reading.context import Log, Parts, ReadOptions, Table
 from slgm_cvx.reading.guards import check_cells, npy_bytes, npz_bytes, reading
 from slgm_cvx.reading.text import transposed_error
 
 _TIME_NAMES = ("t", "time", "times", "timestamps")
-_VECTORS = "vectors"
 
 
 @reading("a series in NumPy's format")
@@ -42,7 +41,7 @@ def numpy_variables(data: bytes) -> dict[str, Any]:
 
 def array_parts(
     variables: dict[str, Any], trial_axis: int, options: ReadOptions, log: Log
-) -> list[Part]:
+) -> Parts:
     """Each matrix or stack of matrices; failing those, the vectors as the columns of one table."""
     stacks = {n: found for n, v in variables.items() if (found := _matrices(v, trial_axis))}
     if not stacks:  # a sparse matrix beside a full one is more likely a graph than a series
@@ -50,17 +49,15 @@ def array_parts(
     vectors = {n: np.ravel(v) for n, v in variables.items() if _is_vector(v) and n not in stacks}
     if stacks:
         read = partial(_tables, variables, vectors, options, log)
-        return [
-            Part(name, " × ".join(map(str, stack[0].shape)), partial(read, name, stack))
-            for name, stack in stacks.items()
-        ]
+        sizes = {name: " × ".join(map(str, stack[0].shape)) for name, stack in stacks.items()}
+        return {name: (sizes[name], partial(read, name, stacks[name])) for name in stacks}
     length = max(map(len, vectors.values()), default=0)
     columns = {name: vector for name, vector in vectors.items() if len(vector) == length}
     check_cells(length * len(columns))
     if not columns:
         raise ValueError(f"it has no array of 1, 2 or 3 axes of numbers, only {listed(variables)}")
     _note_unused(variables, set(columns), log)
-    return [Part(_VECTORS, f"{length} rows", lambda: [Table(pd.DataFrame(columns))])]
+    return {"vectors": (f"{length} rows", lambda: [Table(pd.DataFrame(columns))])}
 
 
 def _is_numeric(value: Any) -> bool:

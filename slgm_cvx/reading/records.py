@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from slgm_cvx.core.messages import listed
-from slgm_cvx.reading.context import Found, Stated
+from slgm_cvx.reading.context import Parts, Stated
 from slgm_cvx.reading.guards import check_unpacked, reading, required
 
 _NO_ANSWER = re.compile(
@@ -27,7 +27,7 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\ufeff?\s*(\{\s*"|\[\s*[\[{])', text))
 
 
-def json_tables(text: str) -> Found:
+def json_tables(text: str) -> Parts:
     """Records, one to a line or in a list; or columns; or pandas' layouts. Each may be nested."""
     check_unpacked(4 * len(text := text.lstrip("\ufeff")))
     with reading("JSON"):

@@ -1,5 +1,6 @@
 """A table with one column for each channel, by pivoting a long table or joining files on time."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -96,7 +97,7 @@ def joined(
         if any(frame.shape[1] != 1 for frame in frames):
             return None
         for name, frame in zip(names, frames, strict=True):
-            frame.columns = pd.Index([Path(name).name.partition(".")[0]])
+            frame.columns = pd.Index([Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", name)).stem])
     return _overlap(names, frames, log)
 
 

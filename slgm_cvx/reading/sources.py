@@ -9,16 +9,14 @@ import re
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any, TypeAlias, cast
 
 import pandas as pd
 
-from slgm_cvx.core.messages import listed, printable
-from slgm_cvx.reading.context import Found, Log, Part, ReadOptions, Table, chosen_tables
+from slgm_cvx.core.messages import DataError, Remedy, listed, printable
+from slgm_cvx.reading.context import Log, Parts, ReadOptions, Table
 from slgm_cvx.reading.gridded import netcdf_tables
 from slgm_cvx.reading.guards import (
     check_cells,
@@ -29,11 +27,11 @@ from slgm_cvx.reading.guards import (
     required,
 )
 from slgm_cvx.reading.lines import NotText, decoded, from_rows, from_text
-from slgm_cvx.reading.matlab import hdf5_variables, is_matlab, matlab_variables
 from slgm_cvx.reading.matrices import array_parts, numpy_variables
 from slgm_cvx.reading.records import is_json, json_tables, spss_table, stata_table
 from slgm_cvx.reading.signals import signal_path, signals_at
 from slgm_cvx.reading.text import as_part, blocks_in
+from slgm_cvx.reading.variables import hdf5_variables, is_matlab, matlab_variables
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -61,28 +59,44 @@ def tables_in(source: Source | pd.DataFrame, options: ReadOptions, log: Log) -> 
         raise TypeError(f"a source must be a path, a file or a table, not {type(source).__name__}")
     path = Path(source) if isinstance(source, str | os.PathLike) and source != "-" else None
     if header := path and signal_path(path):
-        return chosen_tables(_only(signals_at(header, options.channels), options), options, log)
+        return _chosen(_only(signals_at(header, options.channels)), options, log)
     try:
         parts = _parts(_content(source), options, log)
     except NotText:
         if path is None or not path.suffix or find_spec("mne") is None:
             raise
         try:  # MNE knows many more formats by their names
-            parts = _only(signals_at(path, options.channels), options)
+            parts = _only(signals_at(path, options.channels))
         except ValueError:
             raise NotText from None
-    return chosen_tables(parts, options, log)
+    return _chosen(parts, options, log)
 
 
-def _only(frames: list[pd.DataFrame], options: ReadOptions) -> list[Part]:
-    return _named_parts({"1": ("the only one", lambda: frames)}, options)
+def _only(frames: list[pd.DataFrame]) -> Parts:
+    return {"1": ("the only one", lambda: frames)}
 
 
-def _named_parts(found: Found, options: ReadOptions) -> list[Part]:
-    def tables(read: Callable[[], list[pd.DataFrame]]) -> list[Table]:
-        return [Table.of(frame, options.transpose) for frame in read()]
-
-    return [Part(name, size, partial(tables, read)) for name, (size, read) in found.items()]
+def _chosen(parts: Parts, options: ReadOptions, log: Log) -> list[Table]:
+    """The tables of the only part, or of those that `options.table` names."""
+    found = listed((f"{name!r} ({size})" for name, (size, _) in parts.items()), quote=False)
+    if len(parts) > 1 and not options.table:
+        raise DataError(
+            f"it holds {len(parts)} tables, {found}: choose one, as with ",
+            Remedy("table", next(iter(parts))),
+            ", or take each as a trial with ",
+            Remedy("table", "all"),
+        )
+    names = {str(number): name for number, name in enumerate(parts, start=1)}
+    names |= {name: name for name in parts}
+    takes_all = not options.table or (list(options.table) == ["all"] and "all" not in parts)
+    wanted = list(parts) if takes_all else options.table
+    if unknown := [name for name in wanted if name not in names]:
+        raise ValueError(f"it has no table {unknown[0]!r}, only {found}")
+    wanted = list(dict.fromkeys(names[name] for name in wanted))
+    if others := [name for name in parts if name not in wanted]:
+        log.note(f"other tables are left out: {listed(others)}")
+    tables = (table for name in wanted for table in parts[name][1]())
+    return [one if isinstance(one, Table) else Table.of(one, options.transpose) for one in tables]
 
 
 def _content(source: Source) -> bytes | str:
@@ -105,7 +119,7 @@ def _all_of(stream: Any) -> bytes | str:
     return whole
 
 
-def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
+def _parts(data: bytes | str, options: ReadOptions, log: Log) -> Parts:
     if isinstance(data, str):
         return _text_parts(data, options, log)
     for magic, module in _COMPRESSED.items():
@@ -115,17 +129,17 @@ def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
     for suffix in (name for name, magic in _SIGNALS.items() if re.match(magic, data)):
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, f"recording_raw.{suffix}")).write_bytes(data)
-            return _only(signals_at(path, options.channels), options)
+            return _only(signals_at(path, options.channels))
     if data.startswith(b"PK\x03\x04"):
         return _archive_parts(data, options, log)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return _sheet_parts(data, "xlrd", options, log)
     if data.startswith(b"PAR1"):
-        return _only([_parquet_frame(data)], options)
+        return _only([_parquet_frame(data)])
     if re.match(rb"<stata_dta>|[\x69\x6c\x6e\x6f\x71-\x73][\x01\x02]\x01\x00", data):
-        return _only([stata_table(data)], options)
+        return _only([stata_table(data)])
     if re.match(rb"\$FL[23]@\(#\)", data):
-        return _only([spss_table(data)], options)
+        return _only([spss_table(data)])
     if data.startswith(b"\x93NUMPY"):
         return array_parts(numpy_variables(data), 0, options, log)
     if is_matlab(data):
@@ -135,7 +149,7 @@ def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
     if re.match(rb"CDF[\x01\x02]", data) or (
         data.startswith(_HDF5) and (b"_NCProperties" in data or b"_Netcdf4Dimid" in data)
     ):
-        return _named_parts(netcdf_tables(data), options)
+        return netcdf_tables(data)
     if data.startswith(_HDF5):
         with reading("an HDF5 file"):
             variables = hdf5_variables(data, matlab=False)
@@ -145,19 +159,19 @@ def _parts(data: bytes | str, options: ReadOptions, log: Log) -> list[Part]:
     return _text_parts(decoded(data, options.encoding, log), options, log)
 
 
-def _text_parts(text: str, options: ReadOptions, log: Log) -> list[Part]:
+def _text_parts(text: str, options: ReadOptions, log: Log) -> Parts:
     if not text or text.isspace():
         raise ValueError("it is empty")
     if is_json(text):
-        return _named_parts(json_tables(text), options)
+        return json_tables(text)
     check_text(text)
     lines = from_text(text, options.separator, options.skip)
     if not (blocks := blocks_in(lines, options)):
         raise ValueError("too few samples: no line has numbers")
-    return [as_part(str(n), lines, block, options, log) for n, block in enumerate(blocks, start=1)]
+    return {str(n): as_part(lines, block, options, log) for n, block in enumerate(blocks, start=1)}
 
 
-def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
+def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> Parts:
     with reading("a zip, Excel or .npz file"):
         archive = zipfile.ZipFile(io.BytesIO(data))
     check_unpacked(sum(member.file_size for member in archive.infolist()))
@@ -179,7 +193,7 @@ def _archive_parts(data: bytes, options: ReadOptions, log: Log) -> list[Part]:
     return _text_parts(decoded(content, options.encoding, log), options, log)
 
 
-def _sheet_parts(data: bytes, engine: Any, options: ReadOptions, log: Log) -> list[Part]:
+def _sheet_parts(data: bytes, engine: Any, options: ReadOptions, log: Log) -> Parts:
     required(engine, "Excel", "excel")
     with reading("an Excel file"):
         sheets = pd.read_excel(
@@ -191,13 +205,13 @@ def _sheet_parts(data: bytes, engine: Any, options: ReadOptions, log: Log) -> li
         blocks = blocks_in(lines, options) if len(sheet) >= (options.header or 0) else []
         for number, block in enumerate(blocks, start=1):
             label = f"{name}:{number}" if len(blocks) > 1 else str(name)
-            found.append((name, block, as_part(label, lines, block, options, log)))
+            found.append((name, label, lines, block))
     if not found:
         raise ValueError("too few samples: no sheet has numbers")
-    tables = [entry for entry in found if entry[1].is_table] or found
+    tables = [entry for entry in found if entry[3].is_table] or found
     if unused := [name for name in sheets if name not in [entry[0] for entry in tables]]:
         log.note(f"sheets with no table are left out: {listed(unused)}")
-    return [part for _, _, part in tables]
+    return {label: as_part(lines, block, options, log) for _, label, lines, block in tables}
 
 
 def _parquet_frame(data: bytes) -> pd.DataFrame:

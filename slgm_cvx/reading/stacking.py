@@ -45,11 +45,9 @@ class Stacking:
 
     def ordering(self, table: Table) -> Array | None:
         """The rows in another order, if the subjects take turns as in a table sorted by date."""
-        if not self.subject or 2 * _changes(column := table.cells[self.subject]).sum() < len(
-            column
-        ):
+        if not self.subject or 2 * _changes(table.cells[self.subject]).sum() < len(table.cells):
             return None
-        return np.argsort(pd.factorize(column)[0], kind="stable")
+        return np.argsort(pd.factorize(table.cells[self.subject])[0], kind="stable")
 
 
 def find_stacking(

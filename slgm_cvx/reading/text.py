@@ -56,9 +56,8 @@ def blocks_in(lines: Lines, options: ReadOptions) -> list[Block]:
     return find_blocks(lines, first, options.missing)
 
 
-def as_part(name: str, lines: Lines, block: Block, options: ReadOptions, log: Log) -> Part:
-    span = lines.span(block.rows[0], block.rows[-1])
-    return Part(name, span, partial(_tables, lines, block, options, log))
+def as_part(lines: Lines, block: Block, options: ReadOptions, log: Log) -> Part:
+    return lines.span(block.rows[0], block.rows[-1]), partial(_tables, lines, block, options, log)
 
 
 def _header_index(lines: Lines, options: ReadOptions) -> int:

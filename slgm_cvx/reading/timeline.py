@@ -1,7 +1,5 @@
 """Rows in order of time, with no gap closed up."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from slgm_cvx.core.arrays import Array
@@ -18,21 +16,16 @@ _SHORTEST_NIGHT = 5 * 3600
 _AS_THEY_STAND = Message("; ", Remedy("keep_rows", True), " takes the rows as they stand")
 
 
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """A trial's `rows` in the table, with −1 for an absent step, and whether it follows a night."""
-
-    rows: Array
-    after_night: bool = False
-
-
 def arranged(
     channels: list[Array], stamps: Stamps | None, starts: Array, table: Table, log: Log
-) -> list[Stretch]:
-    """The trials. One starts at each row in `starts`, and wherever the stamps show a break."""
+) -> tuple[list[Array], bool]:
+    """Each trial's rows in the table, with −1 for an absent step, and whether nights part them.
+
+    A trial starts at each row in `starts`, and wherever the stamps show a break.
+    """
     runs = np.split(np.arange(len(table.cells)), starts[1:])
     if stamps is None or len(runs) == len(table.cells):
-        return list(map(Stretch, runs))
+        return runs, False
     return _Timeline(channels, stamps, table, log).trials(runs)
 
 
@@ -45,7 +38,7 @@ class _Timeline:
         # Differences of fill values could overflow.
         self._times = np.where(np.abs(stamps.values) < LEAST_FILL_VALUE, stamps.values, np.nan)
 
-    def trials(self, runs: list[Array]) -> list[Stretch]:
+    def trials(self, runs: list[Array]) -> tuple[list[Array], bool]:
         runs, alone = self._oldest_first(runs), len(runs) == 1
         again = np.concatenate([run[1:][np.diff(self._times[run]) == 0] for run in runs])
         if len(unknown := np.flatnonzero(np.isnan(self._times))):
@@ -61,7 +54,7 @@ class _Timeline:
         elif alone:
             outcome = "the rows are taken as they stand, which is wrong if they mix several series"
             self._warn("repeats a stamp (a duplicate)", again, outcome)
-        return list(map(Stretch, runs))
+        return runs, False
 
     def _oldest_first(self, runs: list[Array]) -> list[Array]:
         known = [times[np.isfinite(times)] for times in map(self._times.take, runs)]
@@ -128,7 +121,7 @@ class _Timeline:
             self._warn("has a duplicate stamp", rows[again[~same]], outcome)
         return np.delete(rows, again[same])
 
-    def _spaced(self, runs: list[Array]) -> list[Stretch]:
+    def _spaced(self, runs: list[Array]) -> tuple[list[Array], bool]:
         rows = np.concatenate(runs)
         restarts = np.zeros(len(rows) - 1, bool)
         restarts[np.cumsum([len(run) for run in runs[:-1]], dtype=int) - 1] = True
@@ -146,9 +139,7 @@ class _Timeline:
         positions = np.r_[0, np.cumsum(1 + lost * filled)]
         steps = np.full(positions[-1] + 1, -1)
         steps[positions] = rows
-        firsts = np.flatnonzero(np.r_[True, broken | restarts])
-        parts, after_night = np.split(steps, positions[firsts[1:]]), np.r_[False, nights][firsts]
-        return list(map(Stretch, parts, after_night.tolist()))
+        return np.split(steps, positions[1:][broken | restarts]), bool(nights.any())
 
     def _nights(self, rows: Array, restarts: Array) -> Array:
         """Where a pause of hours comes before a row, if that happens on most days."""

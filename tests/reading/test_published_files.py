@@ -114,6 +114,13 @@ def test_a_file_for_each_variable_is_joined_on_time(tmp_path, column):
     assert "overlap in 1190 rows of 1200, from 2001-01-06" in series.notes[0]
 
 
+def test_a_channel_that_is_named_after_its_file_keeps_the_dots_in_that_name(tmp_path):
+    files = [tmp_path / name for name in ("BRK.A.csv", "BRK.B.csv.gz")]
+    for file, name in zip(files, NAMES, strict=False):
+        pd.DataFrame({"date": DATES, "close": TABLE[name]}).to_csv(file, index=False)
+    assert read(files).channels == ["BRK.A", "BRK.B"]
+
+
 @pytest.mark.parametrize("date", ["YYYYMMDD", "DTG"])
 def test_a_date_as_a_number_beside_an_hour_and_a_flag_is_one_trial(date):
     stamps = {date: DATES[:50].strftime("%Y%m%d").repeat(24), "HH": np.tile(np.arange(1, 25), 50)}

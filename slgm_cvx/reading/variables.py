@@ -1,28 +1,27 @@
 """The variables of an HDF5 or MATLAB file, with the fields of structs as their own."""
 
 import io
-import struct
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from slgm_cvx.core.arrays import Array
 from slgm_cvx.reading.guards import check_unpacked, matlab_bytes, required
+
+# Version 4 starts with five integers in either byte order, and then with a variable's name.
+_MATLAB = (
+    rb"MATLAB.{120}(IM|MI)"
+    rb"|([\x00-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)[A-Za-z_]\w*\0"
+)
+# What NetCDF writes where nothing was stored. The CF conventions exempt single bytes.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), int(9.969209968386869e36))
 
 
 def is_matlab(data: bytes) -> bool:
-    return (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")) or _is_version_4(data)
-
-
-def _is_version_4(data: bytes) -> bool:
-    """Whether the file starts as version 4 does: with a type code, a shape, a flag and a name."""
-    for order, least in (("<", 0), (">", 1000)) if len(data) > 22 else ():
-        code, rows, columns, imaginary, length = struct.unpack_from(f"{order}5I", data)
-        name = data[20 : 20 + length]
-        named = name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
-        if least <= code <= least + 52 and imaginary < 2 and named and rows * columns < len(data):
-            return True
-    return False
+    return bool(re.match(_MATLAB, data, re.S))
 
 
 def matlab_variables(data: bytes, *, squeezed: bool = True) -> dict[str, Any]:
@@ -74,13 +73,25 @@ def hdf5_variables(data: bytes, *, matlab: bool) -> dict[str, Any]:
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             rows = [row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(array)]
             return np.array(rows) if rows[1:] else rows[0]
-        from slgm_cvx.reading.gridded import (
-            is_invalid,  # loads pandas, which a problem file needs not
-        )
-
         invalid = is_invalid(array, item.attrs, {})
         return (np.where(invalid, np.nan, array) if invalid.any() else array).squeeze()
 
     with h5py.File(io.BytesIO(data)) as file:
         file.visititems(collect)
         return {name: value(item) for name, item in datasets.items()}
+
+
+def is_invalid(values: Array, attrs: Mapping[str, Any], stored: Mapping[str, Any]) -> Array:
+    """The fill values, and those out of the valid range. `stored` is as xarray's `encoding`."""
+    raw = (values - stored.get("add_offset", 0)) / stored.get("scale_factor", 1)
+    kind = np.dtype(stored.get("dtype", values.dtype))
+    raw = raw if kind.kind == "f" else raw.round()
+    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    low, high = np.ravel(attrs.get("valid_range", limits))
+    # Limits are for the stored numbers, unless they are decimals and those are packed.
+    typed = np.ravel(attrs.get("valid_range", [one for one in limits if np.isfinite(one)][:1]))
+    ranged = values if typed.dtype.kind == "f" else raw
+    fills = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
+    if stored and not fills and np.isnan(stored.get("_FillValue", np.nan)):
+        fills = [np.ravel(float(_DEFAULT_FILLS.get(kind.str[1:], np.nan)))]
+    return np.asarray(np.isin(raw, np.concatenate([[], *fills])) | (ranged < low) | (ranged > high))
