@@ -23,7 +23,7 @@ from validation.recovery.leaders import leader_counts, simultaneous_series
 from validation.recovery.methods import DEFAULT, METHODS, RIVALS, VARIANTS, Answer
 from validation.recovery.stability import CHANGES, outcomes, summary
 from validation.recovery.studies import DESIGNS, group_scores, replication, short_trial_scores
-from validation.recovery.thresholds import WITHOUT, fitted_without
+from validation.recovery.thresholds import PREPARATION, SELECTION, fitted_without
 from validation.recovery.troubles import TROUBLES, is_touched, outcome, troubled
 
 Row = dict[str, Any]
@@ -242,28 +242,38 @@ def variants(setting: Setting) -> Iterator[Row]:
 
 
 def thresholds(setting: Setting) -> Iterator[Row]:
-    """Mean F1 without each threshold, on known links of under 30 channels and simulated series"""
+    """Mean F1 without each threshold of the selection"""
+    cases = [draw(seed) for draw in families(setting.quick).values() for seed in setting.seeds]
+    return _losses(list(SELECTION), cases, setting)
+
+
+def preparation(setting: Setting) -> Iterator[Row]:
+    """Mean F1 without each threshold of the preparation. The simulated series are troubled"""
+    names = list(TROUBLES)[: 2 if setting.quick else None]
+    cases = [troubled(name, seed) for name in names for seed in setting.seeds]
+    return _losses(list(PREPARATION), cases, setting)
+
+
+def _losses(names: list[str], simulated: list[Case], setting: Setting) -> Iterator[Row]:
+    """On the known links of under 30 channels, and on the `simulated` series."""
     public = known_graphs(setting.graphs).values() if setting.graphs else ()
-    cases = [case for family in public for case in family if len(case.adjacency) < 30]
-    count = len(cases)
-    cases += [draw(seed) for draw in families(setting.quick).values() for seed in setting.seeds]
-    for name in [None, *WITHOUT][: 2 if setting.quick else None]:
-        fits = (delayed(_quietly)(fitted_without, name, case.series) for case in cases)
-        graphs, drivers, seconds = zip(*Parallel(setting.jobs)(fits), strict=True)
+    known = [case for family in public for case in family if len(case.adjacency) < 30]
+    cases = known + simulated
+    for name in [None, *names][: 2 if setting.quick else None]:
+        tasks = (delayed(_quietly)(fitted_without, name, case.series) for case in cases)
+        fits = Parallel(setting.jobs)(tasks)
         if name is None:
-            usual, usual_seconds = graphs, sum(seconds)
-        scores = [f1_score(case.adjacency, one) for case, one in zip(cases, graphs, strict=True)]
+            usual = fits
+        pairs, twins = list(zip(cases, fits, strict=True)), list(zip(usual, fits, strict=True))
+        scores = [f1_score(case.adjacency, fit.graph) for case, fit in pairs]
         yield {
             "without": name or "nothing",
-            "known links": float(np.mean(scores[:count] or np.nan)),
-            "simulated": float(np.mean(scores[count:])),
-            "wrong counts": sum(
-                case.n_latent not in (None, one) for case, one in zip(cases, drivers, strict=True)
-            ),
-            "other graphs": sum(
-                not np.array_equal(*two) for two in zip(usual, graphs, strict=True)
-            ),
-            "× time": sum(seconds) / usual_seconds,
+            "known links": float(np.mean(scores[: len(known)] or np.nan)),
+            "simulated": float(np.mean(scores[len(known) :])),
+            "wrong counts": sum(case.n_latent not in (None, fit.drivers) for case, fit in pairs),
+            "other graphs": sum(not np.array_equal(one.graph, fit.graph) for one, fit in twins),
+            "other steps": sum(one.steps != fit.steps for one, fit in twins),
+            "× time": sum(fit.seconds for fit in fits) / sum(one.seconds for one in usual),
         }
 
 
@@ -342,6 +352,7 @@ SUITES: dict[str, Callable[[Setting], Iterator[Row]]] = {
         leaders,
         stability,
         thresholds,
+        preparation,
         variants,
         prediction,
         comparisons,

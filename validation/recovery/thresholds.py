@@ -1,7 +1,7 @@
-"""What the fit loses without each threshold of its selection."""
+"""What the fit loses without each threshold of its selection and of its preparation."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest.mock import patch
 
@@ -11,7 +11,7 @@ from slgm_cvx.estimator import estimator
 from slgm_cvx.estimator.plan import Plan, checked_plan
 
 #: For each field of `SelectionSettings`, a value at which its rule does nothing.
-WITHOUT: dict[str, Any] = {
+SELECTION: dict[str, Any] = {
     "least_lag_share": 0,
     "edges.edge_sizes": (100,),
     "edges.edge_decays": (0.5,),
@@ -34,19 +34,59 @@ WITHOUT: dict[str, Any] = {
     "drivers.least_edge_chance": 0,
     "drivers.values_per_coefficient": 1,
 }
+#: The same for `PreparationSettings`. Its other fields are levels of tests, or limits on sizes.
+PREPARATION: dict[str, Any] = {
+    "damage.most_damaged": 1,
+    "damage.chance_repeats": 1,
+    "damage.least_stuck": 2,
+    "damage.jump_margin": 1,
+    "damage.further_jumps": 1,
+    "damage.abrupt_share": 0,
+    "scale.least_log_gain": 0,
+    "scale.log_tolerance": 0,
+    "scale.least_dependence_kept": 0,
+    "mean.slow_surcharge": 0,
+    "mean.shortest_drift": 2,
+    "mean.least_cycles": 2,
+    "nearly_white_share": 0,
+    "coloured_share": 0,
+    "em_rounds": 1,
+    "short_trial": 0,
+    "noise_floor": 1e-9,
+    "stop_band_level": 1,
+    "least_stop_band": 0,
+    "tolerated_inflation": 1,
+    "student_rounds": 1,
+    "reference_noise": 1,
+}
 
 
-def fitted_without(name: str | None, series: Array) -> tuple[Array, int, float]:
-    """The graph, the number of drivers and the processor time. None leaves all as it is."""
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a fit found, the names of the steps that it took by itself, and its processor time."""
+
+    graph: Array
+    drivers: int
+    steps: list[str]
+    seconds: float
+
+
+def fitted_without(name: str | None, series: Array) -> Outcome:
+    """The fit without the threshold `name`. None leaves all as it is."""
 
     def changed_plan(*arguments: Any) -> Plan:
         plan = checked_plan(*arguments)
-        return replace(plan, selection=_with(plan.selection, name, WITHOUT[name])) if name else plan
+        if name in SELECTION:
+            return replace(plan, selection=_with(plan.selection, name, SELECTION[name]))
+        if name in PREPARATION:
+            return replace(plan, preparation=_with(plan.preparation, name, PREPARATION[name]))
+        return plan
 
     started = time.process_time()
     with patch.object(estimator, "checked_plan", changed_plan):
         model = LatentGraphicalModel(progress=False).fit(series)
-    return model.adjacency_, model.n_latent_, time.process_time() - started
+    steps = model.steps_["step"].tolist()
+    return Outcome(model.adjacency_, model.n_latent_, steps, time.process_time() - started)
 
 
 def _with(settings: Any, path: str, value: Any) -> Any:
