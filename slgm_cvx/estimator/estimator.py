@@ -151,7 +151,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     stability_
         The least overlap (Jaccard's index) of the graph with a near tie's, or with 1% fewer rows.
     dispersion_
-        How many times more the model leaves unexplained than chance would; 1 for a good fit.
+        The Box–Pierce statistic of the residuals over its 1% critical value; 1 for a good fit.
     var_coefficients_, noise_covariance_
         A stable VAR in the data's units, of shapes (lags, m, m) and (m, m).
     covariance_, precision_

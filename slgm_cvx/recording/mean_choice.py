@@ -102,8 +102,8 @@ def _best_term(
         return [judge.excess(mean.residuals, one) for mean, one in fits]
 
     shares = pool.shares(len(candidates), sum(map(np.size, filled)), cached=True)
-    gains = np.nan_to_num(np.concatenate([[0], *pool.each(excesses, shares)]))
-    return [None, *candidates][int(gains.argmax())]
+    scores = np.nan_to_num(np.concatenate([[0], *pool.each(excesses, shares)]))
+    return [None, *candidates][int(scores.argmax())]
 
 
 def _term_text(name: str, terms: Terms, cycles: list[Cycle], rate: float | None) -> str:
@@ -156,8 +156,8 @@ class _Likelihood:
         scores = np.nan_to_num(rows) / np.sqrt(self._variances * self._counts)
         levels, axes = np.linalg.eigh(scores.T @ scores)
         # ZCA whitening changes the channels least. The ridge avoids amplifying weak directions.
-        gains = 1 / np.sqrt(levels + 0.05 + len(levels) / len(rows))
-        self._whitener = from_eigenpairs(gains, axes) / np.sqrt(self._variances)[:, None]
+        scales = 1 / np.sqrt(levels + 0.05 + len(levels) / len(rows))
+        self._whitener = from_eigenpairs(scales, axes) / np.sqrt(self._variances)[:, None]
         # BIC's penalty is counted once per subject, which keeps the order low. A higher one would
         # fit the notches that removing a term leaves in each subject's spectrum, and so favour it.
         self._lag_penalty = subjects * np.log(np.maximum(self._counts / subjects, 2))

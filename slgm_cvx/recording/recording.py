@@ -226,7 +226,8 @@ class Recording:
             ends = dates[np.unique([first, min(first + count, len(dates)) - 1])]
             rows += f" ({' to '.join(date_texts(ends, dates))})"
         name = self.trial_names[trial] if self.trial_names else f"trial {trial}"
-        return rows + (f" of {name}" if self._origins[-1][0] else "")
+        has_several = self._origins[-1][0] or self.source.starts[1:]
+        return rows + (f" of {name}" if has_several else "")
 
     def span(self, first: int, last: int) -> str:
         """As `place`, for the rows from `first` to before `last`, counted through all trials."""

@@ -85,10 +85,11 @@ def _finished(run: Run, pool: Workers, start: Solution | None) -> Solution:
     """The run's Solution, after running the ADMM if the earlier methods have not ended the run."""
     problem = run.form.problem
     if (needed := admm_bytes(problem.n_channels, problem.order, problem.period)) > memory_limit():
-        return run.finish(
+        advice = (
             f"The descent was too slow, and the ADMM would need about {in_gigabytes(needed)} of "
             "memory: use fewer channels, or raise SLGM_MEMORY_LIMIT_GB."
         )
+        return run.finish(None if run.status else advice)
     if not run.status:
         _iterate(run, pool, _reached(run) or start if "descent" in run.methods else start)
     if not run.dual and run.status != Status.UNBOUNDED and run.iterations < _DUAL_SEARCH:

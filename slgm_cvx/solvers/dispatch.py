@@ -278,9 +278,10 @@ def _solved(
 
 
 def _check_options(problem: Problem, given: dict[str, Any]) -> None:
-    for name, kind in (("settings", PaperSettings), ("warm_start", Solution)):
-        if name in given and not isinstance(given[name], kind | Estimate):
-            raise TypeError(f"{name} must be a {kind.__name__}, not {type(given[name]).__name__}")
+    for name, kinds in {"settings": (PaperSettings,), "warm_start": (Solution, Estimate)}.items():
+        if name in given and not isinstance(given[name], kinds):
+            kind = kinds[0].__name__
+            raise TypeError(f"{name} must be a {kind}, not {type(given[name]).__name__}")
     integer(given.get("threads", 1), "threads", minimum=1)
     if "callback" in given and not callable(given["callback"]):
         raise TypeError(f"callback must be callable, not {type(given['callback']).__name__}")

@@ -30,6 +30,9 @@ LEAST_GAP = 1e-14
 _NEAR_ROUNDING = 1e-12
 _PATIENCE = 200
 LEAST_TARGET = 1e-13
+#: The sweeps depend on the order of the channels, and L-BFGS amplifies rounding errors. Either
+#: leaves a trace as large as the distance from the optimum, so neither stops at a looser tolerance.
+LOOSEST_TOL = 1e-5
 _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
     "positive definite at this period. Raise the period or the penalties, lower the order, or "

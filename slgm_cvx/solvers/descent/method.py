@@ -24,7 +24,7 @@ from slgm_cvx.solvers.descent.objective import (
     new_columns,
     primal_point,
 )
-from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.run import LOOSEST_TOL, Run
 
 #: From a run, the symbol of Σ and the blocks of S and G, to better blocks if it finds any.
 Improver = Callable[[Run, Array, Array, Array], tuple[Array, Array] | None]
@@ -33,9 +33,6 @@ _MEMORY = 8
 _HALVINGS = 25
 # Down to this tolerance, single precision is enough to steer by.
 _SINGLE_TOL = 1e-5
-# L-BFGS amplifies rounding errors until they are as large as its distance from the optimum. So it
-# goes as far as this tolerance needs, even if a looser one is asked for.
-_LOOSEST_TOL = 1e-5
 # New columns are sought after each round of iterations. A round that gains more than this share of
 # what the last one did is a setback, and so is a certificate that is no better than the last.
 _ROUND = 8
@@ -72,7 +69,7 @@ def descend(
     form = run.form
     descent, allowed = _Descent(form, start, run.target), run.target * form.channels
     # The gap falls with the decrement, so a certificate is sought only when it may succeed.
-    promising = min(run.target, _LOOSEST_TOL) * form.channels / (30 if form.grid.order else 3)
+    promising = min(run.target, LOOSEST_TOL) * form.channels / (30 if form.grid.order else 3)
     far = _FAR * promising
     if certifies and form.grid.order and descent.point.precision.is_sparse:
         promising /= _STEPS_PER_CERTIFICATE

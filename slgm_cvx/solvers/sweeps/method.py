@@ -13,13 +13,10 @@ from slgm_cvx.core.entropy import autoregressive_symbol
 from slgm_cvx.core.scaling import StandardForm
 from slgm_cvx.core.solution import Solution
 from slgm_cvx.core.workers import Workers
-from slgm_cvx.solvers.run import Run
+from slgm_cvx.solvers.run import LOOSEST_TOL, Run
 
 # Smaller problems are solved in less time than it takes to load the compiled code.
 _LEAST_CHANNELS = 64
-# The channels' order leaves a trace as large as the distance from the optimum. So the sweeps go as
-# far as this tolerance needs, even if a looser one is asked for.
-_LOOSEST_TOL = 1e-5
 # Progress is slow if so many sweeps do not halve the change in Σ.
 _PATIENCE = 6
 _MOST_SETBACKS = 2
@@ -109,7 +106,7 @@ class Sweeps:
         """S and G after as many sweeps as the run's target needs, or while they go quickly."""
         self.start(covariance, sparse, factor)
         run.methods.append("sweeps")
-        enough = _SETTLED * min(run.target, _LOOSEST_TOL) * self._form.channels
+        enough = _SETTLED * min(run.target, LOOSEST_TOL) * self._form.channels
         while (change := self.advance()) < np.inf:
             run.iterations += 1
             if run.status or change <= enough or self.is_slow(patience=2):
@@ -130,7 +127,7 @@ def sweep_channels(run: Run, pool: Workers, start: Solution | None) -> None:
         return
     sweeps = Sweeps(form)
     sweeps.start(*first, np.empty((*form.lags.shape[:2], 0)))
-    allowed = min(run.target, _LOOSEST_TOL) * form.channels
+    allowed = min(run.target, LOOSEST_TOL) * form.channels
     # The gap falls with the change, so a certificate is sought only when it may succeed.
     promising, setbacks = allowed, 0
     run.methods.append("sweeps")
