@@ -94,7 +94,8 @@ class Evidence:
     threshold, prior
         The threshold for misspecification and the prior, whether given or estimated.
     consistent
-        With several subjects, the log-odds that the edge holds across them.
+        The log-odds that the edge holds across subjects, or without the correction for short
+        trials, whichever is lower. Infinite if neither applies.
     """
 
     log_odds: Array
@@ -180,6 +181,14 @@ def search_graph(
         across = of_pairs(scores, corrected) / np.sqrt(sample.inconsistency[p, q, None])
         odds = _weigh(own, across, graph, evidence.threshold, prior, settings).log_odds
         evidence = replace(evidence, consistent=odds)
+    if sample.unbiasing is not None:
+        # The correction for short trials can magnify noise far beyond its estimated variance, and
+        # the bias that it removes can also look like an edge. So an edge must show either way.
+        raw = Sample(sample.trials, np.ones(graph.shape), sample.floor, sample.known, sample.unseen)
+        odds = search_graph(
+            raw, order, settings, fit, start=graph, threshold=Threshold(0, 0)
+        ).log_odds
+        evidence = replace(evidence, consistent=np.minimum(evidence.consistent, odds))
     return replace(evidence, scores=of_pairs(scores, plain))
 
 

@@ -95,6 +95,16 @@ def test_short_trials_are_not_biased(name):
     assert means["edge found"] - means["a false edge"] >= 0.8
 
 
+def test_the_correction_of_a_persistent_panel_makes_no_edge():
+    rng, coefficients = np.random.default_rng(3), 0.6 * np.eye(12)
+    coefficients[[1, 3, 5, 7], [0, 2, 4, 6]] = 0.5
+    waves = rng.standard_normal((300, 55, 12))
+    for step in range(1, 55):
+        waves[:, step] += waves[:, step - 1] @ coefficients.T
+    model = LatentGraphicalModel().fit(waves[:, 50:] + rng.standard_normal((300, 1, 12)))
+    assert np.argwhere(np.triu(model.adjacency_)).tolist() == [[0, 1], [2, 3], [4, 5], [6, 7]]
+
+
 def test_one_persons_days_have_the_true_autoregression():
     trials, truth = short_trials(np.random.default_rng(0), 1, 600, 3)
     model = LatentGraphicalModel().fit(trials, groups=np.zeros(600))
