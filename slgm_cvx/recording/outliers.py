@@ -163,8 +163,7 @@ def _jumps(trial: Array, settings: DamageSettings) -> list[int]:
         for index in range(1, len(limits) - 1):
             limits[index] = split(limits[index - 1], limits[index + 1])[1]
         merits = _merits(white, present, limits, settings)
-        # If one jump is significant, the others need only a share of the critical value.
-        if merits.max() >= 1 and merits.min() >= settings.further_jumps:
+        if merits.min() >= 1:
             break
         # The weakest is dropped, and with it all that are far below the critical value.
         kept = merits > max(merits.min(), 0.3)
@@ -254,6 +253,6 @@ def _merits(series: Array, present: Array, limits: list[int], settings: DamageSe
         usual *= np.maximum(power / variances, 1)
         surprise = ((jump + steps(row, width)) ** 2 / (usual + 1e-12)) @ present**2
         at_once = 1 + steps(row, 4) @ jump / max(jump @ jump, 1e-12)
-        needed = settings.jump_margin * chdtri(channels, settings.level / length)
+        needed = chdtri(channels, settings.level / length)
         merits.append(surprise / needed * (1 if at_once >= settings.abrupt_share else 1e-3))
     return np.array(merits)

@@ -64,10 +64,6 @@ class DamageSettings:
     #: The fewest rows between two jumps in level, and the most jumps in a trial.
     least_run: int = 24
     most_jumps: int = 20
-    #: A jump's test statistic must be this many times the χ² critical value.
-    jump_margin: float = 1.5
-    #: If one jump passes that test, the others need only this share of its threshold.
-    further_jumps: float = 0.5
     #: The share of a jump that must show between the means of the four rows before and after it.
     abrupt_share: float = 0.6
 
@@ -107,7 +103,7 @@ class MeanSettings:
     #: and the shortest period that counts as drift.
     shortest_drift: float = 50
     #: The fewest repeats of a cycle, its most harmonics, and the longest integer period tried.
-    least_cycles: int = 4
+    least_cycles: int = 2
     most_harmonics: int = 100
     longest_whole_cycle: int = 400
 
@@ -130,6 +126,7 @@ class PreparationSettings:
     #: The rows that a trial needs for each lag of that filter, since each lag drops one row.
     rows_per_tap: int = 10
     #: If the median R² of the channels' filters is below this, only coloured channels are filtered.
+    #: Filters that remove so little would only raise the order that the model needs.
     nearly_white_share: float = 0.1
     #: A channel whose past explains this share of its variance is strongly coloured.
     coloured_share: float = 0.5

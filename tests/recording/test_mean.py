@@ -18,6 +18,7 @@ MEANS = {
     "weekly": ("cycles", np.array([2, 1, 0, 0, 0.5, -1, -2.5])[STEPS % 7], "7 rows"),
     "profile": ("cycles", PROFILE[STEPS % 24], "24 rows"),
     "odd": ("cycles", 2 * np.sin(2 * np.pi * STEPS / 28.8 + np.arange(6)), "28.8 rows"),
+    "few": ("cycles", 2 * np.sin(2 * np.pi * STEPS / 450) * [1, -1, 1, 1, -1, 1], "a cycle of 4"),
     "hum": ("cycles", 3 * np.sin(2 * np.pi * STEPS * 50 / 256), "(50 Hz)"),
     "trend": ("trend", STEPS / 800 * [1, 0, 1, 0, 0, 1], "'a', 'c', 'f'"),
 }

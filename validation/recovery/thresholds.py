@@ -34,30 +34,24 @@ SELECTION: dict[str, Any] = {
     "drivers.least_edge_chance": 0,
     "drivers.values_per_coefficient": 1,
 }
-#: The same for `PreparationSettings`. Its other fields are levels of tests, or limits on sizes.
+#: The same for `PreparationSettings`. Its other fields are levels of tests, sizes and counts.
 PREPARATION: dict[str, Any] = {
     "damage.most_damaged": 1,
     "damage.chance_repeats": 1,
     "damage.least_stuck": 2,
-    "damage.jump_margin": 1,
-    "damage.further_jumps": 1,
     "damage.abrupt_share": 0,
     "scale.least_log_gain": 0,
     "scale.log_tolerance": 0,
     "scale.least_dependence_kept": 0,
     "mean.slow_surcharge": 0,
     "mean.shortest_drift": 2,
-    "mean.least_cycles": 2,
     "nearly_white_share": 0,
     "coloured_share": 0,
     "em_rounds": 1,
     "short_trial": 0,
-    "noise_floor": 1e-9,
     "stop_band_level": 1,
     "least_stop_band": 0,
     "tolerated_inflation": 1,
-    "student_rounds": 1,
-    "reference_noise": 1,
 }
 
 
@@ -71,7 +65,7 @@ class Outcome:
     seconds: float
 
 
-def fitted_without(name: str | None, series: Array) -> Outcome:
+def fitted_without(name: str | None, series: Array, **parameters: Any) -> Outcome:
     """The fit without the threshold `name`. None leaves all as it is."""
 
     def changed_plan(*arguments: Any) -> Plan:
@@ -84,7 +78,7 @@ def fitted_without(name: str | None, series: Array) -> Outcome:
 
     started = time.process_time()
     with patch.object(estimator, "checked_plan", changed_plan):
-        model = LatentGraphicalModel(progress=False).fit(series)
+        model = LatentGraphicalModel(progress=False, **parameters).fit(series)
     steps = model.steps_["step"].tolist()
     return Outcome(model.adjacency_, model.n_latent_, steps, time.process_time() - started)
 
