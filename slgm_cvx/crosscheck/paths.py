@@ -108,17 +108,17 @@ def check_instance(problem: Problem, tol: float = OBJECTIVE_TOL) -> Outcome:
 def _check_wide(outcome: Outcome, problem: Problem, tol: float) -> Outcome:
     """CVXPY is too slow here, and the sweeps and the descent are compared with the plain ADMM.
 
-    If the default solver used neither, it is that same ADMM, and the audit is the only check.
+    If the default solver is that same ADMM, the two answers are one, and the audit is its check.
     """
-    reference = solution = solve(problem, tol=tol / 2, threads=1)
-    if {"sweeps", "descent", "components"} & set(solution.methods):
-        reference = solve_by_admm(Run(problem, "admm", tol / 2, DEFAULT_MAX_ITER))
+    reference = solve_by_admm(Run(problem, "admm", tol / 2, DEFAULT_MAX_ITER))
+    solution = solve(problem, tol=tol / 2, threads=1)
     outcome.iterations, outcome.methods = solution.iterations, solution.methods
     outcome.unbounded = reference.status is Status.UNBOUNDED
     outcome.has_edges, outcome.has_low_rank = bool(solution.edges), bool(solution.low_rank.any())
     outcome.disagreements += [f"admm: {one}" for one in _proven(audit(reference).failures)]
-    if reference is not solution:
-        _check_generic(outcome, "default", reference, solution, None, tol)
+    _check_generic(outcome, "default", reference, solution, None, tol)
+    if np.array_equal(solution.sparse, reference.sparse):
+        outcome.pairs = outcome.undecided = 0
     return outcome
 
 
