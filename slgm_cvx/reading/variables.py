@@ -1,7 +1,7 @@
 """The variables of an HDF5 or MATLAB file, with the fields of structs as their own."""
 
 import io
-import re
+import struct
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,18 +10,24 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.reading.guards import check_unpacked, matlab_bytes, required
 
-# Version 4 starts with five integers in either byte order, and then with a variable's name.
-_MATLAB = (
-    rb"MATLAB.{120}(IM|MI)"
-    rb"|([\x00-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)[A-Za-z_]\w*\0"
-)
 # What NetCDF writes where nothing was stored. The CF conventions exempt single bytes.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), int(9.969209968386869e36))
 
 
 def is_matlab(data: bytes) -> bool:
-    return bool(re.match(_MATLAB, data, re.S))
+    return (data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI")) or _is_version_4(data)
+
+
+def _is_version_4(data: bytes) -> bool:
+    """Whether the file starts as version 4 does: with a type code, a shape, a flag and a name."""
+    for order, least in (("<", 0), (">", 1000)) if len(data) > 22 else ():
+        code, rows, columns, imaginary, length = struct.unpack_from(f"{order}5I", data)
+        name = data[20 : 20 + length]
+        named = name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
+        if least <= code <= least + 52 and imaginary < 2 and named and rows * columns < len(data):
+            return True
+    return False
 
 
 def matlab_variables(data: bytes, *, squeezed: bool = True) -> dict[str, Any]:
