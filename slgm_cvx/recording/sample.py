@@ -65,6 +65,13 @@ class Sample:
         return self._lags[0][: order + 1]
 
     @cached_property
+    def uncorrected(self) -> "Sample":
+        """The same rows, without the correction for short trials or any inflation of variances."""
+        return Sample(
+            self.trials, np.ones(self.inflation.shape), self.floor, self.known, self.unseen
+        )
+
+    @cached_property
     def _principal(self) -> tuple[float, Array]:
         variances, components = np.linalg.eigh(self.lags(0)[0])
         return float(variances[0]), components[:, -1].copy()

@@ -184,10 +184,8 @@ def search_graph(
     if sample.unbiasing is not None:
         # The correction for short trials can magnify noise far beyond its estimated variance, and
         # the bias that it removes can also look like an edge. So an edge must show either way.
-        raw = Sample(sample.trials, np.ones(graph.shape), sample.floor, sample.known, sample.unseen)
-        odds = search_graph(
-            raw, order, settings, fit, start=graph, threshold=Threshold(0, 0)
-        ).log_odds
+        raw, none = sample.uncorrected, Threshold(0, 0)
+        odds = search_graph(raw, order, settings, fit, start=graph, threshold=none).log_odds
         evidence = replace(evidence, consistent=np.minimum(evidence.consistent, odds))
     return replace(evidence, scores=of_pairs(scores, plain))
 
