@@ -16,7 +16,8 @@ from slgm_cvx.solvers.directions import Directions, directions_of
 
 # The period, which is the number of frequencies, is doubled up to this multiple of its default.
 _LONGEST_MULTIPLE = 32
-_ALIGNMENTS = 20
+# The rounds of rotation and least squares that fit a filter to the drivers' frequency response.
+_ALIGNMENTS = 30
 # A floor on each driver's initial eigenvalue, since a zero column of G is a stationary point.
 _LEAST_SHARE = 0.02
 
@@ -157,17 +158,28 @@ def factor_of(directions: Directions, count: int) -> Array:
 def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
     """The filter of lags 0..n whose response is nearest to `root`, up to a rotation per frequency.
 
-    Procrustes rotations alternate with least squares, starting from a pure delay of each length.
+    Procrustes rotations alternate with least squares, with Nesterov's momentum. They need a good
+    start, since they cannot undo a rotation that winds around the circle of frequencies.
     """
-    # The first loadings are the leading eigenvectors of the mean of `root` times its adjoint.
-    weighted = root * np.sqrt(grid.weights)[:, None, None]
-    axes = np.linalg.svd(np.hstack([*weighted.real, *weighted.imag]), full_matrices=False)[0]
-    loadings, found = axes[:, root.shape[2] - 1 :: -1], []
-    for delay in np.eye(grid.order + 1):
-        taps = delay[:, None, None] * loadings
-        for _ in range(_ALIGNMENTS):
-            left, _, right = np.linalg.svd(adjoint(root) @ combine(grid.phases, taps))
-            taps = grid.taps(root @ (left @ right))
-        found.append(taps)
-    nearest: Array = max(found, key=lambda taps: np.vdot(taps, taps))
-    return nearest
+    taps = last = _filter_in_span(grid, root)
+    for step in range(_ALIGNMENTS if grid.order else 1):
+        ahead = taps + max(step - 1, 0) / (step + 2) * (taps - last)
+        left, _, right = np.linalg.svd(adjoint(root) @ combine(grid.phases, ahead))
+        last, taps = taps, grid.taps(root @ (left @ right))
+    return taps
+
+
+def _filter_in_span(grid: FrequencyGrid, root: Array) -> Array:
+    """A filter of lags 0..n whose response lies most nearly in the column space of `root`.
+
+    This is the subspace method of blind identification (Moulines et al., 1995). Each column is
+    removed from `root` before the next is found, or that could be a delayed copy of it.
+    """
+    columns, waves = [], grid.phases.conj() * np.sqrt(grid.weights)[:, None]
+    while root.shape[2]:
+        bases = np.hstack(list(map(np.kron, waves[:, :, None], np.linalg.qr(root)[0])))
+        axes = np.linalg.svd(np.hstack([bases.real, bases.imag]), full_matrices=False)[0]
+        columns.append(axes[:, 0].reshape(grid.order + 1, -1, 1))
+        weights = np.linalg.pinv(root) @ combine(grid.phases, columns[-1])
+        root = root @ np.linalg.qr(weights, "complete")[0][:, :, 1:]
+    return np.dstack(columns)

@@ -6,13 +6,16 @@ import pytest
 from scipy.spatial.distance import squareform
 
 from slgm_cvx import Problem, sample_lags, solve
+from slgm_cvx.core.circulant import factor_blocks
+from slgm_cvx.core.solution import Estimate
 from slgm_cvx.recording.sample import Sample
 from slgm_cvx.refit.final import certified_refit, maximise_likelihood
 from slgm_cvx.refit.likelihood import Likelihood
 from slgm_cvx.refit.settings import RefitSettings
-from slgm_cvx.refit.structure import Structure, periods, structure_of
+from slgm_cvx.refit.structure import Structure, factor_of, periods, structure_of
 from slgm_cvx.selection.criterion import dispersion
 from slgm_cvx.simulate import random_model
+from slgm_cvx.solvers.directions import directions_of
 from tests.support import dense, dense_from_symbol, first_blocks, standardised
 
 TRUTH = random_model(5, 1, n_edges=2, n_latent=1, seed=3)
@@ -163,3 +166,18 @@ def test_the_preconditioner_multiplies_by_the_precision_on_both_sides(order, edg
     expected = grid.band(precision @ grid.symbol(change) @ precision) * blank.support
     found = likelihood.structure(likelihood.preconditioned(point, slope)).sparse
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("lags_of_drivers", [(2,), (2, 2), (0, 2), (0, 0), (3, 1, 3)], ids=str)
+def test_the_drivers_filter_is_recovered_from_its_low_rank_part(lags_of_drivers):
+    rng, count = np.random.default_rng(0), len(lags_of_drivers)
+    for _ in range(10):
+        factor = rng.standard_normal((4, 12, count))
+        factor *= np.arange(4)[:, None, None] <= np.array(lags_of_drivers)
+        low_rank = factor_blocks(factor)
+        sparse = low_rank.copy()
+        sparse[0] += 20 * np.eye(12)
+        problem = Problem(sparse, 24, sparse_penalty=1, rank_penalty=1)
+        directions = directions_of(Estimate(sparse, factor, problem, 0 * sparse), count)
+        found = factor_blocks(factor_of(directions, count))
+        assert np.linalg.norm(found - low_rank) < 0.01 * np.linalg.norm(low_rank)
