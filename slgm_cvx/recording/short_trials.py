@@ -3,6 +3,10 @@
 A trial of b rows has only b − j products at lag j, and subtracting a subject's sample mean biases
 the lags further (Nickell's bias). So they are averaged over complete windows of rows, and the
 subjects' true means are treated as missing values, by the EM algorithm on a vector autoregression.
+
+With few rows for each subject, that autoregression is barely identified, and noise would drive it
+to a unit root. So it is shrunk toward one in which no channel's past predicts another channel, and
+all have the same autocorrelations, as by the Minnesota prior.
 """
 
 from dataclasses import dataclass, replace
@@ -26,13 +30,13 @@ _MOST_TAKEN = 0.85
 class Centred:
     """Trials less the best estimates of their subjects' means, and the subject of each.
 
-    `magnifier` turns a small change in the symmetric part of their `window_lags` into the change
-    that EM makes of it. It has a row and a column for each lag of the working autoregression.
+    The two `magnifiers` turn small changes in the symmetric and in the antisymmetric part of their
+    `window_lags` into the changes that EM makes of them. Each has a row and a column for each lag.
     """
 
     trials: list[Array]
     owners: Array
-    magnifier: Array
+    magnifiers: Array
 
 
 def unbiased(
@@ -46,24 +50,18 @@ def unbiased(
     # With only two rows for each subject, its mean and the autocorrelation are not identified.
     is_identified = order and sample.length > 2.5 * (owners.max() + 1)
     if len(lengths) < 2 or not is_identified or typical > settings.short_trial:
-        return sample, Centred(sample.trials, owners, np.eye(order + 1))
+        return sample, Centred(sample.trials, owners, np.stack([np.eye(order + 1)] * 2))
 
-    rounds, lags = _Rounds.of(sample, owners, order), sample.lags(order).copy()
+    rounds, lags = _Rounds.of(sample, owners, order, settings), sample.lags(order).copy()
     diagonals(lags)[0] += rounds.ridge
-    following, means, uncertainty = rounds.after(lags)
+    following, means, uncertainty = rounds.after(lags, lags)
     for _ in range(_MOST_ROUNDS):
         if np.abs(following - lags).max() < 1e-5:
             break
         try:
-            lags, (following, means, uncertainty) = following, rounds.after(following)
+            lags, (following, means, uncertainty) = following, rounds.after(following, following)
         except np.linalg.LinAlgError:  # no process has those lags
             break
-    # Differentiate one round of EM numerically, changing all channels' autocovariances alike.
-    changes = 1e-4 * np.eye(order + 1)[:, :, None, None] * np.eye(sample.channels)
-    changes[:, 0] += 2 * changes.sum(axis=1) * (np.arange(order + 1) > 0)[:, None, None]
-    moved = [rounds.after(lags + one)[0] - following for one in changes]
-    before, after = (diagonals(np.array(one)).mean(axis=2).T for one in (changes, moved))
-    magnifier = before @ np.linalg.pinv(before - after, rtol=1e-3)
 
     # At higher lags, the products that the trials lack are taken from the autoregression.
     trials = [trial - means[owner] for trial, owner in zip(sample.trials, owners, strict=True)]
@@ -77,7 +75,7 @@ def unbiased(
     change *= _affordable_share(sample, change, order)
     inflation = sample.inflation / shares[order].item()
     return replace(sample, unbiasing=change, inflation=inflation), Centred(
-        trials, owners, magnifier
+        trials, owners, rounds.magnifiers(lags)
     )
 
 
@@ -107,6 +105,7 @@ class _Rounds:
     For the order n and j < n, `sums`[j] adds up the first j + 1 rows of each subject's trials, and
     `sums`[n] all its windows of n + 1 rows. `counts` has their numbers by subject and j. `products`
     is the Gram matrix of those windows. `unseen` is what missing values and noise add to the lags.
+    `shrinkage` is the weight of the prior.
     """
 
     sums: list[Array]
@@ -114,9 +113,12 @@ class _Rounds:
     products: Array
     unseen: Array
     ridge: float
+    shrinkage: float
 
     @classmethod
-    def of(cls, sample: Sample, owners: Array, order: int) -> "_Rounds":
+    def of(
+        cls, sample: Sample, owners: Array, order: int, settings: PreparationSettings
+    ) -> "_Rounds":
         count, channels = owners.max() + 1, sample.channels
         sums, counts = [], np.zeros((count, order + 1))
         for past in range(order + 1):
@@ -128,10 +130,18 @@ class _Rounds:
             counts[:, past] = np.bincount(labels, minlength=count)
         ridge = 1e-6 + ((order + 1) * channels / len(windows)) ** 2
         unseen = sample.lags(order) - pooled_lags(sample.trials, order)
-        return cls(sums, counts, windows.T @ windows, unseen, ridge)
+        shrinkage = 1 / (1 + len(windows) * settings.cross_lag_variance / channels**2)
+        return cls(sums, counts, windows.T @ windows, unseen, ridge, shrinkage)
 
-    def after(self, lags: Array) -> tuple[Array, Array, Array]:
-        """The lags after one round, each subject's mean, and the mean covariance of its error."""
+    def after(self, lags: Array, prior_from: Array) -> tuple[Array, Array, Array]:
+        """The lags after one round, each subject's mean, and the mean covariance of its error.
+
+        The prior has the mean autocorrelations of the lags `prior_from`. Raises LinAlgError unless
+        some process has these `lags`.
+        """
+        np.linalg.cholesky(block_toeplitz(lags))
+        correlations = (diagonals(prior_from) / np.diag(prior_from[0])).mean(axis=1)
+        lags = lags + self.shrinkage * (correlations[:, None, None] * lags[0] - lags)
         channels, information, scores = lags.shape[1], [], 0
         for past, sums in enumerate(self.sums):
             process = levinson(lags[: past + 1])
@@ -149,6 +159,27 @@ class _Rounds:
         following += (uncertainty + uncertainty.T) / 2 + self.unseen
         diagonals(following)[0] += self.ridge
         return following, means, uncertainty
+
+    def magnifiers(self, lags: Array) -> Array:
+        """(I − J)⁻¹, for the numerical derivative J of a round, averaged over the channels.
+
+        The prior's autocorrelations stay fixed, as they would under a change in one pair.
+        """
+        following, found = self.after(lags, lags)[0], []
+        # Lag 0 is symmetric. It rises with each other lag, so that the lags stay definite.
+        symmetric, antisymmetric = np.eye(len(lags)), np.diag(np.arange(len(lags)) > 0) * 1.0
+        symmetric[0, 1:] = 2
+        for before, axis in (
+            (symmetric, np.eye(len(lags[0]))),
+            (antisymmetric, lags[1] - lags[1].T),
+        ):
+            axis = axis / (np.linalg.norm(axis) or 1)
+            moved = [
+                self.after(lags + 1e-4 * np.multiply.outer(one, axis), lags)[0] for one in before.T
+            ]
+            after = 1e4 * np.tensordot(np.subtract(moved, following), axis).T
+            found.append(before @ np.linalg.pinv(before - after, rtol=1e-3))
+        return np.array(found)
 
     @cached_property
     def _designs(self) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ from slgm_cvx.solvers.dispatch import estimate_quietly, solve_quietly
 Result = TypeVar("Result", bound=Solution | Estimate)
 
 
-def noise_penalties(length: int, channels: int, order: int) -> tuple[float, float]:
+def noise_penalties(length: float, channels: int, order: int) -> tuple[float, float]:
     """Sparse and rank penalties just above the sampling noise of standardised, white channels."""
     extreme = np.sqrt(2 * np.log(max(channels**2 / 2, 1)))
     sparse = 0.8 * (2 * order + 2) + 0.6 * np.sqrt(2 * order + 4) * extreme
@@ -151,7 +151,7 @@ class Round:
 
 def penalty_levels(sample: Sample, order: int, settings: DriverSettings) -> tuple[float, float]:
     """The sparse and rank penalties before reweighting, just high enough to keep out noise."""
-    sparse = noise_penalties(sample.length, sample.channels, order)[0]
+    sparse = noise_penalties(sample.length / sample.inflation.mean(), sample.channels, order)[0]
     return sparse, settings.rank_margin * noise_ratio(sample, order)
 
 

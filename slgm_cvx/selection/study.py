@@ -68,7 +68,7 @@ def study_warnings(count: int, study: Study, settings: StudySettings) -> list[st
 def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[Sample, Spread]:
     """The sample with variances inflated for the differences between subjects, and the `Spread`."""
     sample, least = study.sample, study.sample.inflation[None]
-    if not (weight := study.weight(settings)) or len(study.centred.magnifier) < 2:
+    if not (weight := study.weight(settings)) or study.centred.magnifiers.shape[1] < 2:
         return sample, Spread(least, np.inf)
     shared, size = _SharedVar.of(study), study.size
     subjects: list[list[Array]] = [[] for _ in range(study.centred.owners.max() + 1)]
@@ -86,8 +86,8 @@ def across_subjects(study: Study, settings: StudySettings, pool: Pool) -> tuple[
     raised = np.maximum(ratios, 1) ** weight
     inflation = least[0] * typical**weight
     own = np.maximum(_of_pairs(shared.scores, least, raised, spread.freedom) / inflation, 1)
-    # Errors in the subjects' means shift p → q and q → p alike, so their difference is more exact.
-    alike = np.median((covariances / np.sqrt(variances * variances.mT + 1e-300))[:, pairs], axis=1)
+    # Errors in the subjects' means correlate the estimates of p → q and q → p.
+    alike = np.median((covariances * study.amplification**2 / least)[:, pairs], axis=1) / typical
     inflation *= np.where(pairs, _symmetry_factor(shared.scores, weight * alike[1:]), 1)
 
     variation = settings.least_consistency * weight * size * (typical - 1) * least.mean()
@@ -113,7 +113,7 @@ def _of_pairs(scores: Array, least: Array, raised: Array, freedom: float) -> Arr
 
 def _symmetry_factor(scores: Array, correlations: Array) -> Array:
     """Each pair's sum of squares divided by its Mahalanobis form, as p → q and q → p correlate."""
-    shared = np.r_[0, correlations.clip(0, _MOST_ALIKE)][:, None, None]
+    shared = np.r_[0, correlations.clip(-_MOST_ALIKE, _MOST_ALIKE)][:, None, None]
     forms = (scores**2 - shared * scores * scores.mT) / (1 - shared**2)
     factors: Array = (_pair_sums(scores**2) + 1) / (_pair_sums(forms) + 1)
     return factors
@@ -141,11 +141,11 @@ class _SharedVar:
     past_precision: Array
     mean: Array
     length: int
-    magnifier: Array
+    magnifiers: Array
 
     @classmethod
     def of(cls, study: Study) -> "_SharedVar":
-        sample, order = study.sample, len(study.centred.magnifier) - 1
+        sample, order = study.sample, study.centred.magnifiers.shape[1] - 1
         lags = sample.lags(order).copy()
         diagonals(lags)[0] += 1e-6 + (len(lags) * sample.channels / sample.length) ** 2
         process = levinson(lags)
@@ -168,7 +168,7 @@ class _SharedVar:
             past_precision=past_precision,
             mean=sums / count,
             length=count,
-            magnifier=study.centred.magnifier,
+            magnifiers=study.centred.magnifiers,
         )
 
     def squares(self, subjects: list[list[Array]]) -> Array:
@@ -182,7 +182,7 @@ class _SharedVar:
         order, channels = len(self.scores) - 1, len(self.precision)
         sums, count = window_lags(trials, order)
         lags = (sums - count * self.mean) / self.length
-        lags += np.tensordot(self.magnifier - np.eye(order + 1), (lags + lags.mT) / 2, 1)
+        lags = np.einsum("sij,sjpq->ipq", self.magnifiers, [lags + lags.mT, lags - lags.mT]) / 2
         products = self.taps @ block_toeplitz(lags)
         slopes = (products[:, :-channels] @ self.past_precision).reshape(channels, order, channels)
         change = -self.precision @ products @ self.taps.T @ self.precision

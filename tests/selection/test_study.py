@@ -95,14 +95,34 @@ def test_short_trials_are_not_biased(name):
     assert means["edge found"] - means["a false edge"] >= 0.8
 
 
-def test_the_correction_of_a_persistent_panel_makes_no_edge():
-    rng, coefficients = np.random.default_rng(3), 0.6 * np.eye(12)
+def panel(coefficients, people, waves, seed):
+    """The last waves of a VAR(1), with a mean for each person."""
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_normal((people, 50 + waves, len(coefficients)))
+    for step in range(1, 50 + waves):
+        rows[:, step] += rows[:, step - 1] @ coefficients.T
+    return rows[:, 50:] + rng.standard_normal((people, 1, len(coefficients)))
+
+
+@pytest.mark.parametrize("waves", [4, 5])
+def test_a_persistent_panel_has_its_edges_and_no_others(waves):
+    coefficients = 0.6 * np.eye(12)
     coefficients[[1, 3, 5, 7], [0, 2, 4, 6]] = 0.5
-    waves = rng.standard_normal((300, 55, 12))
-    for step in range(1, 55):
-        waves[:, step] += waves[:, step - 1] @ coefficients.T
-    model = LatentGraphicalModel().fit(waves[:, 50:] + rng.standard_normal((300, 1, 12)))
+    model = LatentGraphicalModel().fit(panel(coefficients, 300, waves, seed=3))
     assert np.argwhere(np.triu(model.adjacency_)).tolist() == [[0, 1], [2, 3], [4, 5], [6, 7]]
+
+
+@pytest.mark.slow
+def test_a_large_panel_of_three_waves_has_no_false_edge():
+    model = LatentGraphicalModel(n_latent=0).fit(panel(0.5 * np.eye(24), 5000, 3, seed=0))
+    assert not model.adjacency_.any()
+
+
+@pytest.mark.slow
+def test_the_driver_of_three_waves_is_not_taken_for_edges():
+    driver = panel(np.full((1, 1), 0.5), 2000, 3, seed=1) * np.linspace(0.5, 1, 8)
+    model = LatentGraphicalModel().fit(panel(0.3 * np.eye(8), 2000, 3, seed=2) + driver)
+    assert (model.n_latent_, model.adjacency_.sum()) == (1, 0)
 
 
 def test_one_persons_days_have_the_true_autoregression():

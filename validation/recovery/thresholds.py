@@ -49,6 +49,7 @@ PREPARATION: dict[str, Any] = {
     "coloured_share": 0,
     "em_rounds": 1,
     "short_trial": 0,
+    "cross_lag_variance": 1e12,
     "stop_band_level": 1,
     "least_stop_band": 0,
     "tolerated_inflation": 1,
