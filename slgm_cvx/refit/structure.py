@@ -16,8 +16,8 @@ from slgm_cvx.solvers.directions import Directions, directions_of
 
 # The period, which is the number of frequencies, is doubled up to this multiple of its default.
 _LONGEST_MULTIPLE = 32
-# The rounds of rotation and least squares that fit a filter to the drivers' frequency response.
-_ALIGNMENTS = 30
+# For each lag, the rounds that fit a filter to the drivers' frequency response.
+_ALIGNMENTS = 20
 # A floor on each driver's initial eigenvalue, since a zero column of G is a stationary point.
 _LEAST_SHARE = 0.02
 
@@ -162,7 +162,7 @@ def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
     start, since they cannot undo a rotation that winds around the circle of frequencies.
     """
     taps = last = _filter_in_span(grid, root)
-    for step in range(_ALIGNMENTS if grid.order else 1):
+    for step in range(1 + _ALIGNMENTS * grid.order):
         ahead = taps + max(step - 1, 0) / (step + 2) * (taps - last)
         left, _, right = np.linalg.svd(adjoint(root) @ combine(grid.phases, ahead))
         last, taps = taps, grid.taps(root @ (left @ right))
