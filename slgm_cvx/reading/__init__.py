@@ -1,1 +1,1 @@
-"""From bytes to tables to channels in order of time. docs/reading.md has the rules."""
+"""Reads files into tables of channels in time order. docs/reading.md has the rules."""

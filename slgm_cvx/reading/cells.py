@@ -1,4 +1,4 @@
-"""What the text of one cell holds."""
+"""Classifies a cell's text as a number, a time, missing or other text, and parses column names."""
 
 import re
 import unicodedata
@@ -87,7 +87,7 @@ def clean_name(name: object) -> str:
 
 
 def split_names(given: Iterable[str], known: Collection[str]) -> list[str]:
-    """The names in entries that may list several with commas. A known name may have commas."""
+    """Split each comma-separated entry into names, keeping whole a `known` name that has commas."""
     names = []
     for entry in given:
         parts = entry.split(",")
@@ -108,7 +108,7 @@ def words_of(name: str) -> list[str]:
 
 
 def is_named(name: str, vocabulary: set[str]) -> bool:
-    """Whether it is one of these words, alone or with a word such as "number"."""
+    """Whether `name` is in `vocabulary`, ignoring words such as "number" and a final "id"."""
     words = [word for word in words_of(name) if word not in ("no", "nr", "num", "number", "of")]
     words = words[:-1] if words[1:] and words[-1] in ("id", "index", "code", "name") else words
     return "".join(words) in vocabulary

@@ -1,4 +1,4 @@
-"""From a table to the trials of its channels. Files and `fit`'s tables both pass here."""
+"""Splits a table into trials and picks its channels, for files and for tables passed to `fit`."""
 
 import difflib
 from collections.abc import Sequence
@@ -22,9 +22,10 @@ from slgm_cvx.reading.timeline import arranged
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A `table` with its columns of `numbers`, of which some are `channels`, and its trials.
+    """A `table`, its numeric columns (`numbers`), the names of its `channels`, and its trials.
 
-    `rows` and `has_nights` are from `arranged`.
+    `rows` has each trial's row positions, with −1 for an absent time step. `has_nights` is whether
+    overnight pauses split the rows into trials.
     """
 
     table: Table
@@ -36,9 +37,9 @@ class Layout:
     stamps: Stamps | None
 
     def trials(self, names: list[str]) -> list[pd.DataFrame]:
-        """With these columns. Those of one subject have the same `attrs["subject"]`."""
+        """A table of the columns `names` for each trial. `attrs["subject"]` tells its subject."""
         cells, stacking = self.table.cells, self.stacking
-        # The last row is the one for absent steps.
+        # The extra last row stays NaN, so that position −1, an absent step, gives missing values.
         values = np.full((len(cells) + 1, len(names)), np.nan)
         for position, name in enumerate(names):
             values[:-1, position] = self.numbers[name]
@@ -79,7 +80,7 @@ def layout_of(table: Table, options: ReadOptions, log: Log) -> Layout:
     _named([options.time] if options.time else [], names, "to take the times from")
     unused = [name for name in excluded if name not in keys]
     table, columns = _numbers(replace(table, cells=table.cells.drop(columns=unused)), options, log)
-    # A column that the user wants as a channel is taken for nothing else.
+    # A column that the user names as a channel is never guessed to hold times or labels.
     clues = {n: c.values for n, c in columns.items() if is_numeric(c) and n not in kept}
     guessable = replace(table, cells=table.cells.drop(columns=list({*kept} - {*unused, *keys})))
     stacking = find_stacking(guessable, clues, keys, options, log)
@@ -132,7 +133,7 @@ def _wide(table: Table, options: ReadOptions, log: Log) -> Table:
 
 
 def _numbers(table: Table, options: ReadOptions, log: Log) -> tuple[Table, dict[str, Numbers]]:
-    """The table without a last row that sums the others, and its columns that hold no dates."""
+    """The table without any final row of totals, and its non-time columns parsed as numbers."""
     columns = numbers_in(table, options, split_names(options.channels, table.cells.columns))
     filled = [c.values for c in columns.values() if is_numeric(c) and np.isfinite(c.values[-1])]
     sums = (abs(np.nansum(values[:-1]) / values[-1] - 1) < 1e-4 for values in filled)
@@ -145,7 +146,7 @@ def _numbers(table: Table, options: ReadOptions, log: Log) -> tuple[Table, dict[
 def _labels_and_stamps(
     table: Table, clues: dict[str, Array], stacking: Stacking, options: ReadOptions, log: Log
 ) -> tuple[list[str], Stamps | None]:
-    """The columns that count, clock or label the rows, and the best stamps among them."""
+    """The names of the time, counter and label columns, and the time stamps to order rows by."""
     known = [*stacking.keys, *stacking.digits, *([stacking.prompt] if stacking.prompt else [])]
     rest = {name: values for name, values in clues.items() if name not in known}
     timed = replace(table, cells=table.cells.drop(columns=[n for n in known if n != options.time]))

@@ -1,6 +1,6 @@
 """What every step of the reader shares: the options, the messages, and a table.
 
-What a source states of its own data travels in the `attrs` of its pandas tables.
+Metadata from a source, such as its sampling rate, is kept in the `attrs` of its pandas tables.
 """
 
 import base64
@@ -15,30 +15,30 @@ import pandas as pd
 from slgm_cvx.core.messages import Message, Remedy
 from slgm_cvx.reading.cells import clean_name, unnamed
 
-# Without this key, a table's `attrs` are its owner's, and mean nothing here.
+# This key marks `attrs` that this package wrote. The `attrs` of any other table are ignored.
 _OURS = "slgm_cvx"
 
 
 @dataclass(frozen=True)
 class Stated:
-    """All frequencies are in Hz.
+    """A table's metadata, from its file or from the reader. All frequencies are in Hz.
 
     Attributes
     ----------
     band
-        What a filter has left.
+        The pass band of any filter that was applied to the recording.
     slower
         The rates of any channels that were recorded at less than `sampling_rate`, and upsampled.
     labels
-        Columns of numbers that label or count the rows, and so are no channels.
+        Numeric columns that label or count the rows, and so are not channels.
     chosen
-        Whether the user has named the channels, so that none may be left out.
+        Whether the user named the channels, in which case the fit drops none as redundant.
     notes, warnings
         What was left out of the source, and the warnings that `read_series` has given.
     trial, file
-        What messages call these rows, such as "person 'Ada', day 3", and their file among several.
+        The trial's name in messages, such as "person 'Ada', day 3", and its file if one of several.
     dates
-        Those of the rows, from `packed_dates`.
+        The rows' dates and their time zone, as encoded by `packed_dates`.
     """
 
     sampling_rate: float | None = None
@@ -59,7 +59,7 @@ class Stated:
         return cls(**{one.name: attrs[one.name] for one in fields(cls) if one.name in attrs})
 
     def on(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table, with this as its `attrs`."""
+        """Replace the table's `attrs` with this metadata, in place, and return the table."""
         table.attrs = {_OURS: True, **{k: v for k, v in vars(self).items() if v not in (None, ())}}
         return table
 
@@ -87,7 +87,7 @@ def dates_of(table: Any) -> pd.DatetimeIndex | None:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The arguments of `read_series`, checked. `keep_labels` is `keep` for all labels."""
+    """The checked arguments of `read_series`. `keep_labels` turns off `stacking.label_columns`."""
 
     channels: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -110,7 +110,7 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Log:
-    """Notes tell each guess. Warnings tell what could mislead a fit."""
+    """The reader's messages: `notes` report its guesses, `warnings` what could mislead a fit."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -129,9 +129,9 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Named columns of any type. The index has the `unit`s ("line" or "row") that messages cite.
+    """Named columns of any type. Messages cite a row by `unit` ("line" or "row") and index value.
 
-    `stated` is what the file says of itself, such as its sampling rate. It goes to the trials.
+    `stated` is the file's metadata, such as its sampling rate, which is copied to each trial.
     `index` names the columns that were the index of a pandas table.
     """
 
@@ -146,7 +146,7 @@ class Table:
         """From a pandas table, whose index becomes its first columns."""
         stated, frame = Stated.of(frame), frame.T if transpose else frame
         flat = [" ".join(map(str, name)) if type(name) is tuple else str(name) for name in frame]
-        # Unless they are years, unnamed integers only tell where rows were before a sort or filter.
+        # An unnamed integer index is dropped as mere row positions, unless it looks like years.
         index = frame.index
         stale = not index.name and index.dtype.kind in "iu" and not 1500 <= index.min() <= 2200
         cells = frame.set_axis(flat, axis=1).reset_index(drop=stale, allow_duplicates=True)

@@ -40,7 +40,7 @@ def is_clock(column: "pd.Series[Any]") -> bool:
     if column.dtype.kind in "mM":
         return column.dtype.kind == "m"
     sample = as_texts(column.iloc[:: max(len(column) // 200, 1)]).dropna()
-    # 10.03.04 could be either, but only a clock has a 00 in the middle, or a number above 12.
+    # 10.03.04 could be a date or a time. It is a time if some middle number cannot be a month.
     if sample.str.fullmatch(r"\d\d?\.\d\d\.\d\d").all():
         return not sample.str.split(".").str[1].astype(int).between(1, 12).all()
     return bool(sample.str.fullmatch(rf"(?:\d+ days? )?{CLOCK}", case=False).mean() > 0.5)
@@ -94,7 +94,7 @@ def date_seconds(column: "pd.Series[Any]", date_format: str | None, log: Log) ->
 
 
 def zone_of(column: "pd.Series[Any]") -> str:
-    """The time zone of a column of dates, or the offset that its last text has, or else ""."""
+    """The column's time zone, or for text the UTC offset in its last cell, or else ""."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         zone = str(column.dtype.tz)
         return zone if re.fullmatch(r"[\w/+:-]+", zone) else "UTC"
@@ -113,7 +113,7 @@ def from_calendar(year: Array, month: Array, day: Array) -> Array:
 
 
 def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
-    """01/02/2024 is read in whichever order makes the rows more regular."""
+    """Read dates such as 01/02/2024 day first or month first, whichever `_merit` ranks higher."""
     parts = texts.str.extract(f"^{_DAY_AND_MONTH.pattern}$")
     first, second, year = (parts[column].astype(float).to_numpy() for column in range(3))
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)

@@ -22,7 +22,7 @@ _CHANNELS = re.compile(
 
 
 def array_tables(data: Any) -> list[pd.DataFrame]:
-    """An xarray's table, or one for each trial. Its dimensions are told apart by their names."""
+    """A DataArray or Dataset as one table for each trial. Dimensions are recognised by name."""
     # A Dataset has a channel in each variable.
     data = _valid(data) if hasattr(data, "dtype") else data.map(_valid).to_dataarray("channel")
     channels, trials, others = _dimensions(data)
@@ -37,7 +37,7 @@ def array_tables(data: Any) -> list[pd.DataFrame]:
             f"the levels of {others[0]!r} need not be independent trials: choose one, as with "
             f"isel({others[0]}=0), or else rename that dimension 'trial'"
         )
-    if hasattr(times := data.get_index("time"), "calendar"):  # its days are not those of pandas
+    if hasattr(times := data.get_index("time"), "calendar"):  # cftime dates become elapsed times
         data = data.assign_coords(time=pd.to_timedelta(times.asi8 - times.asi8[0], "us"))
     data = data.transpose(..., "time", *channels)
     return [part.to_pandas() for part in (data if trials else [data])]
@@ -49,7 +49,7 @@ def _valid(array: Any) -> Any:
 
 
 def _dimensions(array: Any) -> tuple[list[str], list[str], list[str]]:
-    """Those of the channels, those of trials, and any others but for time."""
+    """The names of the channel dimensions, the trial dimensions, and the rest except for time."""
     names = [name for name in array.dims if name != "time"]
     trials = [name for name in names if _TRIALS.match(str(name).lower())]
     rest = [name for name in names if name not in trials]
@@ -58,7 +58,7 @@ def _dimensions(array: Any) -> tuple[list[str], list[str], list[str]]:
 
 
 def netcdf_tables(data: bytes) -> Parts:
-    """Each variable over time and further dimensions is a table, and so are all over time alone."""
+    """A table for each variable over time and other dimensions, and one of all 1-D time series."""
     xarray, classic = required("xarray", "NetCDF", "netcdf"), data.startswith(b"CDF")
     engine = "scipy" if classic else required("h5netcdf", "NetCDF", "netcdf").__name__
     with reading("a NetCDF file"):
@@ -67,7 +67,7 @@ def netcdf_tables(data: bytes) -> Parts:
         dated = [name for name in whole.dims if " since " in str(whole[name].attrs.get("units"))]
         whole = whole if "time" in whole.dims or not dated else whole.rename({dated[0]: "time"})
         if dated and "time" in whole.coords:
-            # Months, and dates of other calendars, stay the evenly spaced numbers that are stored.
+            # Times in months or in a non-standard calendar stay numbers, counted from the first.
             times = whole["time"] - whole["time"].values[0]
             with suppress(ValueError, OverflowError):
                 dates = xarray.decode_cf(whole[["time"]])["time"]

@@ -1,4 +1,4 @@
-"""Where the tables are among the lines of a file, and which line names each one's columns."""
+"""Finds the tables among the lines of a file, and the header line of each."""
 
 import re
 from collections import Counter
@@ -27,9 +27,9 @@ _UNIT = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Indices of lines: the `rows` of data, and those with text `above` and `below` them.
+    """A table's line indices: its `rows` of data, and the lines of text `above` and `below` them.
 
-    `kinds` has what each column mostly holds.
+    `kinds` has the most common kind of cell in each column.
     """
 
     rows: list[int]
@@ -42,7 +42,7 @@ class Block:
         return len(self.rows) > 2 and sum(kind in _VALUES for kind in self.kinds) > 1
 
     def misfits(self, cells: list[str]) -> list[int]:
-        """The columns in which these cells are not like the rest."""
+        """The columns of values in which `cells` has another kind of cell than is usual there."""
         return [column for column, fits in _agreement(cells, self.kinds).items() if not fits]
 
 
@@ -55,7 +55,7 @@ def is_comment(text: str) -> bool:
 
 
 def are_periods(cells: list[str]) -> bool:
-    """Whether these are some names and then many consecutive years, or many dates."""
+    """Whether the cells are any text labels and then 10 or more consecutive years, or dates."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     if len(filled) < 12 or kind_of(filled[-1]) is Kind.TEXT:
         return False
@@ -66,7 +66,7 @@ def are_periods(cells: list[str]) -> bool:
 
 
 def find_blocks(lines: Lines, first: int, missing: Collection[str]) -> list[Block]:
-    """The tables from line index `first` on; failing any, the longest run of values."""
+    """The tables from line index `first` on, or if none, the longest run of lines with values."""
     runs: list[list[int]] = [[]]
     written, held, last = [], list[int](), list[str]()
     for index in range(first, len(lines.texts)):
@@ -109,13 +109,13 @@ def _has_values(cells: list[str], missing: Collection[str]) -> bool:
 
 
 def _has_only_labels(cells: list[str], row: list[str]) -> bool:
-    """Whether the cells have text only where a `row` of the table has its labels."""
+    """Whether `cells` has text only in columns where the data `row` has text too."""
     pairs = zip_longest(cells, row, fillvalue="")
     return all(kind_of(above) is Kind.TEXT for one, above in pairs if kind_of(one) is Kind.TEXT)
 
 
 def _trimmed(lines: Lines, run: list[int]) -> Block:
-    """The block without titles and footers, whose numbers are not where the table's are."""
+    """The `run` of lines as a block, less any title or footer lines that do not fit its columns."""
     sample = lines.sample(run)
     kinds = [_usual_kind(column) for column in zip_longest(*sample, fillvalue="")]
     ((width, _),) = Counter(map(len, sample)).most_common(1)
@@ -134,7 +134,7 @@ def _trimmed(lines: Lines, run: list[int]) -> Block:
 
     start, end = 0, len(run)
     if end > 1 and {cell.strip() for cell in lines.cells(run[0])} - {""} == {"-"}:
-        start = 1  # units, for channels that have none
+        start = 1  # a first line of dashes is a row of units, for dimensionless channels
     while start < end - 1 and not is_row(run[start], run[start + 1] > run[start] + 1):
         start += 1
     while end > start + 1 and not is_row(run[end - 1], run[end - 1] > run[end - 2] + 1):
@@ -159,7 +159,7 @@ def _agreement(cells: list[str], kinds: list[Kind]) -> dict[int, bool]:
 
 @dataclass(frozen=True)
 class Header:
-    """`lines` are the indices that the names came from; none if the table has no header."""
+    """The column `names`, and the indices of the `lines` that hold them. Both may be empty."""
 
     names: list[str]
     lines: list[int]
@@ -174,7 +174,7 @@ def names_on(lines: Lines, index: int) -> list[str]:
 
 
 def find_header(lines: Lines, block: Block, log: Log) -> Header:
-    """The line of names. If it is the block's first row, the caller must drop that row."""
+    """Guess the block's header. If that is the block's first row, the caller must drop that row."""
     wide: list[int] = []
     for index in reversed(block.above[-8:]):
         if _could_name(lines, index, block):
@@ -217,13 +217,13 @@ def _could_name(lines: Lines, index: int, block: Block) -> bool:
 
 
 def _among(indices: list[int], rows: list[list[str]]) -> Header:
-    """Choose the names among several full lines: units come below them, and groups above."""
+    """Choose the header among candidate lines, allowing for units below and group names above."""
     while len(rows) > 1 and _are_units(rows[-1]):
         indices, rows = indices[:-1], rows[:-1]
     sizes = [sum(map(bool, row)) if _are_distinct(row) else 0 for row in rows]
     if (most := max(sizes)) >= max(sum(map(bool, rows[-1])) - 1, 1):
         fullest = [position for position, size in enumerate(sizes) if size == most]
-        # Lines of two cells are as likely to be a key and its value.
+        # A line of two cells may be a key and its value, so then take the one nearest the data.
         best = fullest[0] if most > 2 else fullest[-1]
         return Header(rows[best], [indices[best]])
     if len(rows) == 1:

@@ -1,4 +1,4 @@
-"""Text as lines of cells."""
+"""Decodes text, detects its separator, and splits it into lines and cells."""
 
 import csv
 import datetime
@@ -26,9 +26,9 @@ _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """`numbers` are what messages call each line. A space as `separator` stands for any blanks.
+    """Lines of text, with their `numbers` for messages. A space as `separator` means any blanks.
 
-    A spreadsheet has its cells' `values` too, and its text only shows where the table lies.
+    For a spreadsheet, `values` has the typed cells, and `texts` serves only to locate the table.
     """
 
     texts: list[str]
@@ -61,7 +61,7 @@ class NotText(DataError):
 def decoded(data: bytes, encoding: str | None, log: Log) -> str:
     if encoding:
         return data.decode(encoding)
-    # Only the names at the top tell code pages apart, and the numbers would dilute them.
+    # steps=1 scores only the start, since the header tells encodings apart and numbers do not.
     found = from_bytes(data, steps=1, threshold=2, cp_isolation=_ENCODINGS)
     matches = sorted(found, key=lambda one: _ENCODINGS.index(one.encoding))
     if not (best := min(matches, key=lambda one: (one.encoding != "utf_8", one), default=None)):
@@ -110,7 +110,7 @@ def _quoted(value: object) -> str:
 
 
 def _with_quotes_closed(texts: list[str]) -> tuple[list[str], list[int]]:
-    """The lines, with those joined that one quoted cell runs over."""
+    """The lines and their numbers, after joining lines that a single quoted cell spans."""
     joined, numbers, index = [], [], 0
     while index < len(texts):
         last = index
@@ -124,13 +124,13 @@ def _with_quotes_closed(texts: list[str]) -> tuple[list[str], list[int]]:
 
 
 def _separator(texts: list[str]) -> str:
-    """The separator that puts the most characters into cells that hold values."""
+    """The separator that puts the most characters into cells that parse as numbers or times."""
     sample = [text[:2000] for text in spread([text for text in texts if text.strip()], 60)]
 
     def score(separator: str) -> tuple[float, int]:
         rows = [cells for text in sample if len(cells := split(text, separator)) > 1]
         values = (c for row in rows for c in row if kind_of(c) not in (Kind.TEXT, Kind.MISSING))
-        # Spaces also pad cells and part words, so they must do clearly better.
+        # Spaces also pad cells and separate words, so a space must score clearly higher to win.
         weight = 0.8 if separator == " " else 1
         return weight * sum(len(cell.strip()) for cell in values), bool(rows)
 

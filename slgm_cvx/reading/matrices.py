@@ -42,7 +42,7 @@ def numpy_variables(data: bytes) -> dict[str, Any]:
 def array_parts(
     variables: dict[str, Any], trial_axis: int, options: ReadOptions, log: Log
 ) -> Parts:
-    """Each matrix or stack of matrices; failing those, the vectors as the columns of one table."""
+    """A candidate table for each matrix or stack of trials, or else one of the longest vectors."""
     stacks = {n: found for n, v in variables.items() if (found := _matrices(v, trial_axis))}
     if not stacks:  # a sparse matrix beside a full one is more likely a graph than a series
         stacks = {name: [v] for name, v in variables.items() if hasattr(v, "toarray")}

@@ -14,14 +14,14 @@ from slgm_cvx.reading.cells import MEASURE, MISSING_WORDS, Kind, bare_text, kind
 from slgm_cvx.reading.context import Log, ReadOptions, Table
 from slgm_cvx.reading.dates import holds_times
 
-# Numbers of this size are placeholders, such as the 9.97e36 of NetCDF.
+# Numbers of this magnitude or more are fill values for missing data, such as NetCDF's 9.97e36.
 LEAST_FILL_VALUE = 1e30
 # A column with a smaller share of numbers than this holds labels or remarks.
 _LEAST_NUMERIC = 0.2
 _OTHER = {".": ",", ",": "."}
 _READABLE = {
     mark: re.compile(
-        # One number has one kind of mark for its thousands.
+        # A number must use the same thousands separator throughout.
         rf"[-+]?(?:[1-9]\d{{0,2}}([ '’{other}])\d{{3}}(?:\1\d{{3}})*|\d*)"
         rf"(?:[{mark}]\d*)?(?:e[-+]?\d+)?"
     )
@@ -57,7 +57,7 @@ def are_lists(cells: Iterable[str]) -> bool:
 
 
 def numbers_in(table: Table, options: ReadOptions, wanted: Collection[str]) -> dict[str, Numbers]:
-    """The columns that hold no times. Complex ones are an error, unless others are `wanted`."""
+    """Parse the non-time columns. A complex one is an error, unless `wanted` names only others."""
     return {
         str(name): as_numbers(column, table.decimal, options.missing)
         for name, column in table.cells.items()
@@ -66,7 +66,7 @@ def numbers_in(table: Table, options: ReadOptions, wanted: Collection[str]) -> d
 
 
 def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
-    """A point or a comma, or an error if cells such as 1,234 leave it open."""
+    """The decimal mark, "." or ",". Raises an error if cells such as 1,234 leave it ambiguous."""
     proven, doubtful = _evidence(cells)
     if separator != ";" and "." in doubtful and "," not in proven:
         proven.setdefault(".", doubtful["."])
@@ -88,7 +88,7 @@ def decimal_mark(cells: Iterable[str], separator: str, log: Log) -> str:
 
 
 def _evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """For each mark, a cell in which it must be the decimal one, and a cell in which it may be."""
+    """Two maps from a mark to an example cell: where it must be the decimal mark, and may be."""
     proven: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     for cell in cells:
@@ -112,7 +112,7 @@ def as_numbers(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
     values = numbers.values
     for word in missing:
         code = _number(_bare(plain(word))[0], "," if "," in word else ".")
-        # A code stored in single precision is not quite the one that is typed.
+        # A missing-value code may have been rounded to single precision in the file.
         with np.errstate(over="ignore"):
             values = np.where((values == code) | (values == np.float32(code)), np.nan, values)
     return replace(numbers, values=values)
@@ -141,7 +141,7 @@ def _from_text(column: "pd.Series[Any]", decimal: str, missing: Collection[str])
 
 
 def _bare(cell: str) -> tuple[str, str]:
-    """A number with its sign in front, and its unit."""
+    """Split a cell into number and unit, as text. The accounting forms (5) and 5- become -5."""
     if cell.startswith("(") and cell.endswith(")"):
         cell = f"-{cell[1:-1]}"
     elif cell.endswith("-"):

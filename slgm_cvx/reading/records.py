@@ -1,4 +1,4 @@
-"""Files of records: JSON, and those of Stata and SPSS, whose labels say what is no measurement."""
+"""Tables from JSON, and from Stata and SPSS files, whose value labels can mark missing answers."""
 
 import io
 import json
@@ -28,7 +28,7 @@ def is_json(text: str) -> bool:
 
 
 def json_tables(text: str) -> Parts:
-    """Records, one to a line or in a list; or columns; or pandas' layouts. Each may be nested."""
+    """The tables in JSON Lines, or at any depth of JSON: records, columns, or a pandas `orient`."""
     check_unpacked(4 * len(text := text.lstrip("\ufeff")))
     with reading("JSON"):
         try:
@@ -75,7 +75,7 @@ def _frame(value: Any) -> pd.DataFrame | None:
     ):
         return None
     frame = pd.DataFrame(value)
-    # Of two kinds of key, those of the rows are numbers or dates. Settings have neither.
+    # Rows are the axis whose keys are numbers or dates. If neither axis has those, it is no table.
     numbered = [all(str(key)[:1].isdigit() for key in axis) for axis in frame.axes]
     if numbered[1] and (not numbered[0] or frame.shape[1] > frame.shape[0]):
         return frame.T
@@ -96,7 +96,7 @@ def stata_table(data: bytes) -> pd.DataFrame:
     with reading("a Stata file"):
         file: Any = pd.read_stata(io.BytesIO(data), iterator=True)
         frame, sets = file.read(convert_categoricals=False), file.value_labels()
-        # pandas tells in no public attribute which set of labels each variable uses.
+        # pandas has no public attribute for the set of value labels that each variable uses.
         uses = zip(frame, file._lbllist, strict=True)
         return _labelled(frame, {name: sets[used] for name, used in uses if used in sets})
 
@@ -109,13 +109,14 @@ def spss_table(data: bytes) -> pd.DataFrame:
 
 
 def _labelled(frame: pd.DataFrame, labels: dict[Any, dict[Any, str]]) -> pd.DataFrame:
-    """With codes for no answer missing, and with the nominal variables stated as labels."""
+    """Set codes such as "Refused" to NaN, and list the nominal variables in `attrs["labels"]`."""
     nominal, masked = [], []
     for name in frame.select_dtypes("number").columns.intersection(list(labels)):
         column, texts = frame[name], labels[name]
         texts = {value: text for value, text in texts.items() if not isinstance(value, str)}
         answers = {*column.dropna(), *texts} - {v for v in texts if _NO_ANSWER.search(texts[v])}
-        # In any language, negative values with labels are codes, unless the scale runs through 0.
+        # A labelled negative value is missing, unless the scale is symmetric about 0 or the label
+        # has a digit or a word of degree. This catches codes whose labels are not in English.
         if answers and min(answers) != -max(answers):
             answers -= {value for value in texts if value < 0 and not _DEGREE.search(texts[value])}
         frame[name] = column.where(column.isin(answers))

@@ -1,4 +1,4 @@
-"""The public reader."""
+"""`read_series`, the public function that reads recordings, and its result, `TimeSeries`."""
 
 import codecs
 import logging
@@ -28,20 +28,20 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeSeries:
-    """What was read. `LatentGraphicalModel.fit` takes it, or its `trials`.
+    """The result of `read_series`. `LatentGraphicalModel.fit` takes it, or its `trials`.
 
     Attributes
     ----------
     trials
         Tables of floats with the same columns. Each row is a time step, and NaN a missing value.
-        Their `attrs` tell the estimator of any `subject`, `sampling_rate`, filtered `band` and
+        Their `attrs` give the estimator any `subject`, `sampling_rate`, filter pass `band` and
         `dates`.
     notes
         Each guess that the reader made, and all that it left out.
     warnings
-        What could mislead a fit.
+        Problems in the data that could mislead a fit, such as gaps in the time stamps.
     recordings
-        For each trial, the file and the subject that it is from.
+        For each trial, a label that names its file, its subject, or both.
     """
 
     trials: list[pd.DataFrame]
@@ -87,8 +87,9 @@ def read_series(
 ) -> TimeSeries:
     """Read a recording from a file, as `slgm fit` does.
 
-    Options that you leave out are detected from the file, and each guess is printed. Columns that
-    count, clock or label the rows are no channels. Stacked subjects and days become trials.
+    Options that you leave out are detected from the file, and each guess is printed. Columns of
+    times, row numbers or labels are not channels. The rows are split into trials (unbroken runs of
+    time steps) where the subject, the session or a diary's day changes.
 
     Parameters
     ----------
@@ -106,16 +107,16 @@ def read_series(
     header
         The line with the names, counted from 1, or 0 if there is none.
     separator, decimal, encoding
-        The text's dialect.
+        The field separator, decimal mark and character encoding of a text file.
     time, date_format
         The column of time stamps, and its `strptime` format.
     keep_rows
-        Whether to take the rows as they stand, as one trial, with blank ones as missing values.
+        Whether to keep the rows in order, guess no trials, and read blank rows as missing values.
     skip
         The number of lines to ignore at the top.
     trial
-        The columns of subjects and days. A trial ends wherever one changes, and rows are centred by
-        the first.
+        The columns that identify subjects and days. A trial ends wherever one changes. The first
+        identifies the subject, whose mean the fit subtracts.
     long
         The name, time and value columns of a table with one row for each channel and time.
     keep
@@ -195,7 +196,7 @@ def read_sources(sources: Sequence[Any], options: ReadOptions, least: int = 2) -
         log.take(Log([], own.warnings), f"{file}: " if names[1:] else "")
         for note in dict.fromkeys(own.notes):
             noted.setdefault(note, []).append(file)
-    for note, files in noted.items():  # what holds for several files is said once
+    for note, files in noted.items():  # a note that several files share is given once
         log.note(f"{listed(files, quote=False, most=3)}: " * bool(names[1:]), note)
     channels, trials, recordings = _shared_channels(layouts, options, least, log), [], []
     for file, layout in layouts:
@@ -236,7 +237,7 @@ def _check(options: ReadOptions) -> None:
 def _shared_channels(
     layouts: list[tuple[str, Layout]], options: ReadOptions, least: int, log: Log
 ) -> list[str]:
-    """The columns that are channels in any table, and that vary. Every table must have them."""
+    """The channels of all tables, less empty and constant ones. Every table must have them all."""
     first, names = layouts[0][0], list(dict.fromkeys(c for _, one in layouts for c in one.channels))
     for file, layout in layouts:
         if lacking := [name for name in names if name not in layout.numbers]:

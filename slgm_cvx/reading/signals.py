@@ -15,7 +15,7 @@ from slgm_cvx.core.messages import DataError, Remedy, counted, listed
 from slgm_cvx.reading.context import Stated
 from slgm_cvx.reading.guards import check_unpacked, reading, required
 
-# MNE goes by the first letters alone, and so takes "Badminton" for bad.
+# Match whole words. MNE matches a prefix, and so takes the annotation "Badminton" for "bad".
 _BAD, _BREAK = (re.compile(rf"(?i:{w})(?![a-z])") for w in ("bad", "edge|boundary|new segment"))
 # EDF states a signal's type in the first word of its label, and MNE takes every signal for EEG.
 _OTHER_TYPE = re.compile(
@@ -26,7 +26,7 @@ _HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
 def signal_path(path: Path) -> Path | None:
-    """The path to give MNE, if the recording may lie in several files."""
+    """The path to give MNE if the format can span several files, or is a folder; else None."""
     suffix = path.suffix.lower()
     if (header := path.with_name(path.stem + _HEADERS.get(suffix, suffix))).exists():
         suffix, path = header.suffix.lower(), header
@@ -37,7 +37,7 @@ def signal_path(path: Path) -> Path | None:
 
 
 def signals_at(path: Path, wanted: Collection[str]) -> list[pd.DataFrame]:
-    """The trials in any format that MNE reads. It goes by the name."""
+    """The trials of a file in any format that MNE reads. The extension determines the format."""
     suffix = path.suffix.lower()
     mne = required("mne", suffix[1:].upper(), "mne")
     with reading(f"a file of type {suffix[1:].upper()}"):
@@ -46,13 +46,13 @@ def signals_at(path: Path, wanted: Collection[str]) -> list[pd.DataFrame]:
         try:
             recording = mne.io.read_raw(path, verbose="error")
             check_unpacked(2.0 * recording.n_times * len(recording.ch_names))
-        except TypeError:  # this is how it says that a file of EEGLAB has epochs
+        except TypeError:  # MNE raises this if an EEGLAB file holds epochs
             recording = mne.read_epochs_eeglab(path, verbose="error")
         return signal_tables(recording, wanted)
 
 
 def signal_tables(data: Any, wanted: Collection[str] = ()) -> list[pd.DataFrame]:
-    """The good stretches or the epochs, of the good data channels and of any that are `wanted`."""
+    """The epochs or stretches of data channels and `wanted` ones, without those marked as bad."""
     if not hasattr(data, "get_data"):
         raise TypeError(f"MNE's Raw and Epochs can be fitted, but not {type(data).__name__}")
     info, notes = data.info, list[str]()
@@ -77,7 +77,7 @@ def _good_channels(data: Any, wanted: list[str], notes: list[str]) -> list[str]:
     except ValueError:
         kinds = set()
     types |= {n: m[0].lower() for n in types if types[n] == "eeg" and (m := _OTHER_TYPE.match(n))}
-    # If there is no brain signal, any other will do but for the triggers.
+    # If there is no channel of brain data, use every type but the trigger channels.
     kinds = kinds & set(types.values()) or set(types.values()) - {"stim"}
     others = {name: kind for name, kind in types.items() if not (kind in kinds or name in wanted)}
     if described := [f"{name!r} ({kind})" for name, kind in others.items()]:
@@ -94,12 +94,12 @@ def _good_stretches(raw: Any, names: list[str], notes: list[str]) -> list[Array]
     pauses, lengths = _edf_pauses(Path(raw.filenames[0] or ""), notes)
 
     def row(seconds: float) -> int:
-        """EEGLAB puts a boundary halfway between two rows, and the later one starts a trial."""
+        """The row at this time. An EEGLAB boundary, halfway between rows, gives the later one."""
         return int(np.clip((seconds - raw.first_time) * rate + 0.55, 0, len(values)))
 
     bad, cuts, reasons = np.zeros(len(values), bool), {0, len(values), *map(row, pauses)}, []
     for mark in raw.annotations:
-        # An annotation's time counts the pauses, which the rows lack.
+        # Annotation times include the pauses and the rows do not, so subtract the earlier pauses.
         onset = mark["onset"] - lengths[pauses + np.cumsum(lengths) <= mark["onset"]].sum()
         first, last, reason = row(onset), row(onset + mark["duration"]), str(mark["description"])
         if _BREAK.match(reason):
@@ -117,7 +117,7 @@ def _good_stretches(raw: Any, names: list[str], notes: list[str]) -> list[Array]
 
 
 def _edf_pauses(path: Path, notes: list[str]) -> tuple[Array, Array]:
-    """The recorded seconds before each pause, and its length. MNE ignores them, and a lost end."""
+    """The start, in recorded seconds, and length of each EDF+D pause. Also notes truncation."""
     if path.suffix.lower() not in (".edf", ".bdf") or not path.is_file():
         return np.zeros(0), np.zeros(0)
     with path.open("rb") as file:
@@ -142,7 +142,7 @@ def _edf_pauses(path: Path, notes: list[str]) -> tuple[Array, Array]:
 
 
 def _stated_rates(raw: Any) -> dict[str, float]:
-    """The EDF channels that MNE has upsampled. It tells their rates in no public attribute."""
+    """The original rates of the EDF channels that MNE upsampled, from its private attributes."""
     try:
         extras, picks = raw._raw_extras[0], raw._read_picks[0]
         seconds = extras["record_length"][0] / extras["record_length"][1]
@@ -154,11 +154,11 @@ def _stated_rates(raw: Any) -> dict[str, float]:
 
 
 def _apparent_rates(epochs: Array, names: list[str], rate: float) -> dict[str, float]:
-    """Epochs forget their file. An upsampled channel's power ends at a cliff that others lack."""
+    """Estimate upsampled channels' original rates, which Epochs lack, from a spectral cut-off."""
     window = np.kaiser(epochs.shape[1], 10)[:, None]
     power = (np.abs(np.fft.rfft(np.nan_to_num(epochs) * window, axis=1)) ** 2).mean(axis=0)
     above = np.maximum.accumulate(power[::-1])[::-1] + 1e-300
-    # The window spreads a cliff over 7 frequencies.
+    # The Kaiser window smears a sharp cut-off over 7 frequency bins, so compare bins 8 apart.
     falls = np.log10(power[:-8] / above[8:] + 1e-300)
     steepest, found = falls.argmax(axis=0) if len(falls) else [], {}
     for channel, place in enumerate(steepest):
@@ -168,7 +168,7 @@ def _apparent_rates(epochs: Array, names: list[str], rate: float) -> dict[str, f
 
 
 def at_recorded_rate(table: Any) -> Any:
-    """The table at the rate at which its channels were recorded. Upsampling makes false edges."""
+    """The table decimated to its channels' original rate, since upsampling makes false edges."""
     stated = Stated.of(table)
     if not (stated.slower and stated.sampling_rate):
         return table

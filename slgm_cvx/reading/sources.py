@@ -1,4 +1,4 @@
-"""A file's tables. Its format is told from its content, so that pipes and odd names work."""
+"""Reads a file's tables. The format is detected from the content, except for some of MNE's."""
 
 import bz2
 import gzip
@@ -65,7 +65,7 @@ def tables_in(source: Source | pd.DataFrame, options: ReadOptions, log: Log) -> 
     except NotText:
         if path is None or not path.suffix or find_spec("mne") is None:
             raise
-        try:  # MNE knows many more formats by their names
+        try:  # MNE recognises many more formats by their extensions
             parts = _only(signals_at(path, options.channels))
         except ValueError:
             raise NotText from None
@@ -77,7 +77,7 @@ def _only(frames: list[pd.DataFrame]) -> Parts:
 
 
 def _chosen(parts: Parts, options: ReadOptions, log: Log) -> list[Table]:
-    """The tables of the only part, or of those that `options.table` names."""
+    """Read the tables that `options.table` names. It may be omitted if there is only one."""
     found = listed((f"{name!r} ({size})" for name, (size, _) in parts.items()), quote=False)
     if len(parts) > 1 and not options.table:
         raise DataError(

@@ -1,4 +1,4 @@
-"""Columns that label the rows: how subjects, sessions and days are stacked, and conditions."""
+"""Finds the columns that label rows by subject, session, day or condition, and so define trials."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,17 +20,18 @@ _PROMPTS = {"beep", "beepno", "beepnr", "prompt", "ping", "notification", "occas
 _CONDITIONS = {"condition", "cond", "group", "block", "task", "label", "class", "stage"}
 _YEARS = {"year", "yr", "yy"}
 _CALENDAR = _YEARS | {"quarter", "month", "mo", "week", "hour", "hr", "minute"}
-# A column whose values have fewer rows than this, on average, is not guessed to hold subjects.
+# A subject column whose values recur in separate blocks needs this many rows per value on average.
 _ROWS_PER_SUBJECT = 10
-# Whole numbers that hold still for this many rows, every time, may be labels under any name.
+# An integer column that is constant in blocks of this many rows or more may be a label by any name.
 _LEAST_BLOCK = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Stacking:
-    """A trial ends wherever one of the `keys` changes. Rows are centred by the one for `subject`.
+    """A trial ends wherever a column in `keys` changes. The column `subject` identifies subjects.
 
-    `prompt` counts the rows within each day. The `digits` count the rows of one trial together.
+    The column `prompt` numbers the rows within a day, as a diary study numbers its questionnaires.
+    The columns in `digits` jointly number the rows of a single trial, as frame and sub-frame do.
     """
 
     keys: list[str]
@@ -44,7 +45,7 @@ class Stacking:
         return np.flatnonzero(np.r_[True, np.any(changes, axis=0)] if changes else [True])
 
     def ordering(self, table: Table) -> Array | None:
-        """The rows in another order, if the subjects take turns as in a table sorted by date."""
+        """A row order that groups interleaved subjects, as in a table sorted by date; else None."""
         if not self.subject or 2 * _changes(table.cells[self.subject]).sum() < len(table.cells):
             return None
         return np.argsort(pd.factorize(table.cells[self.subject])[0], kind="stable")
@@ -53,7 +54,7 @@ class Stacking:
 def find_stacking(
     table: Table, numbers: dict[str, Array], given: list[str], options: ReadOptions, log: Log
 ) -> Stacking:
-    """The `given` columns, or else those that plainly hold subjects, sessions and days.
+    """Define trials by the `given` columns, or else by guessed subject, session and day columns.
 
     `numbers` has the numeric columns that may be taken for labels.
     """
@@ -69,12 +70,12 @@ def find_stacking(
     changes = {name: _changes(cells[name]) for name in given or labels}
     blocks = {name: at for name, at in changes.items() if given or 2 * at.sum() <= len(at)}
     timing, times = _times(table, numbers, given, options)
-    # Dates nest as days and prompts do, so a table that tells the time needs the usual names.
+    # Parts of a date restart as prompts do, so if there are times, a prompt must be named as one.
     any_names = times is None and not any(is_named(str(name), _CALENDAR) for name in cells)
     counters = {name: whole[name] for name in whole if any_names or is_named(name, _PROMPTS)}
     steps = {n: np.diff(v) for n, v in counters.items() if len(v) > 2 * _ROWS_PER_SUBJECT}
     steps = {name: one for name, one in steps.items() if np.mean(one == 1) >= 1 / 3}
-    # Missed rows may hide a few restarts.
+    # Missing rows may hide a restart, so the counter need restart at only 80% of a label's changes.
     nestings = ((name, _restarting(one <= 0, blocks, 0.8)) for name, one in steps.items())
     counter, nested = next((one for one in nestings if one[1]), (None, []))
     if given:
@@ -83,7 +84,7 @@ def find_stacking(
         return Stacking([], None, None, [*nested, counter])
     if not any_names:
         signs = np.sign(np.diff(np.zeros(len(cells)) if times is None else times))
-        # People who joined one after another start the clock again only if they overlap.
+        # Time goes back between subjects only if their periods overlap, hence the low share of 0.2.
         rest = {name: at for name, at in blocks.items() if name not in timing}
         nested = _restarting(signs * np.nansum(signs) < 0, rest, 0.2)
 
@@ -91,10 +92,10 @@ def find_stacking(
     subjects = [n for n in subjects if n not in timing and _holds_subjects(cells[n], times)]
     sessions = [name for name in blocks if is_named(name, _SESSIONS)]
     sessions = [name for name in sessions if _holds_sessions(cells[name], numbers.get(name), times)]
-    # Days follow each other without a break, unless this is a diary.
+    # A new day starts a new trial only in a diary study. Elsewhere days are consecutive.
     diary = (subjects or prompt or counter) and not any(is_named(str(n), _YEARS) for n in cells)
     days = [name for name in blocks if diary and is_named(name, _DAYS)]
-    # Among nested labels, groups are coarser than subjects, and days are short or recur.
+    # If no name says "subject", take the label with the most long blocks: a group label has fewer.
     unnamed = [name for name in nested if name not in days and _has_long_blocks(cells[name])]
     subjects = subjects or sorted(unnamed, key=lambda name: -cells[name].nunique())
     if keys := list(dict.fromkeys(subjects[:1] + sessions + days + nested)):
@@ -119,7 +120,7 @@ def label_columns(numbers: dict[str, Array], subject: "pd.Series[Any] | None") -
             if levels.max() == 1:
                 return True
         steps = np.diff(known)
-        # A measured level both rises and falls in small steps.
+        # A measurement, unlike a label, both rises and falls in steps that are small for its range.
         moves = steps[steps > 0], -steps[steps < 0]
         if not is_whole(known) or all(len(m) and np.median(m) <= np.ptp(known) / 6 for m in moves):
             return False
@@ -138,7 +139,7 @@ def counts_up(values: Array) -> bool:
 
 
 def _numbers_blocks(values: Array, changes: Array) -> bool:
-    """Whether long blocks are counted, or take turns on a schedule. A valve does neither."""
+    """Whether the values number long blocks, or alternate between two levels on a fixed period."""
     runs = np.diff(np.r_[-1, changes, len(values) - 1])
     inner, steps = runs[1:-1] if len(runs) > 2 else runs, np.diff(values)[changes]
     if not len(changes) or inner.min() < _LEAST_BLOCK:
@@ -151,7 +152,7 @@ def _numbers_blocks(values: Array, changes: Array) -> bool:
 def _times(
     table: Table, numbers: dict[str, Array], given: list[str], options: ReadOptions
 ) -> tuple[list[str], Array | None]:
-    """The columns that tell the time, and that of each row. Row numbers do not."""
+    """The names of the time columns, and each row's time. Row numbers do not count as times."""
     rest = {name: values for name, values in numbers.items() if name not in given}
     others = replace(table, cells=table.cells.drop(columns=given))
     time = options.time if options.time in others.cells else None
@@ -163,9 +164,9 @@ def _times(
 
 
 def _restarting(back: Array, changes: dict[str, Array], least: float) -> list[str]:
-    """The columns whose changes explain where a clock goes `back`, as subjects and days do.
+    """The columns whose `changes` account for nearly all steps at which a time or count goes back.
 
-    The clock must start again at more than the `least` share of a column's changes.
+    `back` marks those steps. They must include more than the share `least` of a column's changes.
     """
     names = [name for name, at in changes.items() if at.any() and back[at].mean() > least]
     elsewhere = back & ~np.any([changes[name] for name in names], axis=0)
@@ -173,9 +174,9 @@ def _restarting(back: Array, changes: dict[str, Array], least: float) -> list[st
 
 
 def _runs_through(nested: list[str], numbers: dict[str, Array], counter: str) -> bool:
-    """Whether a block and a counter within it only number the rows, as frame and sub-frame do.
+    """Whether a block number and the `counter` in it number one trial, as frame and sub-frame do.
 
-    The block's name may say so. Otherwise the channels must change no more between blocks.
+    They do if the block's name says so, or if channels jump little more between blocks than within.
     """
     if len(nested) > 1 or nested[0] not in numbers:
         return False
@@ -194,7 +195,7 @@ def _runs_through(nested: list[str], numbers: dict[str, Array], counter: str) ->
 
 
 def _holds_subjects(column: "pd.Series[Any]", times: Array | None) -> bool:
-    """Whether the values come in blocks or take turns, unlike a measurement of the same name."""
+    """Whether the values form blocks or interleave as subject IDs do, unlike a measurement."""
     if (changes := _changes(column)).sum() + 1 == column.nunique():
         return True
     if _runs_on_evenly(times) or len(column) < _ROWS_PER_SUBJECT * column.nunique():
@@ -203,13 +204,13 @@ def _holds_subjects(column: "pd.Series[Any]", times: Array | None) -> bool:
         return bool(changes.mean() <= 1 / _ROWS_PER_SUBJECT)
     if times is not None or column.dtype.kind not in "iuf":
         return True
-    # With no times to sort by, numbered subjects can only take turns in a nearly fixed order.
+    # Without times, interleaved numbers count as subjects only if they cycle in nearly fixed order.
     codes = pd.factorize(column)[0]
     return bool(pd.Series(codes[1:]).groupby(codes[:-1]).nunique().median() <= 3)
 
 
 def _holds_sessions(column: "pd.Series[Any]", numbers: Array | None, times: Array | None) -> bool:
-    """Whether it changes seldom, and if it has `numbers`, falls only to start again."""
+    """Whether it may label sessions: any `numbers` seldom change, and mostly do so upwards."""
     if _runs_on_evenly(times) and not _has_long_blocks(column):
         return False
     steps = np.zeros(0) if numbers is None else np.diff(numbers[~np.isnan(numbers)])
@@ -231,6 +232,6 @@ def _changes(column: "pd.Series[Any]") -> Array:
 
 
 def _has_long_blocks(column: "pd.Series[Any]") -> bool:
-    """Whether no value recurs after another, and each has many rows."""
+    """Whether each value fills a single block of rows, and the blocks are long on average."""
     count = column.nunique()
     return bool(_changes(column).sum() + 1 == count <= len(column) / (2 * _ROWS_PER_SUBJECT))

@@ -1,4 +1,4 @@
-"""Which columns tell the time, and the stamp that they give each row."""
+"""Finds the columns of times and row numbers, and turns them into a time stamp for each row."""
 
 import re
 from dataclasses import dataclass, replace
@@ -36,16 +36,16 @@ _CALENDAR = {
     "second": (0, 60, ("sec", "ss")),
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
-# The seconds from 1970 to the year 9999.
+# Roughly the seconds from 1970 to the year 9999.
 _LATEST = 2.5e11
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """`values` are seconds if `dated`. Those of a `counter` number the rows, and are no times.
+    """A stamp for each row. `values` are seconds if `dated`, and mere row numbers if `counter`.
 
-    With `restarts`, they are expected to start again, as the prompts of each day do. `zone` is None
-    unless they are dates, and not just times of day. Dates in no known time zone have "".
+    `restarts` means that they are expected to start again, as a count within each day does. `zone`
+    is the time zone of dates, "" if it is unknown, and None if the values are not calendar dates.
     """
 
     column: str
@@ -56,7 +56,7 @@ class Stamps:
     zone: str | None = None
 
     def dates(self, rows: Array) -> pd.DatetimeIndex | None:
-        """Those of these rows. An absent step, which is −1, lies between its neighbours."""
+        """The dates of these rows, or None. That of an absent step (row −1) is interpolated."""
         seconds = np.r_[self.values, np.nan][rows]
         if self.zone is None or not (known := np.abs(seconds) < _LATEST).any():
             return None
@@ -70,7 +70,7 @@ class Stamps:
 def find_stamps(
     table: Table, numbers: dict[str, Array], options: ReadOptions, log: Log
 ) -> tuple[list[str], Stamps | None]:
-    """The columns that are no channels, and the best stamps among them.
+    """The names of the columns of times and row numbers, and the best stamps that they give.
 
     `numbers` has the numeric columns that may be taken for times.
     """
@@ -79,7 +79,7 @@ def find_stamps(
     if options.time and options.time not in numbers and options.time not in texts:
         texts.append(options.time)
     texts.sort(key=lambda name: name != options.time)
-    # The user's date format is for the first of them.
+    # If `date_format` has a day, month or year, the first of `texts` holds dates, not times of day.
     formatted = bool(re.search("%[dmYy]", options.date_format or ""))
     clocks = [name for name in texts[formatted:] if is_clock(cells[name])]
     parts: dict[str, str] = {}
@@ -143,7 +143,7 @@ def _calendar_days(parts: dict[str, Array]) -> Array | None:
     year = np.where(parts["year"] < 100, parts["year"] + 1900, parts["year"])
     ones = np.ones_like(year)
     if "week" in parts and not {"month", "doy"} & set(parts):
-        return None  # years have 52 or 53 of them, by several rules
+        return None  # week numbers are ambiguous: conventions differ, and a year has 52 or 53
     if "doy" in parts:
         seconds: Array = from_calendar(year, ones, ones) + DAY * (parts["doy"] - 1)
         return seconds
@@ -160,7 +160,7 @@ def _with_time_of_day(dates: Stamps, clock: Array | None, parts: dict[str, Array
 
 
 def _unwrapped(clock: Array) -> Array:
-    """Times of day, counted on past midnight."""
+    """Times of day in seconds, with a day added each time that they pass midnight."""
     known, seconds = ~np.isnan(clock), clock.copy()
     if clock[known].max(initial=0) < DAY:
         seconds[known] = np.unwrap(clock[known], period=DAY)
@@ -170,7 +170,7 @@ def _unwrapped(clock: Array) -> Array:
 def _numeric_stamps(
     name: str, values: Array, first: bool, undated: bool, options: ReadOptions
 ) -> Stamps | None:
-    """The column as stamps, if it is a clock or a counter. `undated`: the table has no dates."""
+    """Stamps if the column holds times or counts rows. `undated`: no other column has dates."""
     known, words = values[np.isfinite(values)], words_of(name)
     word, timely = "".join(words), has_time_word(name)
     whole = is_whole(values)
@@ -181,7 +181,7 @@ def _numeric_stamps(
     if _epoch_unit(known) and (is_time_name(name) or (undated and _ticks(known))):
         return _dated_or_plain(name, values)
     steps = np.diff(known)
-    # A flag seldom changes, and so would seem to run one way.
+    # Ignore zero steps unless the name says "time", or a flag that seldom changes seems monotonic.
     moves = steps if timely else steps[steps != 0] * (len(np.unique(known)) > 2)
     one_way = max(np.mean(moves >= 0), np.mean(moves <= 0)) if moves.any() else 0
     if one_way == 1 and whole and not _epoch_unit(known) and known.min() > 1e7:
@@ -204,7 +204,7 @@ def _numeric_stamps(
 
 
 def _epoch_unit(values: Array) -> float | None:
-    """The units in a second, if these could be times since 1970 in s, ms, µs or ns."""
+    """The ticks per second, if these could be Unix times in s, ms, µs or ns; else None."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     return next(
         (unit for unit in (1, 1e3, 1e6, 1e9) if 9e8 * unit < low <= high < 4e9 * unit), None
@@ -212,17 +212,17 @@ def _epoch_unit(values: Array) -> float | None:
 
 
 def _ticks(values: Array) -> bool:
-    """Whether the values run one way over a small relative range, as a clock's do."""
+    """Whether the values are nearly monotonic over a small relative range, as Unix times are."""
     if len(values) < 20 or not 0 < np.ptp(values) < 0.1 * values.min():
         return False
     return bool(abs(np.sign(values[3:] - values[:-3]).mean()) > 0.75)
 
 
 def _unwound(counter: Array) -> Array:
-    """A counter that wraps, counted on. One that starts again for each trial is left as it is.
+    """Unwrap a counter that overflows. One that starts again for each trial is left as it is.
 
-    It wraps if it always falls from its top to 0 or 1, and either its range is a power of two or
-    its first or last round is incomplete.
+    It overflows if it always falls from near its top to near its minimum of 0 or 1, and either its
+    range is a power of two from 128 up, or its first or last cycle is incomplete.
     """
     falls = np.flatnonzero(np.diff(counter) < 0)
     if not len(falls) or (counter % 1).any() or counter.min() not in (0, 1):
@@ -239,7 +239,7 @@ def _unwound(counter: Array) -> Array:
 def _is_even(values: Array) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-        # Times are often rounded, so they need only be near their place.
+        # Times are often rounded, so they need only be near an evenly spaced grid.
         return bool(np.abs(values - line).max() < 0.4 * abs(step))
 
 

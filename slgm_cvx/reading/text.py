@@ -30,10 +30,10 @@ from slgm_cvx.reading.layout import (
 from slgm_cvx.reading.lines import Lines, from_rows, spread
 from slgm_cvx.reading.numbers import are_lists, decimal_mark
 
-# Columns that are no channels: dates, an index and labels.
+# The limit on channels allows for this many further columns, of dates, row numbers and labels.
 _SPARE_COLUMNS = 20
 _SETTING = re.compile(r'\s*(<|"?[^\W\d][^=:,;\t]{0,40}(=|:\s))')
-# So many columns beside rows that each have a name could as well be a series of time steps.
+# With this many columns of values, distinct row names and no times, a table may be transposed.
 _LONG_HEADER = 20
 # Before 3.1, pandas' default parser loses the digits of numbers with many leading zeros.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
@@ -104,7 +104,7 @@ def _header(lines: Lines, block: Block, options: ReadOptions, log: Log) -> Heade
 
 
 def _has_times_across(header: Header, block: Block, length: int) -> bool:
-    """Whether a few rows have names, under a long header of dates or of evenly rising numbers."""
+    """Whether time runs along the header, as dates or evenly rising numbers, over named rows."""
     pairs = zip(header.names, block.kinds, strict=False)
     names = [name for name, kind in pairs if kind is Kind.NUMBER]
     if block.kinds[0] is Kind.TEXT and are_periods(header.names):
@@ -133,7 +133,7 @@ def _refuse_prose(lines: Lines, rows: list[int], header: Header, block: Block) -
 def _check_shape(
     header: Header, block: Block, labels: tuple[str, ...], length: int, options: ReadOptions
 ) -> None:
-    """Ask which way the table lies if it is wide, or its rows have their own names and no times."""
+    """Raise an error if the table may be transposed and the user has not said, or is too wide."""
     width = sum(kind not in (Kind.TEXT, Kind.MISSING) for kind in block.kinds)
     headed = 2 * sum(kind_of(name) is Kind.TEXT for name in header.names) > width
     timed = options.time or Kind.TIME in block.kinds or any(map(is_time_name, header.names[:1]))
@@ -214,7 +214,7 @@ def _aligned_names(
 
 
 def _fills(lines: Lines, rows: list[int], column: int) -> bool:
-    """Whether these rows have anything from this column on."""
+    """Whether a sample of these rows has a non-blank cell in this column or a later one."""
     return any(cell.strip() for cells in lines.sample(rows) for cell in cells[column:])
 
 
@@ -231,7 +231,7 @@ def _parsed(lines: Lines, rows: list[int], width: int, decimal: str) -> pd.DataF
             io.BytesIO("\n".join(texts).encode()),
             sep=r"\s+" if lines.separator == " " else lines.separator,
             decimal="." if decimal == lines.separator else decimal,
-            # pandas cannot take the separator for a decimal mark, and would misread 2.101.
+            # pandas cannot use "," for both, and with "." it would misread 2.101, which means 2101.
             dtype=str if decimal == lines.separator else None,
             skipinitialspace=True,
             skip_blank_lines=False,

@@ -1,4 +1,4 @@
-"""Rows in order of time, with no gap closed up."""
+"""Sorts rows by time, fills short gaps with missing rows, and splits trials at long gaps."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from slgm_cvx.reading.dates import DAY
 from slgm_cvx.reading.numbers import LEAST_FILL_VALUE
 from slgm_cvx.reading.stamps import Stamps, repeated_share
 
-# Gaps up to the first of these lengths that does not double the rows are filled with missing rows.
+# The longest gap to fill, in steps: the first of these for which filling at most doubles the rows.
 _FILLED_GAPS = (100, 3, 0)
 _LONGEST_HOLIDAY = 4
 _SHORTEST_NIGHT = 5 * 3600
@@ -19,9 +19,9 @@ _AS_THEY_STAND = Message("; ", Remedy("keep_rows", True), " takes the rows as th
 def arranged(
     channels: list[Array], stamps: Stamps | None, starts: Array, table: Table, log: Log
 ) -> tuple[list[Array], bool]:
-    """Each trial's rows in the table, with −1 for an absent step, and whether nights part them.
+    """Each trial's row positions (−1 for an absent step), and whether nights split any trials.
 
-    A trial starts at each row in `starts`, and wherever the stamps show a break.
+    A trial starts at each row in `starts`, after a long gap or a night, and where stamps restart.
     """
     runs = np.split(np.arange(len(table.cells)), starts[1:])
     if stamps is None or len(runs) == len(table.cells):
@@ -30,7 +30,7 @@ def arranged(
 
 
 class _Timeline:
-    """Its methods pass on `rows`, which are positions in the table, and `runs` of them."""
+    """Arranges rows by their stamps. `rows` are positions in the table, `runs` lists of `rows`."""
 
     def __init__(self, channels: list[Array], stamps: Stamps, table: Table, log: Log) -> None:
         self._channels, self._stamps, self._table, self._log = channels, stamps, table, log
@@ -65,7 +65,7 @@ class _Timeline:
         return [run[::-1] for run in runs]
 
     def _jitters(self, rows: Array) -> bool:
-        """Whether a fast clock is often off by part of a step, but never far from a steady rate."""
+        """Whether stamps under a minute apart are often irregular, but stay near a steady rate."""
         times = self._times[rows]
         line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
         if not (self._stamps.dated and 0 < step < 60) or np.abs(times - line).max() > 12 * step:
@@ -81,7 +81,7 @@ class _Timeline:
         )
 
     def _in_order(self, rows: Array, alone: bool) -> list[Array]:
-        """Several runs if the stamps start again, or else one that is sorted."""
+        """Split the rows where the stamps start again. Otherwise sort them, as a single run."""
         times = self._times[rows]
         if not len(back := np.flatnonzero(np.diff(times) < 0) + 1):
             return [rows]
@@ -90,7 +90,7 @@ class _Timeline:
                 self._tell_restarts(rows[back], len(rows))
             return np.split(rows, back)
         retreat = times[back - 1] - times[back]
-        # When summer time ends, an hour is told twice, but the rows are in order.
+        # When summer time ends, an hour of stamps repeats, but the rows are in order.
         seldom = len(back) <= 1 + len(rows) / 1e3
         by_an_hour = self._stamps.dated and ((retreat >= 1800) & (retreat < 3600)).all()
         if seldom and by_an_hour and repeated_share(self._stamps):
@@ -142,7 +142,7 @@ class _Timeline:
         return np.split(steps, positions[1:][broken | restarts]), bool(nights.any())
 
     def _nights(self, rows: Array, restarts: Array) -> Array:
-        """Where a pause of hours comes before a row, if that happens on most days."""
+        """For each step, whether it is an overnight pause. None is, unless most days have one."""
         steps = np.where(restarts, np.nan, np.diff(self._times[rows]))
         if not (self._stamps.dated and (steps > 0).any()):
             return np.zeros(len(steps), bool)
@@ -163,7 +163,7 @@ class _Timeline:
         forward = steps[steps > 0]
         if len(forward) < 2:
             return np.zeros(len(steps), int)
-        # Months, rounded times and summer time all stay within this tolerance of one step.
+        # Estimate the usual step. The 35% tolerance covers months, rounded times and summer time.
         short = np.quantile(forward, 0.25, method="lower")
         usual = np.median(forward[(forward > 0.55 * short) & (forward < 1.6 * short)])
         usual = forward[np.abs(forward / usual - 1) < 0.35].mean()
@@ -180,7 +180,7 @@ class _Timeline:
         return skipped
 
     def _working_days(self, counts: Array, rows: Array) -> Array:
-        """Steps in days as steps in working days, if one or two weekdays never have a row."""
+        """Convert `counts` from days to working days, if one or two weekdays never have a row."""
         days = np.round((self._times[rows] - self._times[rows[0]]) / self._day).astype(int)
         weekdays = np.bincount(days % 7, minlength=7) > 0
         if weekdays.sum() not in (5, 6) or np.ptp(days) < 14:

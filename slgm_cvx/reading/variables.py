@@ -1,4 +1,4 @@
-"""The variables of an HDF5 or MATLAB file, with the fields of structs as their own."""
+"""The variables of an HDF5 or MATLAB file. Each field of a struct becomes a variable."""
 
 import io
 import struct
@@ -10,7 +10,7 @@ import numpy as np
 from slgm_cvx.core.arrays import Array
 from slgm_cvx.reading.guards import check_unpacked, matlab_bytes, required
 
-# What NetCDF writes where nothing was stored. The CF conventions exempt single bytes.
+# NetCDF's default fill values by dtype. Under the CF conventions, one-byte types have none.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), int(9.969209968386869e36))
 
@@ -31,7 +31,7 @@ def _is_version_4(data: bytes) -> bool:
 
 
 def matlab_variables(data: bytes, *, squeezed: bool = True) -> dict[str, Any]:
-    """Unless they are `squeezed`, arrays keep their axes of length 1, and structs stay whole."""
+    """The variables by name. Before v7.3, `squeezed=False` keeps structs and axes of length 1."""
     from scipy.io import loadmat
 
     if data.startswith(b"MATLAB 7.3"):
@@ -88,13 +88,13 @@ def hdf5_variables(data: bytes, *, matlab: bool) -> dict[str, Any]:
 
 
 def is_invalid(values: Array, attrs: Mapping[str, Any], stored: Mapping[str, Any]) -> Array:
-    """The fill values, and those out of the valid range. `stored` is as xarray's `encoding`."""
+    """A mask of fill values and values outside the valid range. `stored` is xarray's `encoding`."""
     raw = (values - stored.get("add_offset", 0)) / stored.get("scale_factor", 1)
     kind = np.dtype(stored.get("dtype", values.dtype))
     raw = raw if kind.kind == "f" else raw.round()
     limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
     low, high = np.ravel(attrs.get("valid_range", limits))
-    # Limits are for the stored numbers, unless they are decimals and those are packed.
+    # Integer limits apply to the packed values as stored, and float limits to the unpacked ones.
     typed = np.ravel(attrs.get("valid_range", [one for one in limits if np.isfinite(one)][:1]))
     ranged = values if typed.dtype.kind == "f" else raw
     fills = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
