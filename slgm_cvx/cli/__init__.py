@@ -1,1 +1,1 @@
-"""The `slgm` command: argument parsing and printing only."""
+"""The `slgm` command: its arguments, input files and output. The library does the computing."""

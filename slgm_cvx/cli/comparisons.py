@@ -1,4 +1,4 @@
-"""`slgm diff` and `slgm changes`, which compare the parts of one shared fit."""
+"""`slgm diff` and `slgm changes`, which test if the graph differs between groups or over time."""
 
 import argparse
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""`slgm crosscheck`."""
+"""`slgm crosscheck`, which tests solvers on random problems. A finding is a failed test."""
 
 import argparse
 import json
@@ -86,7 +86,7 @@ def _checked(
     stem: Path,
     options: argparse.Namespace,
 ) -> list[dict[str, Any]]:
-    """Each instance's record. A finding is printed, and saved under a name that begins `stem`."""
+    """Each instance's record. A finding is printed, and its problem saved as `stem`-INDEX.npz."""
     from tqdm import tqdm
 
     results = campaign.records([problem for _, problem in instances], min(jobs, len(instances)))
@@ -131,7 +131,7 @@ def _campaigns(options: argparse.Namespace) -> list["PathsCampaign | SolverCampa
         sys.path.insert(0, str(Path.cwd()))
     with redirect_stdout(sys.stderr):
         for solver in options.solver:
-            load_solver(solver)  # a wrong name is misuse, not a finding
+            load_solver(solver)  # a wrong name is a usage error, not a failure of the solver
     references = References(tol)
     return [SolverCampaign(solver, references, limit) for solver in dict.fromkeys(options.solver)]
 

@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> int:
     try:
         if options.out:
             _write(model, series, options, positions)
-    finally:  # a full disk must not lose the result, nor a closed pipe the files
+    finally:  # print even if the disk is full; write first, in case standard output is closed
         print(json_text(record) if options.json else as_text(model, options.top))
     return CERTIFIED if model.converged_ else NOT_CERTIFIED
 

@@ -1,4 +1,4 @@
-"""What the user knows: covariates in files of their own, and required or forbidden pairs."""
+"""Extra inputs of the commands: covariates, channel positions, and required or forbidden edges."""
 
 import argparse
 from collections.abc import Sequence
@@ -63,10 +63,10 @@ def _listed(counts: list[int]) -> str:
 def subject_table(
     options: argparse.Namespace, sides: Sequence["TimeSeries"]
 ) -> "pd.DataFrame | None":
-    """The covariates in the file of `--adjust`, in the order of the subjects of these sides.
+    """The covariates in the `--adjust` file, a row for each subject of the two groups in `sides`.
 
-    A column that names every subject, or every subject's file, tells whose row is whose. Without
-    one, the rows must be in order.
+    Rows are matched to subjects by a column that names every subject, or every subject's file.
+    Without such a column, the rows must already be in the subjects' order.
     """
     if not options.adjust:
         if options.adjust_for:

@@ -67,13 +67,13 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
 
 
 def given(options: argparse.Namespace, function: Callable[..., object]) -> dict[str, Any]:
-    """The options that were given and are parameters of `function`, whose defaults thus hold."""
+    """The options that are parameters of `function`. Those that are None keep its defaults."""
     values = {name: getattr(options, name, None) for name in signature(function).parameters}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def add_model_options(parser: argparse.ArgumentParser, fdr: str) -> None:
-    """A flag for each of the estimator's parameters. `fdr` says what that rate is for here."""
+    """Add the flags for the estimator's parameters. `fdr` is the help text of `--fdr`."""
     groups = {topic: parser.add_argument_group(topic, text) for topic, text in _TOPICS.items()}
     for name, declared in DECLARATIONS.items():
         if declared.topic:
@@ -116,7 +116,7 @@ def _parsing(name: str) -> dict[str, Any]:
 
 
 def step_parameters(options: argparse.Namespace, channels: Sequence[str]) -> dict[str, Any]:
-    """Those whose flags take lists with commas."""
+    """The preprocessing parameters whose flags take comma-separated names of steps or channels."""
     parameters: dict[str, Any] = {"disable": split_names(options.disable, STEPS) or None}
     for name in PER_CHANNEL:
         named = getattr(options, name) or []
@@ -138,7 +138,7 @@ def add_options(
     written: str,
     fdr: str = "report the edges at this false discovery rate",
 ) -> None:
-    """The texts say what `several` files are, what is `written`, and what the rate is for."""
+    """`several`, `written` and `fdr` go into the help texts of FILE, `--out` and `--fdr`."""
     add = parser.add_argument
     add(
         "files",
@@ -185,7 +185,7 @@ def read(options: argparse.Namespace) -> tuple["TimeSeries", list[str]]:
     from slgm_cvx.reading.series import read_series
 
     source = load_example(options.example) if options.example else options.files
-    # Covariates are kept even if they look like labels, as a stimulus in blocks does.
+    # Keep covariates that the reader would take for labels, such as an on/off stimulus.
     kept = [] if options.covariates_file else options.covariates
     series = read_series(source, **given(options, read_series), keep=kept, quiet=True)
     series, covariates = with_covariates(series, options)
@@ -213,7 +213,7 @@ def estimator_parameters(
 
 
 def all_warnings(model: "LatentGraphicalModel", earlier: list[str]) -> list[str]:
-    """Each of the reader's and the model's, once, with its remedies worded as flags."""
+    """The reader's and the model's warnings, once each, with parameters written as flags."""
     return list(dict.fromkeys(earlier + _flagged(model.warnings_)))
 
 
@@ -249,5 +249,5 @@ def _tell(kind: str, messages: list[str]) -> None:
     from tqdm import tqdm
 
     for message in messages:
-        # On a terminal, this keeps the message clear of the line of progress.
+        # On a terminal, this keeps the message clear of the progress bar.
         tqdm.write(f"slgm: {kind}: {message}", file=sys.stderr)

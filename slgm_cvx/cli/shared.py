@@ -1,6 +1,6 @@
 """What the commands share: exit codes, their parsers' set-up, and how their output is written.
 
-A closed standard stream cannot end a command, so its files are written and its verdict stands.
+If standard output or error is closed, a command still writes its files and keeps its exit code.
 """
 
 import argparse
@@ -34,7 +34,7 @@ def json_text(record: Any) -> str:
 
 
 def with_flags(message: str) -> str:
-    """The message, with the library's remedies worded as flags."""
+    """The message, with each parameter that it suggests written as a command-line flag."""
     return Message(message).worded(flag_of)
 
 
@@ -62,7 +62,7 @@ class Lenient:
 
     def write(self, text: str) -> int:
         with self._guarded():
-            # A line of progress starts with a carriage return. Any other comes from a user's name.
+            # A progress bar starts with a carriage return. Any other is from a name: escape it.
             start = "\r" * text.startswith("\r")
             self._stream.write(start + printable(text.removeprefix(start), keep="\n\t"))
         return len(text)
@@ -86,7 +86,7 @@ class Lenient:
 @contextmanager
 def lenient_streams() -> Iterator[Lenient]:
     """Within the block, writing to a closed standard output or error raises nothing."""
-    # A closed descriptor would be given to the next file, and get what a library prints.
+    # Fill any closed descriptor 0 to 2, or the next file opened would get it and any stray output.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)

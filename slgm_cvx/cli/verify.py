@@ -56,7 +56,7 @@ def _complaint(report: Verification) -> str:
 
 
 def _run_on_folder(options: argparse.Namespace) -> int:
-    """An answer that is missing or cannot be read fails, and the rest are still checked."""
+    """An answer that is missing or malformed fails, and the rest are still checked."""
     positive(options.tol, "--tol")
     positive(options.feasibility_tol, "--feasibility-tol")
     if options.answer and not options.answer.is_dir():

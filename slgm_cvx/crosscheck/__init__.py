@@ -1,1 +1,1 @@
-"""Campaigns on random instances: the two paths against each other, or any solver."""
+"""Tests on random problems: the ADMM against CVXPY, or a user's solver against certified bounds."""

@@ -1,4 +1,4 @@
-"""A check of each instance, and the verdict on all of them."""
+"""A campaign checks solvers on many problems, and gives `objections`: the reasons why it fails."""
 
 import traceback
 from collections import Counter
@@ -21,12 +21,12 @@ from slgm_cvx.crosscheck.foreign import (
 from slgm_cvx.crosscheck.processes import Death, in_processes, time_limited
 
 Record = dict[str, Any]
-# The seconds for one instance, unless they are given.
+# Default time limits in seconds per problem: for a user's solver, and for the ADMM against CVXPY.
 _SOLVER_TIME, _PATHS_TIME = 30, 900
 
 
 class References:
-    """The problems' references, which are solved once for all solvers."""
+    """Accurate reference solutions of the problems, computed once for all solvers under test."""
 
     def __init__(self, tol: float | None) -> None:
         self.tol, self._found = tol or 1e-5, list[Reference]()
@@ -48,7 +48,7 @@ def _death_text(death: Death, time_limit: float) -> str:
 
 
 class SolverCampaign:
-    """The function that `solver` names, as "module:function", against certified bounds."""
+    """Checks a user's `solver`, named "module:function", against bounds on the optimal value."""
 
     def __init__(self, solver: str, references: References, time_limit: float | None) -> None:
         self.solver, self._references, self._limit = solver, references, time_limit or _SOLVER_TIME
@@ -56,7 +56,7 @@ class SolverCampaign:
         self._judgements: list[Judgement] = []
 
     def records(self, problems: Sequence[Problem], jobs: int) -> Iterator[tuple[Record, list[str]]]:
-        """For each problem, its record and the lines that describe any finding."""
+        """For each problem, its record and the lines that describe any failure."""
         for judgement in in_processes(self._check, self._references.of(problems, jobs), jobs):
             if isinstance(judgement, Death):
                 judgement = Judgement(
@@ -112,7 +112,7 @@ def _milliseconds(seconds: float | None) -> str:
 
 
 def _common_cause(failures: list[Judgement]) -> str | None:
-    """The cause that fits the most failures, in words. One instance may fit several by chance."""
+    """The known mistake that explains most failures, in words. Several may fit one by chance."""
     counts = Counter(cause for one in failures for cause in one.causes)
     del counts[NO_USUAL_CAUSE]
     if not counts:
@@ -163,7 +163,7 @@ class PathsCampaign:
 
 
 def _checked_paths(problem: Problem, tol: float | None, time_limit: float) -> Any:
-    """A crash is a finding like any other, and must not lose the rest of the campaign."""
+    """Check one problem. An exception counts as a disagreement, so that the campaign goes on."""
     from slgm_cvx.crosscheck.paths import OBJECTIVE_TOL, Outcome, check_instance
 
     try:

@@ -1,4 +1,4 @@
-"""Families of random test problems, small enough for generic solvers to reach a gap of 1e-6."""
+"""Families of random test problems, small enough for CVXPY to reach a duality gap of 1e-6."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ def _series(
 
 
 def _problem(rng: Generator, series: Array, order: int, period: int | None = None) -> Problem:
-    """On standardised autocovariances, at penalties that allow both edges and a low-rank part."""
+    """The standardised series' problem, at penalties that allow both edges and a low-rank part."""
     standard = (series - series.mean(axis=0)) / series.std(axis=0)
     sparse_penalty = rng.uniform(0.04, 0.12) * (order + 1)
     return Problem(
@@ -45,7 +45,7 @@ def _problem(rng: Generator, series: Array, order: int, period: int | None = Non
 
 @dataclass(frozen=True)
 class _Source:
-    """The random numbers of one instance, and its order and channels unless they are drawn."""
+    """One instance's random generator, and its order and number of channels (None: at random)."""
 
     rng: Generator
     fixed_order: int | None
@@ -114,13 +114,13 @@ def _indefinite(source: _Source) -> Problem:
 
 
 def _few_samples(source: _Source) -> Problem:
-    """At most 12 rows, for at least 26 parameters. A fixed order adds that many rows."""
+    """By default, 5 to 12 rows for at least 26 parameters. A fixed order n adds n rows."""
     rows = int(source.rng.integers(5, 13)) + (source.fixed_order or 0)
     return _scaled_penalties(_plain(source, length=rows), 3, 3)
 
 
 def _badly_scaled(source: _Source) -> Problem:
-    """Variances up to 10⁴ apart under one penalty, in units from 1e-8 to 1e8."""
+    """Variances that differ by factors up to 10⁴ share one penalty, in units from 1e-8 to 1e8."""
     return _in_units(_plain(source), source.rng, 8, 1)
 
 
@@ -165,7 +165,7 @@ def _long_period(source: _Source) -> Problem:
 def _with_norm(source: _Source, norm: str, exponent: float) -> Problem:
     """An instance of any other family, with this norm in its sparse penalty.
 
-    The dual norm of a pair's lags is smaller than under the default norm, so the penalty is too.
+    Its dual norm is smaller than the default's, so the penalty is divided by (order + 1)^exponent.
     """
     others = [name for name in FAMILIES if name not in _NORM_FAMILIES]
     problem = FAMILIES[
@@ -208,7 +208,7 @@ FAMILIES: dict[str, Callable[[_Source], Problem]] = {
     "l1 norm": lambda source: _with_norm(source, "l1", 1.1),
 }
 _NORM_FAMILIES = ("l2 norm", "l1 norm")
-# Another solver need not know these variants of the problem, so it gets them only by name.
+# Another solver need not support these variants, so it gets them only if they are asked for.
 _BY_DEFAULT = [name for name in FAMILIES if name not in ("weighted rank penalty", *_NORM_FAMILIES)]
 _ONLY_AT_ORDER = {"order 0": 0, "graphical lasso": 0, "indefinite symbol": 1, "near-unit root": 1}
 _MOST_CHANNELS = {"fMRI slice": 31, "macrodata slice": 10}
@@ -224,10 +224,10 @@ def draw(
     order: int | None = None,
     channels: int | None = None,
 ) -> tuple[str, Problem]:
-    """Instance `index` of a campaign, which does not depend on the campaign's size."""
+    """The family and problem of instance `index`. They do not depend on how many are drawn."""
     chosen = _suited(_BY_DEFAULT if families is None else _named(families), order, channels)
     family, rng = chosen[index % len(chosen)], np.random.default_rng([seed, index, attempt])
-    # On unit variances, a solver could forget to undo its own standardisation.
+    # Rescale, since unit variances would hide a solver's failure to undo its own standardisation.
     return family, _in_units(FAMILIES[family](_Source(rng, order, channels)), rng, 0.3, 0.1)
 
 
@@ -238,7 +238,7 @@ def draw_solvable(
     order: int | None = None,
     channels: int | None = None,
 ) -> tuple[str, Problem]:
-    """The first attempt that has an optimum."""
+    """As `draw`, but redrawn until the problem has an optimum."""
     for attempt in range(_MOST_ATTEMPTS):
         family, problem = draw(seed, index, families, attempt, order, channels)
         if solve_quietly(problem, tol=1).gap < np.inf:

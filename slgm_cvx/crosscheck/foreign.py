@@ -1,6 +1,7 @@
 """Someone else's solver on one instance, and the likely cause if it is wrong.
 
-A usual mistake is recognised by the problem that the answer does solve.
+Each common mistake, such as transposed lags, amounts to solving a different problem. It is the
+likely cause if the answer is near that problem's optimum. `Problem` defines S, L, R, a, h and W.
 """
 
 import time
@@ -24,7 +25,7 @@ from slgm_cvx.core.solution import ConvergenceWarning, Solution, Status
 from slgm_cvx.crosscheck.processes import time_limited
 from slgm_cvx.solvers.dispatch import solve, solve_quietly
 
-# An explanation must bring the answer this many times nearer to an optimum.
+# A mistake fits if the answer is this many times nearer to its optimum than to the true one.
 _NEARER = 5
 _TOL = 1e-8
 NO_USUAL_CAUSE = (
@@ -43,7 +44,7 @@ VERDICTS = ("passed", "failed", "undecided", "no optimum", "skipped")
 def likely_causes(
     problem: Problem, sparse: Array, low_rank: Array, report: Verification
 ) -> list[str]:
-    """The usual mistakes that explain why S and L failed `report`, and explain it about as well."""
+    """The mistake that best explains why S and L failed `report`, and any nearly as likely."""
     answer = answer_of(replace(report.reference, sparse=sparse, low_rank=low_rank), problem)
     best = answer_of(report.reference, problem, answer.period)
     if (mixed_up := _mixed_up_outputs(answer, best)) or answer.precision_levels.min() <= 0:
@@ -55,7 +56,7 @@ def likely_causes(
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for cause, precision in _other_optima(problem, answer):
             distances[cause] = min(answer.distance_to(precision), distances.get(cause, np.inf))
-        # This one takes CVXPY, so it is tried only if no other is exact.
+        # The paper's dual needs CVXPY, so it is tried only if no other mistake fits closely.
         if min(distances.values(), default=np.inf) > error / _NEARER**2:
             for cause, precision in _printed_optimum(problem, answer):
                 distances[cause] = min(answer.distance_to(precision), distances.get(cause, np.inf))
@@ -67,7 +68,7 @@ def likely_causes(
 
 
 def _mixed_up_outputs(answer: Answer, best: Answer) -> list[str]:
-    """The mistakes in which the solve is right, and what it returns is not."""
+    """The mistakes in which the optimum is found, but the wrong matrices are returned."""
     errors = {
         "S−L is returned as S: add L to it": answer.sparse - best.sparse + best.low_rank,
         "L has the wrong sign: it is semidefinite, and the inverse spectrum is S−L": (
@@ -79,7 +80,7 @@ def _mixed_up_outputs(answer: Answer, best: Answer) -> list[str]:
 
 
 def _other_optima(problem: Problem, answer: Answer) -> Iterator[tuple[str, Array]]:
-    """For each mistake, the symbol of the S−L that it leads to."""
+    """For each mistake, the inverse spectrum S−L that it leads to, at each frequency."""
     for cause, variant in _variants(problem, answer):
         solution = solve(variant, tol=_TOL, max_iter=500)
         if solution.status is not Status.UNBOUNDED:
@@ -131,7 +132,7 @@ def _variants(problem: Problem, answer: Answer) -> Iterator[tuple[str, Problem]]
 
 
 def _with_diagonal_penalty(problem: Problem) -> Problem:
-    """With (a/2)·tr S_0 added, which is that much of both tr (S−L)_0 and tr L_0."""
+    """Add (a/2)·tr S_0 to the objective. As S = (S−L) + L, that adds (a/2)·I to R_0 and W_0."""
     shift = weight_blocks(problem.sparse_penalty / 2, problem.lags.shape)
     rank = problem.rank_penalty
     if np.isfinite(rank).all():
@@ -140,7 +141,8 @@ def _with_diagonal_penalty(problem: Problem) -> Problem:
 
 
 def _implied_factors(answer: Answer) -> tuple[float, float]:
-    """The multiples of the two penalties at which ⟨Z, S⟩ = a·h(S) and ⟨W + Z, L⟩ = 0 hold."""
+    """The factors on a and W at which the conditions ⟨Z, S⟩ = a·h(S) and ⟨W + Z, L⟩ = 0 hold."""
+    # Z is the fitted autocovariances minus the sample's. The conditions hold at any optimum.
     deviation = answer.band(np.linalg.inv(answer.precision)) - answer.lags
     sparse_cost = float(answer.pair_costs.sum()) / 2
     off_diagonal = answer.sparse * (answer.pair_costs > 0)
@@ -159,13 +161,13 @@ def _printed_optimum(problem: Problem, answer: Answer) -> Iterator[tuple[str, Ar
     printed = answer_of(PrintedDualModel(problem).solve("CLARABEL", 1e-6))
     if printed.covariance_levels.min() > 0:
         yield cause, np.linalg.inv(printed.covariance)
-    # Its L need not be semidefinite, and an answer may have been repaired for that.
+    # The L from the paper's dual need not be semidefinite, and the solver may have corrected that.
     yield cause, printed.precision
 
 
 @dataclass
 class Judgement:
-    """`verdict` is one of `VERDICTS`, of which only "failed" is a finding.
+    """`verdict` is one of `VERDICTS`, of which only "failed" shows a fault in the solver.
 
     `causes` are the usual mistakes that fit a failure. The ADMM is timed at the same tolerance.
     `spurious_pairs` counts the proven non-edges at which S is not exactly zero.

@@ -18,15 +18,15 @@ from slgm_cvx.solvers.dispatch import DEFAULT_MAX_ITER, solve, solve_exact_ar
 from slgm_cvx.solvers.newton import is_nearly_singular
 from slgm_cvx.solvers.run import Run
 
-# An instance with a period this long is also checked against its limit.
+# From this period (number of frequencies) on, its limit, the exact AR problem, is checked too.
 LONG_PERIOD = 24
 _DOUBLINGS = 6
 WIDE_CHANNELS = 64
 OBJECTIVE_TOL = 1e-6
 KKT_TOL = 1e-5
-# Stationarity can be as large as √(2·gap / m), so the ADMM needs a far smaller gap.
+# With m channels, the stationarity residual can be √(2·gap / m), so the gap must be far smaller.
 ADMM_TOL = 0.4 * KKT_TOL**2
-# A solver that reports success with a value this far out, per channel, was given a wrong model.
+# If CVXPY reports an optimal value that is this far out per channel, its model is misstated.
 CLAIM_TOL = 1e-4
 KKT_RESIDUALS = ("stationarity", "complementarity", "subgradient")
 _OPTIMALITY = {"gap", *KKT_RESIDUALS}
@@ -40,12 +40,12 @@ GENERIC = {
 MOST_UNDECIDED = 0.02
 MOST_FAILURES = 0.1
 LEAST_NONTRIVIAL = 0.3
-# Shares say little about fewer instances than this, such as one replayed.
+# The three limits above are on proportions, which say little with fewer instances than this.
 _ENOUGH_FOR_SHARES = 10
 
 
 def limit_disagreements(problem: Problem, tol: float) -> list[str]:
-    """Three solvers must agree within `tol` per channel, each certified to a tenth of that."""
+    """The exact AR optimum by ADMM, CVXPY and growing periods must agree to `tol` per channel."""
     stated = problem.lags, problem.sparse_penalty, problem.rank_penalty
     exact, generic = (
         solve_exact_ar(*stated, tol / 10, method=method, sparse_norm=problem.sparse_norm)
@@ -67,9 +67,10 @@ def limit_disagreements(problem: Problem, tol: float) -> list[str]:
 
 @dataclass
 class Outcome:
-    """`disagreements` show that some code is wrong. `failures` are generic solvers that gave up.
+    """`disagreements` show that some code is wrong. `failures` are solvers that did not converge.
 
-    `pairs` and `undecided` are summed over the comparisons with the ADMM.
+    `pairs` counts the channel pairs over all comparisons with the ADMM, and `undecided` those of
+    them that the solutions are too inexact to classify as edges or non-edges.
     """
 
     disagreements: list[str] = field(default_factory=list)
@@ -106,9 +107,9 @@ def check_instance(problem: Problem, tol: float = OBJECTIVE_TOL) -> Outcome:
 
 
 def _check_wide(outcome: Outcome, problem: Problem, tol: float) -> Outcome:
-    """CVXPY is too slow here, and the sweeps and the descent are compared with the plain ADMM.
+    """With many channels CVXPY is too slow, so compare the default solver with the ADMM alone.
 
-    If the default solver is that same ADMM, the two answers are one, and the audit is its check.
+    If the default solver also ran only the ADMM, the answers are equal, and just `audit` tests it.
     """
     reference = solve_by_admm(Run(problem, "admm", tol / 2, DEFAULT_MAX_ITER))
     solution = solve(problem, tol=tol / 2, threads=1)
@@ -163,7 +164,7 @@ def _check_generic(
         outcome.undecided += len(comparison.undecided)
         outcome.conflicts += len(comparison.conflicts)
     else:
-        # It may stop short of the optimum, but what it returns must still be feasible.
+        # A solver may stop short of the optimum, but what it returns must still be feasible.
         outcome.failures[name] = solution.message
         failures = [
             one for one in failures if one.name not in _OPTIMALITY and np.isfinite(solution.gap)
@@ -196,11 +197,11 @@ def failure_counts(outcomes: Sequence[Outcome]) -> dict[str, int]:
 
 
 def objections(outcomes: Sequence[Outcome], all_families: bool = True) -> list[str]:
-    """Why the campaign fails; empty if it passes. Shares are judged only over `all_families`."""
+    """The reasons to fail the whole run, if any. Proportions are judged only if `all_families`."""
     total, count, found = totals(outcomes), len(outcomes), []
     if total["disagreements"]:
         found.append(f"{total['disagreements']} of {count} instances show a disagreement")
-    # The generic solvers are not expected to reach a nearly singular optimum. The audit stands.
+    # SCS and Clarabel may fail on a nearly singular problem, where `audit` still checks the ADMM.
     expected = [one for one in outcomes if not one.nearly_singular]
     if unchecked := totals(expected)["audit alone"]:
         found.append(f"every generic solver failed on {unchecked} of {count} instances")

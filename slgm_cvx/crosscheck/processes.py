@@ -21,14 +21,14 @@ _NO_LIMIT = 1e9
 
 @dataclass(frozen=True)
 class Death:
-    """What a check gives if its process ended, after so many seconds."""
+    """The result of a check whose process crashed or was ended, `seconds` after its start."""
 
     seconds: float
 
 
 @contextmanager
 def time_limited(seconds: float) -> Iterator[None]:
-    """End this process if the block takes longer, even inside compiled code. It prints where."""
+    """Print a traceback and end this process if the block takes longer, even in compiled code."""
     if seconds < _NO_LIMIT:
         faulthandler.dump_traceback_later(seconds, exit=True, file=2)
     try:
@@ -43,7 +43,7 @@ def in_processes(
 ) -> Iterator[Result | Death]:
     """Each problem's result, in order.
 
-    Each process has a pool of its own, since a death would end every task of a shared pool.
+    Each process has a pool of its own, since a crash would end every task of a shared pool.
     """
     idle = [_pool() for _ in range(min(jobs, len(problems)))]
     running: dict[Future[Result], tuple[int, ProcessPoolExecutor, float]] = {}

@@ -1,1 +1,1 @@
-"""Files in and out."""
+"""Saving and loading problems, solutions and models, and exporting results."""

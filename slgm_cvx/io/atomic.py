@@ -1,4 +1,4 @@
-"""The folder of results: the names of its files, which appear whole or not at all."""
+"""The names of the result files, and atomic writing of one file or of a set of files."""
 
 import errno
 import os
@@ -57,17 +57,17 @@ def check_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 
 
 def write_all(folder: Path, contents: Mapping[str, bytes | None], overwrite: bool) -> list[Path]:
-    """Write all files or none, so that old and new results are never mixed. None removes a file.
+    """Write all files or none, even if the process is killed. A content of None deletes that file.
 
-    No system renames several files at once. So each name first becomes a link through one more
-    link, the switch, which points to copies of the old files. One rename turns it to the new files,
-    and those then take the links' places. Wherever the process is killed, the names open one set.
+    Only a single rename is atomic. So each file is first replaced by a symbolic link that goes
+    through one shared link, the switch, to a copy of the old file. One rename points the switch to
+    the new files, which then replace the links. Without symbolic links, files change one by one.
     """
     check_writable(folder, contents, overwrite)
     written = {name: content for name, content in contents.items() if content is not None}
     work = folder / _WORK
     with _signals_deferred(), _sole_writer(folder):
-        _settle(folder)  # what a killed writer has left
+        _settle(folder)  # clean up after any earlier writer that was killed
         check_writable(folder, contents, overwrite)
         try:
             for kind in ("old", "new"):
@@ -105,7 +105,7 @@ def _switch(folder: Path, names: list[str]) -> None:
 
 
 def _settle(folder: Path) -> None:
-    """Replace each link through the switch by the file that it opens, and clear the work away."""
+    """Replace each link that `_switch` made by its target, and delete the temporary files."""
     for path in filter(_is_switched, list(folder.iterdir())):
         (folder / path.readlink()).replace(path) if path.exists() else path.unlink()
     for name in (_SWITCH, "link"):
@@ -141,7 +141,7 @@ def _sole_writer(folder: Path) -> Iterator[None]:
 
 
 def _keep_mode(old: Path, new: Path, also: int = 0) -> None:
-    """A private file stays private, from before anything is written to its successor."""
+    """Give `new` the permissions of `old`, plus the bits in `also`, so a private file stays so."""
     if old.is_file():
         new.chmod(stat.S_IMODE(old.stat().st_mode) | also)
 

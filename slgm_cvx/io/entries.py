@@ -1,4 +1,4 @@
-"""The checked entries of a saved model, and its preparation as such entries."""
+"""Checked access to a saved model's arrays, and its preprocessing to and from such arrays."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +19,7 @@ def damaged(finding: str) -> ValueError:
 
 
 class Entries:
-    """In a shape, None stands for any length but 0, and ... for any length."""
+    """Named arrays, checked when read. In a shape, None is any length but 0, and ... any at all."""
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         self.arrays = arrays
@@ -32,7 +32,7 @@ class Entries:
         return Entries({name.removeprefix(prefix): self.arrays[name] for name in chosen})
 
     def of_kind(self, name: str, kinds: str, *shape: object) -> Array:
-        """The entry, if it has this shape and its type is one of NumPy's letters in `kinds`."""
+        """The array `name`, which must have this `shape`, and a `dtype.kind` among `kinds`."""
         array = self.arrays[name]
         fits = array.ndim == len(shape) and all(
             size is ... or (found > 0 if size is None else found == size)
@@ -52,7 +52,7 @@ class Entries:
     def numbers(
         self, name: str, *shape: object, above: float = -np.inf, may_lack: bool = False
     ) -> Array:
-        """Finite numbers, or also NaN if some `may_lack`."""
+        """Finite floats greater than `above`. With `may_lack`, NaN is allowed too."""
         array = self.of_kind(name, "f", *shape)
         self._require(name, (array > above) & (array < np.inf) | (np.isnan(array) & may_lack))
         return array
@@ -103,7 +103,7 @@ def restored_baseline(entries: Entries, season: int | None, count: int) -> Basel
 
 
 def transform_arrays(transform: Transform, prefix: str = "") -> dict[str, Any]:
-    """Of all subjects' baselines, only the last one and their mean are among these."""
+    """Of the subjects' baselines (fitted means), only the last one and their average are saved."""
     arrays = {"scale": transform.scale, "response": transform.response}
     arrays |= _prefixed("scaling/", vars(transform.scaling))
     arrays |= _prefixed("terms/", vars(transform.terms))

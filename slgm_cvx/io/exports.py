@@ -1,4 +1,4 @@
-"""Tables and graphs for other programs, in which a channel's name stays text."""
+"""CSV and GraphML files, with channel names escaped so that other programs read them as text."""
 
 import io
 import re
@@ -11,7 +11,7 @@ _NOT_XML = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(name: object) -> str:
-    """The text, with the characters that XML cannot hold written as escapes."""
+    """The name, with escapes for ASCII control characters and others that XML cannot hold."""
     return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], str(name))
 
 
@@ -27,7 +27,7 @@ def strengths_csv(strengths: pd.DataFrame) -> bytes:
 
 def _csv(table: pd.DataFrame) -> bytes:
     text = table.to_csv(index=False, lineterminator="\n")
-    # Without the mark, Excel reads UTF-8 as a legacy code page.
+    # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 

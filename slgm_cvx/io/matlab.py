@@ -32,7 +32,7 @@ def matlab_file(arrays: Mapping[str, Any]) -> bytes:
 def read_matlab(data: bytes) -> dict[str, Array]:
     """A file's variables, with stacks of matrices along their first axis."""
     variables = matlab_variables(data, squeezed=False)
-    # A sparse matrix that is no part of a problem or an answer is not made full.
+    # Only these are converted from sparse to dense storage. Other sparse matrices are skipped.
     used = [name for name in variables if name in (*_BLOCKS, "sparse_penalty", "rank_penalty")]
     check_loading(sum(8.0 * math.prod(variables[name].shape) for name in used))
     arrays = {}
@@ -57,7 +57,7 @@ def _is_stack(name: str, value: Any) -> bool:
 
 
 def _stack_first(stack: Array, sure: bool) -> Array:
-    """A stack of matrices along its first axis. Unless `sure`, it may already be so."""
+    """Reorder m × m × k to k × m × m. Unless `sure`, the input may be in that order already."""
     if stack.ndim == 2:  # MATLAB drops a last axis of length 1
         return stack[None]
     if stack.ndim != 3 or stack.shape[0] != stack.shape[1]:
@@ -65,5 +65,5 @@ def _stack_first(stack: Array, sure: bool) -> Array:
     moved = np.moveaxis(stack, -1, 0)
     if sure or stack.shape[1] != stack.shape[2] or not np.issubdtype(stack.dtype, np.number):
         return moved
-    # A cube could be either layout, but block 0 is symmetric only in the right one.
+    # If k = m, take the layout whose first matrix, that of lag 0, is nearer to symmetric.
     return min(moved, stack, key=lambda blocks: np.abs(blocks[0] - blocks[0].T).max())

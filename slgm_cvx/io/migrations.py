@@ -46,7 +46,7 @@ def _add(arrays: Values, defaults: Values) -> None:
 
 
 def _add_shrinkage(_: Values, arrays: Values, solution: Solution) -> None:
-    """The refit had no shrinkage, and one penalty served all pairs unless the user gave more."""
+    """Before version 2, the refit had no ridge, and the model's penalty was its problem's."""
     penalty = solution.problem.sparse_penalty
     _add(arrays, {"shrinkage": np.zeros(solution.sparse.shape), "sparse_penalty": penalty})
 
@@ -63,14 +63,14 @@ def _add_near_ties(_: Values, arrays: Values, solution: Solution) -> None:
 
 
 def _generalise_reference(_: Values, arrays: Values, solution: Solution) -> None:
-    """Only an average reference was corrected, and it was saved as one vector."""
+    """Before version 6, only an average reference was corrected for, and saved as one vector."""
     if "reference" in arrays:
         signals = Entries(arrays).numbers("reference", len(solution.adjacency), above=0)[:, None]
         arrays |= {"reference": signals, "reference_nulls": 1 / signals}
 
 
 def _add_shocks(described: Values, arrays: Values, solution: Solution) -> None:
-    """The process had the estimate's own shocks, and independent channels outside the band."""
+    """Before version 7, the innovation covariance, `shocks`, was the one that S − L implies."""
     entries, (lags, count, _) = Entries(arrays), solution.sparse.shape
     prefix = "shrunken_" if "shrunken_sparse" in arrays else ""
     sparse = entries.numbers(f"{prefix}sparse", lags, count, count)
@@ -80,12 +80,13 @@ def _add_shocks(described: Values, arrays: Values, solution: Solution) -> None:
         arrays["shocks"] = factorise(sparse, period, factor=factor)[0].noise_covariance
     except np.linalg.LinAlgError:
         raise damaged("its inverse spectrum is not positive definite") from None
-    # They were taken to be as strong there as in the band, less a reference's stand-in.
+    # Outside the fitted band, the channels were uncorrelated, with the same power as inside it.
+    # With an average reference, 4/5 of that power was noise added to correct for the reference.
     arrays["off_band"] = np.eye(count) / (5 if "reference" in arrays else 1)
 
 
 def _add_steps(described: Values, arrays: Values, solution: Solution) -> None:
-    """No column was left out, no code was known, and a mean had only levels and a slope."""
+    """Before version 8: no dropped columns or missing-value codes; a mean was levels + a trend."""
     count = len(solution.adjacency)
     _add(described, {"columns": described["channels"], "steps": []})
     outside = [name for name in described["columns"] if name not in described["channels"]]
@@ -98,7 +99,7 @@ def _add_steps(described: Values, arrays: Values, solution: Solution) -> None:
         if columns:
             transform = _linear_transform(Entries(arrays).under(prefix), columns, season)
             arrays |= transform_arrays(transform, prefix)
-            # These files knew their subjects by name, which is no longer saved.
+            # These versions saved each subject's name and fitted mean, unlike version 8.
             named = transform.history.named if transform.history else {}
             arrays[f"{prefix}subjects"] = np.array(list(named), str)
             for number, baseline in enumerate(named.values()):
@@ -106,7 +107,7 @@ def _add_steps(described: Values, arrays: Values, solution: Solution) -> None:
 
 
 def _linear_transform(entries: Entries, count: int, season: int) -> Transform:
-    """From a file that has one `mean`, or else a baseline for each trial, or neither."""
+    """The preprocessing in an old file, which has one `mean`, one for each trial, or none."""
     log, difference = entries.flags("log", count).astype(int), entries.flags("difference", count)
     aligned = "aligned" in entries and bool(entries.flags("aligned"))
     history = None

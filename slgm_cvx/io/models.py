@@ -33,7 +33,7 @@ from slgm_cvx.refit.structure import Structure
 from slgm_cvx.selection.stability import NearTie, Stability
 
 _PLAIN = ("columns", "channels", "n_samples", "sampling_rate", "dispersion", "warnings", "failures")
-# The columns of the table of candidates, with NumPy's letters for their types.
+# The columns of the table of candidate models, each with its `dtype.kind`.
 _CANDIDATES = {
     "stage": "U",
     **dict.fromkeys(("order", "period"), "i"),
@@ -44,7 +44,7 @@ _CANDIDATES = {
 
 
 def model_contents(estimator: Any) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The entries of a saved model, apart from its penalised solution."""
+    """A model's JSON description and arrays, apart from those of its penalised fit, `solution_`."""
     if not isinstance(estimator, LatentGraphicalModel):
         raise TypeError(
             "only a Problem, a Solution or a LatentGraphicalModel can be saved, "
@@ -120,7 +120,7 @@ def _restored_dates(dates: dict[str, Any] | None) -> pd.DatetimeIndex | None:
 
 
 def _plain(value: Any, channels: list[Any]) -> Any:
-    if isinstance(value, pd.DataFrame):  # a matrix of edges loses its names, so it is put in order
+    if isinstance(value, pd.DataFrame):  # its labels are not saved, so put it in channel order
         named = set(value.index) == set(value.columns) == set(channels)
         value = (value.loc[channels, channels] if named else value).to_numpy()
     if isinstance(value, list | tuple | range | set | frozenset):
@@ -219,7 +219,7 @@ def _restored_estimator(described: dict[str, Any], numbers: Entries) -> LatentGr
 
 
 def _restored_fits(entries: Entries, solution: Solution, period: int) -> tuple[Refit, Structure]:
-    """The refit, and the estimate that results are read from."""
+    """The refit on the chosen graph, and the reported estimate, which differ only in version 1."""
     shape = lags, count, _ = solution.sparse.shape
     graph = entries.flags("adjacency", count, count)
     if (graph != graph.T).any() or graph.trace():

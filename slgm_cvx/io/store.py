@@ -34,7 +34,7 @@ _NUMBERS = ("tol", "objective", "dual_objective", "gap", "time")
 
 
 def json_ready(value: Any) -> Any:
-    """The value in JSON's types, with null for infinity and NaN, and ISO's form for dates."""
+    """The value in JSON's types, with null for infinity and NaN, and ISO 8601 text for dates."""
     if isinstance(value, datetime):
         return value.isoformat()
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -87,8 +87,8 @@ def save(item: "Problem | Solution | LatentGraphicalModel", path: str | os.PathL
     item
         A problem, a solution or a fitted model.
     path
-        A name that ends in .mat gets a MATLAB file, with `S` and `L` as m × m × (n+1). Any other
-        gets a NumPy .npz archive.
+        A name that ends in .mat gets a MATLAB file, with the sparse and low-rank parts `S` and `L`
+        as m × m × (n+1), for m channels and order n. Any other gets a NumPy .npz archive.
     """
     with replacing(Path(path)) as partial:
         partial.write_bytes(file_contents(item, Path(path).suffix))
@@ -102,7 +102,7 @@ def file_contents(item: "Problem | Solution | LatentGraphicalModel", suffix: str
     header, arrays = _contents(item)
     arrays = {_IN_MATLAB.get(name, name): value for name, value in arrays.items()}
     if header["kind"] == "model":
-        # MATLAB has no names like those of the model's own entries, so they stay in an archive.
+        # MATLAB names cannot contain "/", so the model's own arrays go in an embedded .npz file.
         arrays = {name: value for name, value in arrays.items() if "/" not in name}
         arrays["archive"] = np.frombuffer(archived(item), np.uint8)
     if not isinstance(item, Problem):
@@ -163,7 +163,7 @@ def load(path: str | os.PathLike[str]) -> "Problem | Solution | LatentGraphicalM
     Returns
     -------
     Problem, Solution or LatentGraphicalModel
-        Whichever was saved. A solution's figures are as they were saved; `audit` recomputes them.
+        Whichever was saved. A solution has its saved objectives and gap; `audit` recomputes them.
 
     Raises
     ------
@@ -203,7 +203,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
-    """Read another solver's S and L, for `verify`.
+    """Read another solver's sparse part S and low-rank part L, for `verify`.
 
     Parameters
     ----------
@@ -213,7 +213,7 @@ def load_answer(path: str | os.PathLike[str]) -> tuple[Array, Array | None]:
     Returns
     -------
     tuple
-        S and L, of shape (n+1, m, m). L is None if the file has none.
+        S and L, of shape (n+1, m, m) for order n and m channels. L is None if the file has none.
 
     Raises
     ------
@@ -272,7 +272,7 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, Array]
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
         if arrays[name].dtype.kind not in ("fc" if name in _SYMBOLS else "f"):
             raise ValueError(f"{name} is of type {arrays[name].dtype}")
-        # Only a run that found no dual point has NaN, and then its gap is infinite.
+        # NaN is allowed only if no dual feasible point was found, so that the gap is infinite.
         needed = name in _BLOCKS or float(arrays["gap"]) < np.inf
         if needed and not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} is not finite")

@@ -17,7 +17,7 @@ def percentage(share: float) -> str:
 
 
 def q_value_text(q_value: float) -> str:
-    """A q-value as text, with "< 0.001" for values that no model could justify."""
+    """A q-value as text. Below 0.001, its digits would depend too much on the model to be shown."""
     return f"{q_value:.3f}" if q_value >= 0.001 else "< 0.001"
 
 
@@ -26,7 +26,7 @@ def p_value_text(p_value: float) -> str:
 
 
 def drivers_text(p_value: float, ratios: tuple[float, float]) -> str:
-    """How the drivers of two sides compare. The p-value is NaN if there are none."""
+    """The hidden drivers' signal-to-noise `ratios` in two groups. Without drivers, p is NaN."""
     if math.isnan(p_value):
         return "The shared fit has no hidden driver."
     return (
@@ -36,7 +36,7 @@ def drivers_text(p_value: float, ratios: tuple[float, float]) -> str:
 
 
 def ordered_ends(edge: Mapping[Hashable, Any]) -> tuple[Any, Any]:
-    """The two channels of a row of the edge table, with any leader first."""
+    """The two channels of a row of the edge table, starting with any that leads in time."""
     source, target = edge["source"], edge["target"]
     return (target, source) if edge["leader"] == target else (source, target)
 
@@ -67,7 +67,7 @@ def edge_text(edge: Mapping[Hashable, Any], sampling_rate: float | None) -> str:
 
 
 def change_texts(result: "Changes") -> list[str]:
-    """Each change's time, with its interval."""
+    """Each change point's date or row, with its credible interval."""
     import pandas as pd  # slow to load, and the command's refusals do without it
 
     from slgm_cvx.recording.recording import date_texts
@@ -80,14 +80,14 @@ def change_texts(result: "Changes") -> list[str]:
 
 
 def penalties_text(problem: Problem) -> str:
-    """The penalties of a fit's problem, or nothing if they are weights that no flag could give."""
+    """The problem's two penalties as text, or "" if either is an array."""
     sparse, rank = problem.sparse_penalty, problem.rank_penalty
     plain = isinstance(sparse, float) and isinstance(rank, float)
     return f"sparse penalty {sparse:.3g}, rank penalty {rank:.3g}" if plain else ""
 
 
 def tie_text(tie: Mapping[Hashable, Any], most: int | None = None) -> str:
-    """A row of `near_ties_` as a sentence, which names the `most` first pairs of each list."""
+    """A runner-up model in words, naming up to `most` edges that it drops, and as many it adds."""
     changes = []
     for verb, pairs in (("drops", tie["lost"]), ("adds", tie["gained"])):
         names = [f"{first} -- {second}" for first, second in pairs[:most]]
