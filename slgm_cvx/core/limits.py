@@ -10,10 +10,10 @@ LONGEST_PERIOD = 100_000
 MOST_RESAMPLES = 1_000_000
 _VARIABLE = "SLGM_MEMORY_LIMIT_GB"
 _DEFAULT_GIGABYTES = 16
-# With fewer channels the ADMM is as quick as the descent, and at a higher order the descent's new
-# columns cost too much.
+# With fewer channels the ADMM is as quick as the L-BFGS descent solver. At a higher order, adding
+# columns to the descent's factor G of the low-rank part L = GG* costs too much.
 _WIDE_CHANNELS, _WIDE_ORDER = 80, 8
-# With fewer frequencies for each lag, the optimal L is seldom of the descent's form GG*.
+# With fewer frequencies per lag, the optimal L is seldom GG* for a G with lags 0 to the order.
 _FREQUENCIES_PER_LAG = 5
 
 
@@ -49,18 +49,18 @@ def check_resamples(count: float, cause: str | Remedy) -> None:
 
 
 def check_channels(count: int, spare: int = 0) -> None:
-    """Refuse a table too wide for any fit, unless `spare` of its columns could be no channels."""
+    """Refuse a table with too many channels, allowing for `spare` columns that are not channels."""
     if count > MOST_CHANNELS + spare:
         check_size(count, 0, 1)
 
 
 def is_wide(channels: int, order: int) -> bool:
-    """Whether a problem with lags is tried by the descent before the ADMM."""
+    """Whether the problem's size and order suit the L-BFGS descent, which then runs before ADMM."""
     return channels >= _WIDE_CHANNELS and 0 < order <= _WIDE_ORDER
 
 
 def descent_suffices(channels: int, order: int, period: int) -> bool:
-    """Whether the descent is expected to reach a certificate without the ADMM."""
+    """Whether the L-BFGS descent is expected to reach the tolerance without the ADMM."""
     return is_wide(channels, order) and period >= _FREQUENCIES_PER_LAG * order
 
 
@@ -72,7 +72,7 @@ def solve_bytes(channels: int, order: int, period: int) -> float:
 
 
 def admm_bytes(channels: int, order: int, period: int) -> float:
-    """The ADMM's peak memory, from the benchmark's growth suite."""
+    """The ADMM's peak memory in bytes, estimated from benchmark measurements."""
     frequencies = period // 2 + 1
     if not order:
         return channels**2 * (284.0 + 16 * frequencies)

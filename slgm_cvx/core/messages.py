@@ -1,4 +1,4 @@
-"""Warnings and errors that carry their remedies, and the pieces that messages are made of."""
+"""Warnings and errors that name a parameter to change (a remedy), and helpers to format text."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -18,9 +18,9 @@ class Remedy(NamedTuple):
 
 
 class Message(str):
-    """A text that keeps the remedies in it as objects, so that the command can word them as flags.
+    """A string that keeps its `Remedy` objects, so the `slgm` command can show them as flags.
 
-    Its `parts` are texts, remedies and other messages. An f-string would make plain text of them.
+    Its `parts` are texts and remedies. Pass messages as arguments: an f-string loses the remedies.
     """
 
     parts: tuple[str | Remedy, ...]
@@ -32,7 +32,7 @@ class Message(str):
 
     @classmethod
     def of(cls, problem: BaseException) -> "Message":
-        """That of a warning or an error."""
+        """The message of a warning or an error, with any remedies."""
         return problem.text if isinstance(problem, _WithRemedies) else cls(str(problem))
 
     @classmethod
@@ -44,7 +44,7 @@ class Message(str):
         return [part for part in self.parts if isinstance(part, Remedy)]
 
     def worded(self, word: Callable[[Remedy], str]) -> str:
-        """The text with each remedy put in other words."""
+        """The text, with each remedy replaced by `word(remedy)`."""
         return "".join(word(part) if isinstance(part, Remedy) else part for part in self.parts)
 
 
@@ -55,7 +55,7 @@ class _WithRemedies(Exception):
 
     @property
     def remedies(self) -> list[Remedy]:
-        """The parameters that would settle it, each with its `parameter` and `value`."""
+        """The suggested fixes, each with its `parameter` and `value`."""
         return self.text.remedies
 
 
@@ -73,7 +73,7 @@ def listed(items: Iterable[object], *, quote: bool = True, most: int = 12) -> st
 
 
 def printable(text: str, keep: str = "") -> str:
-    """The text with its control characters escaped, but for those to `keep`."""
+    """The text with its control characters escaped, except those in `keep`."""
     return _CONTROL.sub(lambda one: one[0] if one[0] in keep else ascii(one[0])[1:-1], text)
 
 

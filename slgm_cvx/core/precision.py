@@ -1,10 +1,9 @@
 """The inverse spectrum X = S − GG* at some frequencies, with its log det and its inverse Σ.
 
-If the graph is wide and sparse, most channels are eliminated at next to no cost, as in a sparse
-Cholesky factorisation, and Woodbury's identity adds the drivers. The certificate uses none of this.
-
-For that, the matrices of all frequencies are the diagonal blocks of one sparse matrix. Channels
-that are not neighbours of each other can be eliminated together, and are called a level.
+S is sparse, and G has a column for each hidden driver. With many channels and few edges, most
+channels are eliminated cheaply, as in a sparse Cholesky factorisation, and Woodbury's identity adds
+G. The matrices of all frequencies then form one sparse block-diagonal matrix. Each step eliminates
+a "level": a set of channels with no edge among them. The solvers' certificate uses none of this.
 """
 
 from functools import cached_property, lru_cache
@@ -16,20 +15,20 @@ from slgm_cvx.core.arrays import Array, adjoint, cholesky_roots, diagonals, inve
 from slgm_cvx.core.circulant import combine, symbol_at
 from slgm_cvx.core.workers import across, enclosing_workers
 
-# Dense algebra on so many channels takes about as long as one level, or as all that goes with them.
+# Dense algebra is as fast on few channels: the count where elimination stops, and the least to try.
 _LEAST_LEFT, _LEAST_CHANNELS = 80, 200
-# Eliminating a channel joins all its neighbours, so it may have only so many.
+# Eliminating a channel joins all its neighbours (fill-in), so it may have at most this many.
 _MOST_NEIGHBOURS = 8
 # A level that has a smaller share of the remaining channels costs more than it saves.
 _LEAST_SHARE = 0.06
-# Up to this size, halving a matrix saves nothing.
+# Up to this size, blockwise inversion saves no time.
 _LEAST_HALVED = 32
 
 
 def elimination_order(sparse: Array) -> tuple[tuple[Array, Array], list[Array]] | None:
-    """The rows and columns of the support of S, and the levels; None if too few channels would go.
+    """The rows and columns of the support of S, and the levels; None if elimination would not help.
 
-    Each level has a flag for each channel that the earlier levels have left.
+    Each level is a boolean mask over the channels that the earlier levels have left.
     """
     if (channels := sparse.shape[1]) < _LEAST_CHANNELS:
         return None
@@ -49,7 +48,7 @@ def _levels(channels: int, places: bytes) -> list[Array]:
     graph, levels = block_diagonal(rows, columns, np.ones((1, len(rows))), channels), list[Array]()
     while (count := graph.shape[0]) > _LEAST_LEFT:
         degrees = np.diff(graph.indptr) - 1
-        # The fraction breaks ties, and does so unevenly, or a chain would lose one channel a level.
+        # Break ties quasi-randomly. By index, a path graph would lose only one channel per level.
         ranks = degrees + np.arange(count) * (5**0.5 - 1) / 2 % 1
         lowest = np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])
         if (level := (ranks == lowest) & (degrees <= _MOST_NEIGHBOURS)).mean() < _LEAST_SHARE:
@@ -61,7 +60,7 @@ def _levels(channels: int, places: bytes) -> list[Array]:
 
 
 def entries_at(phases: Array, blocks: Array, rows: Array, columns: Array) -> Array:
-    """These entries of the symbol at each frequency."""
+    """These entries of the `blocks`' Fourier sum (their symbol) at each frequency."""
     entries: Array = phases @ blocks[:, rows, columns]
     entries += phases[:, 1:].conj() @ blocks[1:, columns, rows]
     return entries
@@ -79,12 +78,12 @@ def block_diagonal(rows: Array, columns: Array, entries: Array, channels: int) -
 def eliminated(matrix: Any, levels: list[Array]) -> tuple[Any, Array, Array]:
     """A sparse P and a stack of thin matrices Y such that S⁻¹ = P + YY*, and the log dets of S.
 
-    `matrix` has the symbol of S as its blocks. Raises LinAlgError unless it is positive definite.
+    `matrix` has S at each frequency as its blocks. Raises LinAlgError unless positive definite.
     """
     from scipy.sparse import diags_array, eye_array, vstack  # as in `block_diagonal`
 
     count, channels = matrix.shape[0] // len(levels[0]), len(levels[0])
-    # `matrix` is always TST*, for these remaining rows T of the row operations so far.
+    # Throughout, `matrix` = TST*, where T = `operations` has the row operations for the rows left.
     operations, finished = eye_array(matrix.shape[0], format="csr", dtype=matrix.dtype), []
     logdets = np.zeros(count)
     for level in levels:
@@ -115,8 +114,8 @@ def precision_of(
 ) -> "Precision":
     """X, from the blocks of S and G, at the frequencies whose e^{−ijθ} are the rows of `phases`.
 
-    Dense results have the precision of `phases`. They may have a larger rounding error if they are
-    to be `quick`. Raises LinAlgError unless X is positive definite.
+    Dense results have the floating-point precision of `phases`. With `quick`, they are faster and
+    may have a larger rounding error. Raises LinAlgError unless X is positive definite.
     """
     factor = np.empty((*sparse.shape[:2], 0)) if factor is None else factor
     if levels := elimination_order(sparse):
@@ -125,7 +124,7 @@ def precision_of(
 
 
 class Precision:
-    """The first axis of each array is the frequency. `response` is the symbol of G."""
+    """X and Σ = X⁻¹, with the frequency as each array's first axis. `response` is G(θ)."""
 
     logdets: Array
     is_sparse = False
@@ -135,7 +134,7 @@ class Precision:
 
     @cached_property
     def symbol(self) -> Array:
-        """X."""
+        """X at each frequency."""
         symbol = symbol_at(self._phases, self._sparse.astype(self._phases.real.dtype, copy=False))
         if self.response.size:
             response = self.response.astype(symbol.dtype, copy=False)
@@ -144,7 +143,7 @@ class Precision:
 
     @property
     def diagonal(self) -> Array:
-        """That of X."""
+        """The diagonal of X."""
         own = np.arange(self._sparse.shape[1])
         entries = entries_at(self._phases, self._sparse, own, own).real
         diagonal: Array = entries - (np.abs(self.response) ** 2).sum(axis=2)
@@ -190,7 +189,7 @@ class _Dense(Precision):
 
 
 class _Eliminated(Precision):
-    """Σ = P + YY*, where P is sparse. Y has a column for each driver and channel left over."""
+    """Σ = P + YY*, with P sparse. Y has a column for each driver and each uneliminated channel."""
 
     is_sparse = True
 
@@ -244,7 +243,7 @@ def _stacked_product(blocks: Any, matrices: Array) -> Array:
 
 
 def inverses_and_logdets(matrices: Array) -> tuple[Array, Array]:
-    """By halving the matrices, which takes little but products, and so lets threads run.
+    """Invert by recursive 2 × 2 blocks. That is mostly matrix products, so threads run in parallel.
 
     It is twice as quick as LAPACK's inverse, and has a larger rounding error. Raises LinAlgError
     unless all are positive definite.
@@ -257,7 +256,7 @@ def inverses_and_logdets(matrices: Array) -> tuple[Array, Array]:
 
 def _invert(matrices: Array, out: Array) -> Array:
     """Invert the leading half, then its Schur complement. The result has the log dets."""
-    # A real symbol is that of a static problem, which may be ill-conditioned.
+    # Real matrices come from order 0, where they may be ill-conditioned, so LAPACK inverts them.
     if matrices.shape[1] <= _LEAST_HALVED or np.isrealobj(matrices):
         pivots = diagonals(np.linalg.cholesky(matrices)).real.astype(float)
         out[:] = np.linalg.inv(matrices)

@@ -20,9 +20,9 @@ from threadpoolctl import ThreadpoolController
 from slgm_cvx.core.arrays import Array
 
 Result = TypeVar("Result")
-# This many numbers fit in a cache, and are worth handing to a thread.
+# An array of this many numbers fits in the CPU's cache, and is worth handing to a thread.
 _SHARE = 40_000
-# So many multiplications take about a millisecond.
+# Products with fewer multiplications take under about a millisecond, and are not split.
 _LEAST_SHARED_PRODUCT = 30_000_000
 _ENCLOSING: ContextVar["Workers | None"] = ContextVar("pool", default=None)
 
@@ -35,10 +35,10 @@ class Workers:
         self._executor = executor
 
     def shares(self, items: int, size: int, *, cached: bool = False) -> list[slice]:
-        """Ranges of `items` things of `size` numbers each, for light work on each number.
+        """Slices that split `items` items, of `size` numbers each, into tasks for the threads.
 
-        There are a few, or more if each must be `cached`. They do not depend on the number of
-        threads, so neither does any rounding error.
+        If `cached`, each is about small enough for the CPU's cache. Otherwise there are fewer. They
+        do not depend on the number of threads, so neither does any rounding error.
         """
         pieces = -(-items * size // _SHARE)
         pairs = -(-pieces // (2 if cached else 32))
@@ -68,7 +68,7 @@ class Workers:
         try:
             work()
         finally:
-            # A thread that is busy elsewhere is not waited for, so tasks may share work in turn.
+            # Cancel helpers that have not started, so that nested calls cannot deadlock.
             errors = [helper.exception() for helper in helpers if not helper.cancel()]
         if error := next(filter(None, errors), None):
             raise error
@@ -84,7 +84,7 @@ def _next_of(waiting: deque[int]) -> int | None:
 
 @contextmanager
 def _started(count: int) -> Iterator[Workers]:
-    """`count` workers, which become the enclosing ones."""
+    """Start `count` workers, which `enclosing_workers` returns within the block."""
     with ExitStack() as stack:
         executor = None
         if count > 1:
@@ -104,7 +104,7 @@ def enclosing_workers() -> Workers:
 
 
 def across(function: Callable[..., Array], *stacks: Array) -> Array:
-    """`function` of these stacks of matrices, a few at a time on the enclosing workers."""
+    """Apply `function` to chunks of these stacks of matrices in parallel, and join the results."""
     pool = enclosing_workers()
     shares = pool.shares(len(stacks[0]), stacks[0][0].size, cached=True)
     if len(shares) == 1:
@@ -144,7 +144,7 @@ _BLAS_LOCK = threading.Lock()
 
 @cache
 def _blas(with_scipy: bool) -> Any:
-    # Finding the libraries takes milliseconds, so it is repeated only once SciPy brings its own.
+    # Finding the BLAS libraries takes milliseconds. `with_scipy` renews the cache once SciPy loads.
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -158,7 +158,7 @@ def _blas_held() -> Iterator[int]:
     with ExitStack() as stack:
         with _BLAS_LOCK:
             blas = _blas("scipy.linalg" in sys.modules)
-            # Each library counts for itself, since SCS brings one that never has a second thread.
+            # Skip single-threaded libraries, such as that of SCS, or the minimum would always be 1.
             free = {one["filepath"]: one["num_threads"] for one in blas.info()}
             free = {path: count for path, count in free.items() if count > 1}
             if free:

@@ -1,4 +1,4 @@
-"""What a fitted estimator shows of its model."""
+"""The attributes of a fitted `LatentGraphicalModel`."""
 
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,12 +15,12 @@ from slgm_cvx.fitted.model import FittedModel
 from slgm_cvx.recording.recording import Label
 from slgm_cvx.refit.final import Refit
 
-# The table takes a spectral factorisation, and a report reads it many times.
+# A cache: the edge table needs a spectral factorisation, and a report reads it many times.
 _EDGE_COLUMNS: WeakKeyDictionary[FittedModel, dict[str, Any]] = WeakKeyDictionary()
 
 
 class FittedAttributes:
-    """Each is computed from the one fitted model, so that a loaded estimator has them all."""
+    """Properties computed from `result` alone, so that a loaded estimator has them all."""
 
     _fitted: FittedModel
 
@@ -35,7 +35,7 @@ class FittedAttributes:
         return self._fitted
 
     def _forget(self) -> None:
-        """So that a fit that fails leaves no earlier model behind, under other channels' names."""
+        """Discard the fitted model, so that a failed fit does not leave the previous one behind."""
         vars(self).pop("_fitted", None)
 
     @property
@@ -68,7 +68,7 @@ class FittedAttributes:
     def effects_(self) -> pd.DataFrame | None:
         """One row for each effect of a `source` on a `target`, by `lag`.
 
-        It is None if the fit did not converge, or was saved before format version 8.
+        It is None if the unpenalised refit did not converge, or for a file before format version 8.
         """
         model = self.result
         if model.effects is None:
@@ -78,7 +78,7 @@ class FittedAttributes:
 
     @property
     def sampling_rate_(self) -> float | None:
-        """In Hz: the one that was given, or else the one that the data state."""
+        """In Hz: the `sampling_rate` parameter, or else the rate in the data's metadata."""
         return self.result.sampling_rate
 
     @property
@@ -109,12 +109,12 @@ class FittedAttributes:
 
     @property
     def driver_strength_(self) -> Array:
-        """For each driver, the share of a channel's variance that it carries, on average."""
+        """For each driver, the share of variance that it explains, averaged over the channels."""
         return self.result.drivers.strengths.copy()
 
     @property
     def loadings_(self) -> Array:
-        """m × drivers: the standard deviation that a driver gives a standardised channel."""
+        """m × drivers: a driver's signed standard deviation in each standardised channel."""
         return self.result.drivers.loadings.copy()
 
     @property
@@ -129,12 +129,12 @@ class FittedAttributes:
 
     @property
     def sparse_penalty_(self) -> float | Array:
-        """As given or cross-validated; or else its automatic value, before adaptive weights."""
+        """As given or cross-validated; or else the automatic level before per-pair reweighting."""
         return self.result.sparse_penalty
 
     @property
     def rank_penalty_(self) -> float:
-        """As given; or else its automatic value, before adaptive weights."""
+        """As given; or else the automatic level before adaptive reweighting."""
         return self.result.rank_penalty
 
     @property
@@ -161,17 +161,17 @@ class FittedAttributes:
 
     @property
     def stability_(self) -> float | None:
-        """The least overlap (Jaccard's index) of the edges with those of a rival fit.
+        """The least Jaccard index between the edges and those of an alternative fit.
 
-        A rival is a model that was nearly chosen, or the search on 1% fewer rows.
-        It is None if a penalty fixed the graph, or if the model was saved without it.
+        The alternatives are the `near_ties_`, and the fits without the first or last 1% of rows. It
+        is None if a sparse penalty set the graph, the fit is not certified, or it was not saved.
         """
         stability = self.result.stability
         return stability.overlap if stability else None
 
     @property
     def dispersion_(self) -> float:
-        """Box and Pierce's statistic over what chance could give it; 1 for a good fit."""
+        """The residuals' Box–Pierce statistic over its 1% critical value, or 1 if that is more."""
         return self.result.dispersion
 
     @property
@@ -184,12 +184,12 @@ class FittedAttributes:
 
     @property
     def refit_(self) -> Refit:
-        """The certified model behind strengths, spectra and forecasts."""
+        """The refit on the selected graph, from which strengths, spectra and forecasts come."""
         return self.result.refit
 
     @property
     def converged_(self) -> bool:
-        """Whether both `solution_` and `refit_` are certified to `tol`."""
+        """Whether `solution_` and `refit_` both have a duality gap per channel within `tol`."""
         return not self.result.failures
 
     @property
@@ -216,14 +216,14 @@ class FittedAttributes:
 
     @property
     def noise_covariance_(self) -> Array:
-        """m × m: the covariance of the shocks of that VAR."""
+        """m × m: the innovation covariance of the VAR in `var_coefficients_`."""
         scale = self.result.transform.scale
         covariance: Array = self.result.process.noise_covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def covariance_(self) -> Array:
-        """m × m: that VAR's covariance at lag 0, in the data's units."""
+        """m × m: the lag-0 covariance of the VAR in `var_coefficients_`, in the data's units."""
         scale = self.result.transform.scale
         covariance: Array = self.result.process.covariance * np.outer(scale, scale)
         return covariance

@@ -1,4 +1,4 @@
-"""The data that users give to the estimator, arranged as a file's are, as a `Recording`."""
+"""Converts the estimator's input to a `Recording`, arranging tables as `read_series` does."""
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator
@@ -21,12 +21,12 @@ from slgm_cvx.reading.signals import at_recorded_rate, signal_tables
 from slgm_cvx.recording.band import Band
 from slgm_cvx.recording.recording import Label, Recording, Source
 
-# None of these is imported here.
+# Data from these libraries are recognised by the module of their class, which needs no import.
 _LIBRARIES = ("mne", "xarray", "polars", "pyarrow", "slgm_cvx")
 
 
 def as_tables(data: Any) -> Any:
-    """One table, or a list of them for trials. What is not recognised is returned as it is."""
+    """The data as a table, or a list of tables for trials. Other types are returned unchanged."""
     if isinstance(data, list | tuple):
         parts = [as_tables(part) if _library(part) else [part] for part in data]
         return [table for part in parts for table in (part if type(part) is list else [part])]
@@ -50,11 +50,11 @@ def _library(data: Any) -> str:
 def arranged_trials(
     table: Any, keys: pd.DataFrame | None = None, keep: Collection[Any] | None = ()
 ) -> list[tuple[Any, Array | None]]:
-    """Each trial, with the position of each of its rows in `table`, or −1 for an absent step.
+    """The table's trials, each with its rows' positions in `table`, or −1 for a skipped time step.
 
-    The positions are None if the table stays as it is. `keys` has the groups of its rows. The
-    columns to `keep`, or all if that is None, are not taken for times or labels. Other such columns
-    of numbers stay in the trials, which state them as `labels`.
+    The positions are None if the table is not rearranged. `keys` has the rows' group labels. The
+    columns to `keep`, or all if that is None, are never read as times or labels. Other numeric time
+    or label columns stay in the trials, and are listed under `labels` in their `attrs`.
     """
     if not isinstance(table, pd.DataFrame):
         return [(table, None)]
@@ -79,7 +79,7 @@ def arranged_trials(
     places = np.r_[layout.table.cells.index, -1]
     rows = [places[own] for own in layout.rows]
 
-    # What the reader only recognises, such as an index of dates, needs no word.
+    # Omit the reader's notes if it left the rows as they were and dropped no column of text.
     has_text = any(whole.cells[name].dtype.kind == "O" for name in given.keys() - names)
     present = np.concatenate([own[own >= 0] for own in rows])
     is_whole = np.array_equal(present, cells.index) and (keys is not None or len(rows) == 1)
@@ -97,9 +97,9 @@ def arranged_trials(
 
 
 def _has_only_measurements(cells: pd.DataFrame) -> bool:
-    """Whether all columns plainly go up and down in decimals. It spares most tables the reader."""
+    """Whether all columns have decimals and often rise and fall, so none can be a time or label."""
     if len(cells) < 2 or any(dtype.kind == "c" for dtype in cells.dtypes):
-        return True  # scikit-learn words those errors
+        return True  # leave the error message to scikit-learn
     if any(dtype.kind != "f" for dtype in cells.dtypes) or any(map(is_time_name, cells.columns)):
         return False
     values = cells.to_numpy(float, na_value=np.nan)
@@ -118,9 +118,9 @@ def holds_trials(data: Any) -> bool:
 def as_recording(
     estimator: Any, data: Any, groups: Any, known: list[Label] | None, keep: Collection[Any] | None
 ) -> Recording:
-    """The data's channels and covariates. Unless the columns are `known`, record their names.
+    """The data as a `Recording` of all columns, covariates included.
 
-    `keep` is as in `arranged_trials`.
+    Unless the columns are `known`, `estimator` records them. `keep` is as in `arranged_trials`.
     """
     data = as_tables(data)
     if not (given := list(data) if holds_trials(data) else [data]):
@@ -141,7 +141,7 @@ def as_recording(
                 )
                 rows = np.arange(len(trials[-1])) if rows is None else rows
                 positions.append(np.where(rows < 0, -1, first + rows))
-                if own_keys is not None:  # an absent step is in the group of the row before it
+                if own_keys is not None:  # a skipped time step gets the previous row's group
                     keys.append(own_keys.iloc[pd.Series(rows).where(rows >= 0).ffill().astype(int)])
         first += len(whole) if hasattr(whole, "__len__") else len(trials[-1])
     if known is None and trials[0].shape[1] < 2:
@@ -192,14 +192,14 @@ def _about_trial(index: int, count: int) -> Iterator[None]:
 
 
 def _of_trial(stated: Stated, index: int, apart: bool) -> Stated:
-    """Subject 1 of one table need not be subject 1 of the next."""
+    """If `apart`, prefix the subject with its table's `index`, since tables may reuse labels."""
     if stated.subject is None or not apart:
         return stated
     return replace(stated, subject=f"table {index}: {stated.subject}".removesuffix(": "))
 
 
 def _distinct(names: list[str]) -> tuple[str, ...]:
-    """With a number after each name that several trials have."""
+    """The trials' names, with a number appended to each one that repeats."""
     counts, seen, result = Counter(names), Counter[str](), []
     for name in names:
         result.append(name + f", stretch {seen[name]}" * (counts[name] > 1))
@@ -240,7 +240,7 @@ def _group_keys(tables: list[Any], groups: Any) -> list[pd.DataFrame] | None:
 def _split(
     trials: list[Array], keys: list[pd.DataFrame]
 ) -> tuple[list[Array], list[Hashable], list[str]]:
-    """The trials, cut wherever any label changes; their subjects, the first label; and names."""
+    """Cut the trials wherever a label changes. Returns the parts, their subjects and names."""
     parts, subjects, names = [], [], []
     for trial, labels in zip(trials, keys, strict=True):
         codes = np.array([pd.factorize(column)[0] for _, column in labels.items()])
@@ -275,7 +275,7 @@ def _values(estimator: Any, table: Any, known: list[Label] | None) -> Array:
 
 
 def _check_numbered_columns(labels: list[Label], known: list[Label] | None) -> None:
-    """Check the order of integer names, which scikit-learn ignores. 0, 1, 2, … may be none."""
+    """Check integer column names, which scikit-learn ignores. 0, 1, 2, … may mean "unnamed"."""
     if known is None or len(labels) != len(known) or labels == known:
         return
     numbered = all(type(name) is int for name in [*labels, *known])

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 
 class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
-    """A fit is not certified. A filter for this package's class or scikit-learn's catches it."""
+    """A fit is not certified optimal. Filters for either `ConvergenceWarning` class catch it."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -57,43 +57,43 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     Parameters
     ----------
     order, max_order
-        The number of lags of the whitened channels, or the most to try (by default up to 48).
+        The number of lags after prewhitening, or the most to try (by default up to 48).
     period
-        N, the number of frequencies. By default it is doubled until that changes nothing.
+        N, the number of frequencies. By default it is doubled until the likelihood hardly changes.
     sparse_penalty, rank_penalty
-        As in `Problem`, on the prepared channels. With `sparse_penalty` given, the graph is the
-        support of the penalised S, unpruned. A matrix of 0 and inf fixes the graph.
+        As in `Problem`, on the preprocessed channels. With `sparse_penalty` given, the graph is the
+        support of the sparse part S, with no tests of edges. A matrix of 0 and inf fixes the graph.
     n_latent
         The number of hidden drivers.
     fdr
         The false discovery rate, above 0 and below 1: the edges are the pairs whose q-value is at
         most this. By default they are the pairs that are more likely edges than not.
     criterion
-        "auto", the default rule, finds the graph best. "holdout"
+        "auto", the default, compares penalised deviances, and recovers the graph best. "holdout"
         (the last third) and "cv" (contiguous blocks) choose the sparse penalty and the order that
-        predict best, which gives denser graphs.
+        best predict held-out rows, which gives denser graphs.
     n_penalties, n_folds
-        The sparse penalties that "holdout" and "cv" try, and the number of blocks for "cv".
+        How many sparse penalties "holdout" and "cv" try, and the number of blocks for "cv".
     difference, log_returns, detrend
-        True for all channels, or a list of channels. The fit chooses a scale for the others.
+        True for all channels, or a list of channels. The fit may transform the others by itself.
     normal_scores
-        Likewise: the skewed channels that are replaced by their normal scores, after any
-        differences. Spectra and the VAR then describe those, and forecasts are turned back.
+        True or a list: the channels to replace by their normal scores, after any differences.
+        Spectra and the VAR then describe the scores, and forecasts are transformed back.
     shares
-        Whether the channels are positive parts of a whole. Their log-ratios are then fitted, which
-        have the graph of the logarithms of the amounts.
+        Whether the data are compositional: positive parts of a whole. Their log-ratios are then
+        fitted, and the graph is that of the logarithms of the underlying absolute amounts.
     season
-        The length of a cycle, in rows, whose means are taken out.
+        The length of a seasonal cycle, in rows. The mean at each of its phases is subtracted.
     whiten
         Whether each channel is first filtered by its own autoregression.
     shrink
-        Whether the noise in `refit_` is shrunk by empirical Bayes. The graph is the same.
+        Whether the coefficients of `refit_` are shrunk by empirical Bayes. The graph is the same.
     correct
-        Whether the fit may take steps of its own: leave out redundant columns, mask values that
+        Whether to preprocess automatically: leave out redundant columns, mask values that
         were not measured, transform channels, take trends and cycles out of the mean, and correct
         for a filter, shared shocks or an average reference. Each gives a `DataWarning`.
     disable
-        The names of single such steps that the fit must not take, as in `steps_`.
+        The names of automatic preprocessing steps to turn off, as in `steps_`.
     band
         (low, high), in Hz if there is a sampling rate: the graph of these frequencies alone.
     sampling_rate
@@ -101,12 +101,12 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     required_edges, forbidden_edges
         Pairs of channels, or an m × m matrix of booleans. The other pairs are chosen.
     covariates
-        Columns that are measured outside signals. The graph is conditional on their present and
-        past, and they are no part of it.
+        Columns that are exogenous inputs. The graph is conditional on their present and past
+        values, and they are not among its nodes.
     n_bootstrap, block_length
-        The resamples behind `edge_frequency_`, and the rows in each of their blocks.
+        The number of block-bootstrap resamples for `edge_frequency_`, and the rows in a block.
     method, tol, max_iter, time_limit
-        As in `solve`. `method` is for the chosen problem only, and the limits are for each solve.
+        As in `solve`. `method` is for the selected model only, and the limits are for each solve.
     n_jobs
         joblib's workers for folds and resamples. The result does not depend on it.
     progress
@@ -137,32 +137,32 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     driver_strength_
         For each driver, the mean share of a channel's variance that it carries.
     loadings_
-        m × drivers: the standard deviation that a driver contributes to a standardised channel.
+        m × drivers: the signed standard deviation that a driver gives a standardised channel.
     order_, period_
         The values that were chosen or given.
     sparse_penalty_, rank_penalty_
-        The values that were given, or else the levels from which reweighting starts. Passed back,
-        these give the paper's unweighted problem, and so another graph.
+        As given or cross-validated, or else the automatic levels before adaptive reweighting. As
+        parameters, those levels would give the unweighted `Problem`, and so may give another graph.
     candidates_
         A table of the models that were tried.
     near_ties_
         A table of the other orders and numbers of drivers that were nearly chosen, with the pairs
         that each has `lost` and `gained`.
     stability_
-        The least overlap (Jaccard's index) of the graph with a near tie's, or with 1% fewer rows.
+        The least Jaccard index of the graph with a near tie's, or with one from 1% fewer rows.
     dispersion_
-        The Box–Pierce statistic of the residuals over its 1% critical value; 1 for a good fit.
+        The residuals' Box–Pierce statistic over its 1% critical value, or 1 if that is more.
     var_coefficients_, noise_covariance_
         A stable VAR in the data's units, of shapes (lags, m, m) and (m, m).
     covariance_, precision_
-        That VAR's covariance at lag 0, and its inverse. They describe all rows, whatever weights
-        chose the graph. They include the drivers and no other lag, so the zeros of `precision_` are
-        not the graph.
+        That VAR's covariance at lag 0, and its inverse. All rows count equally, even if outliers
+        were down-weighted to choose the graph. The zeros of `precision_` are not the graph, since
+        it conditions on neither the drivers nor other lags.
     solution_, refit_
-        The two certified fits on the prepared channels: the paper's problem with the chosen
-        weights, and the model behind strengths, spectra and forecasts.
+        Two fits to the preprocessed channels: the solution of `Problem` with the chosen penalties,
+        and the refit on its graph, from which strengths, spectra and forecasts come.
     converged_
-        Whether both are certified to `tol`.
+        Whether both are certified optimal, by a duality gap per channel within `tol`.
     channels_, n_samples_, missing_share_
         The names of the fitted channels, the number of rows, and each channel's share of missing
         values.
@@ -174,8 +174,8 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
         `q_value`. At lags of 1 or more, these are the coefficients of the VAR given the drivers, in
         the data's units. At lag 0 they are the partial correlations of the innovations.
     steps_
-        A table of the steps that the fit took by itself: the name of each `step`, the `channels`
-        that called for it, and its `description`.
+        A table of the automatic preprocessing steps: the name of each `step`, the `channels` that
+        needed it, and its `description`.
     result
         All of these as one immutable object, of which reports and saved files are made.
     warnings_
@@ -206,7 +206,8 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
             Ignored.
         groups
             For stacked subjects or days: the names of columns, or one or more labels for each row
-            or for each trial. No lag crosses a change in any label. Rows are centred by the first.
+            or for each trial. No lag crosses a change in any label. The first label identifies the
+            subject, whose mean is subtracted.
 
         Returns
         -------
@@ -230,7 +231,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
         recording = data.with_covariates(covariates)
         plan = replace(checked_plan(parameters, recording), compares=compares)
         request = checked_request(parameters, data, covariates, plan)
-        # The levels are two in `fit_recording`, this method, the public function and its caller.
+        # Level 5 is the user's call, above two frames in fit.py, this method and the public one.
         warn = partial(warnings.warn, category=DataWarning, stacklevel=5)
         with pool(self.n_jobs, self.progress) as tasks:
             fit = fit_recording(recording, data.channels, request, plan, tasks, warn)
@@ -244,7 +245,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
 
         It is the density of the series after any differences, logarithms and normal scores: with
         `log_returns` it is that of the returns, with no Jacobian. The means, trends and cycles are
-        the fitted ones. Values that were not measured are found as in `fit`, and integrated out.
+        the fitted ones. Outliers and outages are masked as in `fit`, and integrated out.
 
         Parameters
         ----------
@@ -261,7 +262,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     def score_samples(self, X: Any, *, groups: Any = None) -> Array:
         """Each row's log-likelihood given its past. The lowest are the most unusual rows.
 
-        Wild values and outages count as they stand, though `fit` and `score` would mask them. If
+        Outliers and outages are scored as they are, though `fit` and `score` would mask them. If
         there are none, and no value is missing, the mean over the scored rows is `score`.
 
         Parameters
@@ -273,15 +274,15 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
         -------
         ndarray
             One value for each row of X, through all trials. It is NaN in a trial's first rows,
-            which have too little past. A row with missing values has the density of the others.
+            which have too little past. An incomplete row has the density of its observed values.
         """
         return self._row_scores(X, groups)[:, 0]
 
     def surprise_shares(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
-        """Each channel's share of what makes a row unlikely, which shows the sensor that is off.
+        """Each channel's share of what makes a row unlikely, which points to a faulty sensor.
 
-        A channel's surprise is the squared error of its prediction from the past and from the other
-        channels' present, in standard deviations.
+        A channel's surprise is its squared standardised error, when it is predicted from the past
+        and from the other channels' present values.
 
         Parameters
         ----------
@@ -310,7 +311,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
         Parameters
         ----------
         X, groups
-            As in `fit`. A recording is all rows with the same first label, or else one trial.
+            As in `fit`. A recording is all rows with the same first `groups` label, or one trial.
 
         Returns
         -------
@@ -383,7 +384,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     def directed_coherence(self, frequencies: ArrayLike) -> Array:
         """The generalised partial directed coherence of the VAR given the drivers.
 
-        With A(f) = I − Σ_k A_k e^{−2πifk} and shocks of deviations σ, entry [f, i, j] is
+        With A(f) = I − Σ_k A_k e^{−2πifk} and innovation standard deviations σ, entry [f, i, j] is
         |A_ij(f)| / σ_i, scaled so that the squares in each column sum to 1. It does not depend on
         the channels' units. Dependence within one time step does not count.
 
@@ -429,7 +430,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     def driver_series(self, X: Any, *, groups: Any = None) -> Array | list[Array]:
         """Estimate each hidden driver's time course.
 
-        A driver is known only up to a filter, so this is the version that the channels show.
+        A driver is identified only up to a filter, so this estimates its signal in the channels.
 
         Parameters
         ----------
@@ -476,7 +477,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     ) -> pd.DataFrame:
         """Predict the next rows, with an interval for each value.
 
-        The intervals take the shocks as Gaussian on the fitted scale, and the model as known.
+        The intervals assume Gaussian innovations after any transforms, and known VAR coefficients.
 
         Parameters
         ----------
@@ -509,7 +510,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     def simulate(self, steps: int, random_state: Any = None) -> Array:
         """Draw a random continuation of the fitted data.
 
-        Its shocks are Gaussian. Covariates are as in `forecast`, and so add no variance.
+        Its innovations are Gaussian. Covariates are as in `forecast`, and so add no variance.
 
         Parameters
         ----------
@@ -562,7 +563,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
         return table.with_covariates(table.among(outside))
 
     def _cleaned(self, X: Any, groups: Any = None) -> tuple[Recording, StepLog]:
-        """The same, cleaned as the fitted data were."""
+        """The model's columns in new data, cleaned as the fitted data were."""
         model, disabled = self.result, disabled_steps(self.correct, self.disable)
         settings = replace(model.corrections.settings, disabled=disabled)
         return cleaned(self._columns_of(X, groups), model.codes, model.transform.scaling, settings)
@@ -570,7 +571,7 @@ class LatentGraphicalModel(Parameters, FittedAttributes, BaseEstimator):  # type
     def _new_data(self, X: Any, groups: Any) -> Recording:
         model, (recording, log) = self.result, self._cleaned(X, groups)
         transform = model.transform
-        # What was said of the fitted data is not said again.
+        # Do not repeat a warning that the fit has already given.
         for message in [*recording.source.notes, *log.messages()]:
             if message not in model.warnings:
                 warnings.warn(Message("in X, ", message), DataWarning, stacklevel=3)
@@ -601,7 +602,7 @@ def _in_given_rows(values: Array, recording: Recording, X: Any) -> list[Array]:
     """For each table in X, the `values` of its rows, which the `recording` may have rearranged."""
     tables = as_tables(X)
     lengths = list(map(len, tables if holds_trials(tables) else [tables]))
-    # The last row takes the steps that were absent.
+    # Skipped time steps have position −1, so they go to an extra last row, which is dropped.
     rows = np.full((sum(lengths) + 1, values.shape[1]), np.nan)
     rows[recording.source.rows] = values
     return np.split(rows[:-1], np.cumsum(lengths)[:-1])

@@ -1,4 +1,4 @@
-"""What the plots share: their sizes, and how they show channels."""
+"""Helpers that the plots share: colours, figure sizes, and the labels and order of channels."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ from slgm_cvx.io.exports import printable
 from slgm_cvx.recording.recording import date_texts, is_chronological
 
 POSITIVE, NEGATIVE, DRIVER = "#1f5fa8", "#c8500a", "#6b4a9b"
-#: For what has no sign: the data, and what is marked among them.
+#: The colours of unsigned quantities: one for the data, and one for highlights.
 PLAIN, MARKED = "#2b4a6b", "#d9730d"
 # Beyond this many channels, names would overlap at any size that can be read.
 MOST_LABELS = 100
@@ -36,12 +36,12 @@ def axes_or_new(ax: Axes | None, size: Size) -> Axes:
 
 
 def tint(share: float) -> str:
-    """From white to a shade of the drivers' colour on which black text can still be read."""
+    """White at `share` 0, to a shade of the drivers' colour at 1 that keeps black text legible."""
     return to_hex(tuple(1 - 0.6 * np.sqrt(share) * (1 - np.array(to_rgb(DRIVER)))))
 
 
 def label_time(ax: Axes, dates: pd.DatetimeIndex | None) -> None:
-    """The x axis counts rows. If they have dates, round ones among those are its labels."""
+    """Label an x axis whose unit is the row number, with round dates if the rows have dates."""
     if dates is None or not is_chronological(dates):
         ax.set_xlabel("row")
         return
@@ -50,7 +50,7 @@ def label_time(ax: Axes, dates: pd.DatetimeIndex | None) -> None:
     ticks = np.asarray(locator.tick_values(num2date(numbers[0]), num2date(numbers[-1])))
     ticks = ticks[(ticks >= numbers[0]) & (ticks <= numbers[-1])]
     rows = np.interp(ticks, numbers, np.arange(len(dates)))
-    # Where the recording pauses, several dates fall on one row, and the last of them stays.
+    # In a gap of the recording, several ticks fall on nearly the same row. Keep only the last.
     apart = np.diff(rows, append=np.inf) > len(dates) / 14
     formatter = ConciseDateFormatter(locator)
     ax.set_xticks(rows[apart], formatter.format_ticks(ticks[apart]))
@@ -58,7 +58,7 @@ def label_time(ax: Axes, dates: pd.DatetimeIndex | None) -> None:
 
 
 def width_for(model: LatentGraphicalModel) -> float:
-    """Inches that leave room for each channel's name."""
+    """A figure width, in inches, that leaves room for each channel's name."""
     return float(np.clip(2 + 0.125 * len(model.channels_), 9, 15))
 
 
@@ -73,7 +73,7 @@ def shortened(name: object) -> str:
 
 
 def font_size(ax: Axes, count: int, *, vertical: bool = False) -> float:
-    """Points at which `count` names fit along the axes."""
+    """The font size, in points, at which `count` names fit along the axes."""
     box = ax.get_window_extent()
     points = (box.height if vertical else box.width) * 72 / ax.figure.dpi
     return float(np.clip(0.8 * points / min(count, MOST_LABELS), 4, 10))
@@ -103,7 +103,7 @@ def neighbourly_order(model: LatentGraphicalModel) -> Array:
         return np.concatenate([linked, alone])
     weights = strengths[np.ix_(linked, linked)] ** 2
     degrees = np.sqrt(weights.sum(axis=0)) + 1e-12
-    # Two channels are alike if a short walk on the graph leads from both to the same places.
+    # Cluster the channels by the cosine distance between their rows of a random-walk kernel.
     reach = np.linalg.inv(np.eye(len(linked)) - 0.9 * weights / np.outer(degrees, degrees))
     tree = linkage(pdist(reach, "cosine").clip(0), "average", optimal_ordering=len(linked) < 500)
     return np.concatenate([linked[leaves_list(tree)], alone])

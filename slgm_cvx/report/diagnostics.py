@@ -1,4 +1,4 @@
-"""Plots of how a model was found: the candidates, a path of penalties, the solver's progress."""
+"""Diagnostic plots: model selection, the regularisation path, and the solver's convergence."""
 
 from collections.abc import Iterable
 from itertools import groupby
@@ -12,12 +12,12 @@ from slgm_cvx.core.solution import Solution, Status
 from slgm_cvx.estimator.estimator import LatentGraphicalModel
 from slgm_cvx.report.canvas import CURVES, MARKED, PLAIN, axes_or_new, say
 
-# For each stage of the search: its heading, and the column that it varies.
+# For each stage of model selection: its heading, and the column of `candidates_` that it varies.
 _STAGES = {
     "order": ("order", "order"),
     "drivers": ("number of hidden drivers", "n_latent"),
     "sparse_penalty": ("sparse penalty", "sparse_penalty"),
-    # Only models of format version 1 have these.
+    # Only models that were saved in format version 1 have these stages.
     "rank_penalty": ("rank penalty", "rank_penalty"),
     "stepwise": ("polish", None),
     "refit": ("order", "order"),
@@ -25,7 +25,7 @@ _STAGES = {
 
 
 def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """Each candidate's criterion above that of the chosen one, by what was varied to reach it.
+    """Each candidate's selection criterion minus the chosen model's, grouped by what was varied.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ def plot_selection(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """The certified gap per channel during the solve of the chosen problem.
+    """The duality gap per channel against the iteration, for the chosen model's convex problem.
 
     Parameters
     ----------
@@ -114,8 +114,9 @@ def plot_convergence(model: LatentGraphicalModel, ax: Axes | None = None) -> Axe
 def plot_path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
     """The number of edges against the sparse penalty, with one line for each rank penalty.
 
-    A marker is filled where the solution has an L, and a cross where it is not certified. If only
-    the rank penalty varies, it is the one along the axis. An array is shown by its mean.
+    A marker is filled if the solution has a low-rank part L, and is a cross if the solution is not
+    certified optimal. If only the rank penalty varies, it takes the x axis. A penalty that is an
+    array is shown by its mean.
 
     Parameters
     ----------
@@ -172,7 +173,7 @@ def plot_path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
 
 
 def _penalties(solution: Solution) -> tuple[float, float]:
-    """The mean penalty of the pairs that are allowed, and the mean of the diagonal of W_0."""
+    """The mean finite sparse penalty over pairs, and the rank penalty's mean diagonal at lag 0."""
     sparse, rank = map(np.asarray, (solution.problem.sparse_penalty, solution.problem.rank_penalty))
     if sparse.ndim:
         sparse = sparse[np.triu_indices(len(sparse), 1)]

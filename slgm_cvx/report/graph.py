@@ -1,4 +1,4 @@
-"""The graphs: the paper's two layers, and the temporal and the contemporaneous network."""
+"""Plots of the graph with its hidden drivers, and of the temporal and contemporaneous networks."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from slgm_cvx.report.canvas import DRIVER, Size, axes_or_new, say, tint
 from slgm_cvx.report.network import DASHES, Link, Network, titled
 
 _DRIVER_LAYER = 95
-# The lines from all drivers together, and the loading below which none is drawn.
+# About how many lines join drivers to channels; and the least loading drawn after the top two.
 _MOST_LINES, _FAINT_LOADING = 14, 0.15
 #: Unless the model has its own false discovery rate, effects are drawn at this one.
 DRAWN_RATE = 0.05
@@ -35,9 +35,9 @@ def plot_graph(
 ) -> Axes:
     """The channels and their edges, with the hidden drivers above them.
 
-    A few channels lie on a ring. More are placed so that linked ones are near each other, and of
-    over 150 only those with the strongest edges are named. A channel is the darker, the more of its
-    variance the drivers carry.
+    Up to 12 channels lie on a ring. More are placed so that linked ones are near each other. With
+    over 150, only those with the largest total edge strength are named. A darker channel has more
+    of its variance explained by the drivers.
 
     Parameters
     ----------
@@ -77,9 +77,9 @@ def plot_graph(
 
 
 def _draw_drivers(ax: Axes, network: Network, loadings: Array, strengths: Array) -> list[Artist]:
-    """Each driver, with lines to the channels that it moves most."""
+    """Draw each driver, with lines to the channels on which it has the largest loadings."""
     count, sizes = len(strengths), np.abs(loadings)
-    # Drivers are evenly spread, in the order of the channels that they move most.
+    # Space the drivers evenly, ordered by the loading-weighted mean x of the channels.
     centres = network.points[:, 0] @ sizes**4 / np.maximum((sizes**4).sum(axis=0), 1e-300)
     places, height = (np.argsort(np.argsort(centres)) + 0.5) / count, network.height - 36
     circle = {"boxstyle": "circle", "facecolor": tint(0.6), "edgecolor": DRIVER, "linewidth": 1.5}
@@ -111,7 +111,7 @@ def plot_effects(
 ) -> Axes:
     """The network of the effects whose q-value is at most the model's `fdr`, or else 0.05.
 
-    The channels lie as in `plot_graph`. Lagged effects are in standard deviations.
+    The layout is that of `plot_graph`. Lagged effects are standardised VAR coefficients.
 
     Parameters
     ----------
@@ -120,8 +120,8 @@ def plot_effects(
     ax
         The Matplotlib axes to draw on. By default a new figure of a suitable size is made.
     lagged
-        Whether to draw the temporal network, with each pair's surest lag of 1 or more. Otherwise it
-        is the contemporaneous one, at lag 0.
+        Whether to draw the temporal network, with each ordered pair's most significant lag of 1 or
+        more. Otherwise the contemporaneous network is drawn: the partial correlations at lag 0.
     positions
         As in `plot_graph`.
 
@@ -147,7 +147,7 @@ def plot_effects(
 
 
 def drawn_effects(model: LatentGraphicalModel, lagged: bool) -> pd.DataFrame:
-    """Surest first, with the channels by their positions, and coefficients in standard units."""
+    """Each ordered pair's most significant effect, standardised, with channels as indices."""
     if (table := model.effects_) is None:
         return pd.DataFrame()
     table = table[((table["lag"] > 0) == lagged) & (table["q_value"] <= (model.fdr or DRAWN_RATE))]

@@ -33,9 +33,9 @@ from slgm_cvx.report.structure import (
 
 Plot = Callable[[LatentGraphicalModel, Axes], Axes]
 
-# With more channels, the matrix and the further networks show no more than the graph does.
+# With more channels, the report omits the strength matrix and the networks of effects.
 _MOST_IN_DETAIL = 64
-# An edge's coherence is flat unless its peak is this far above its root mean square.
+# Coherence is plotted only if a strong edge's peak exceeds its root mean square by this much.
 _LEAST_PEAK = 0.05
 
 
@@ -49,7 +49,7 @@ def html_report(
     positions: Any = None,
     wording: Callable[[str], str] = str,
 ) -> str:
-    """The plots, the edges and the certificate as one page that needs no network.
+    """The plots, the edges and the certificate of optimality as one self-contained HTML page.
 
     Parameters
     ----------
@@ -60,11 +60,11 @@ def html_report(
     notes, warnings
         Texts to show beside the model's own warnings, such as those of `read_series`.
     strengths
-        The table from the model's `strengths`, whose spread over recordings is then shown.
+        The table from `model.strengths`. The report then plots each recording's edge strengths.
     positions
         Where to draw the channels, as in `plot_graph`.
     wording
-        Applied to each of the model's warnings. The command uses it to name its own flags.
+        Rewrites each of the model's warnings. The `slgm` command turns parameters into its flags.
 
     Returns
     -------
@@ -93,7 +93,7 @@ def html_report(
 def _plots(
     model: LatentGraphicalModel, strengths: pd.DataFrame | None, positions: Any
 ) -> dict[str, tuple[Plot, Size]]:
-    """Those that have something to show of this model, with their sizes."""
+    """The plots that have something to show for this model, with their sizes."""
     edges, is_detailed = model.edges_, len(model.channels_) <= _MOST_IN_DETAIL
     plots: dict[str, tuple[Plot, Size]] = {
         "graph": (partial(plot_graph, positions=positions), graph_size(model, positions)),
@@ -178,7 +178,7 @@ def write_results(
     if strengths is not None:
         files[STRENGTHS_FILE] = strengths_csv(strengths)
     elif overwrite and _is_ours(Path(folder, STRENGTHS_FILE)):
-        files[STRENGTHS_FILE] = None  # those of an earlier fit would pass for this one's
+        files[STRENGTHS_FILE] = None  # delete an earlier fit's file, which would be stale
     return write_all(Path(folder), files, overwrite)
 
 

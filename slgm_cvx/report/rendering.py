@@ -1,4 +1,4 @@
-"""What the HTML pages share. None needs a network or runs a script."""
+"""Templates and SVG images for the HTML reports, which work offline and run no script."""
 
 import base64
 import io
@@ -30,12 +30,12 @@ from slgm_cvx.report.canvas import Size
 
 Shown = TypeVar("Shown")
 
-# Text stays text, so that the browser finds a font for any script, and the output is repeatable.
+# Keep text as text, so the browser picks a font for any alphabet. The salt makes ids repeatable.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "slgm-cvx"}
 
 
 class Image(NamedTuple):
-    """The address of a picture, or an SVG element as `Markup`. The size is in inches."""
+    """An SVG image, as a data URI or as an inline element in `Markup`. The size is in inches."""
 
     content: str
     size: Size
@@ -48,7 +48,7 @@ def rendered(
     wording: Callable[[str], str],
     **values: Any,
 ) -> str:
-    """A page in the common frame, which also needs a `title`, the `notes` and the `images`."""
+    """The HTML of a report's `template`. `values` must include `title`, `notes` and `images`."""
     environment = Environment(
         loader=PackageLoader("slgm_cvx.report"),
         autoescape=True,
@@ -81,7 +81,7 @@ def rendered(
 
 
 def _flagged(text: str) -> Markup:
-    """The text as HTML, with remedies and flags as code, so that no line breaks in one."""
+    """The text as HTML, with `parameters` and --flags in <code> tags so that they do not wrap."""
     remedy = r"`([^`]+)`|((?<![\w-])--[a-z][a-z-]*)"
     return Markup(re.sub(remedy, r"<code>\1\2</code>", str(escape(text))))
 
@@ -89,7 +89,7 @@ def _flagged(text: str) -> Markup:
 def image(plot: Callable[[Shown, Axes], Axes], shown: Shown, size: Size) -> Image:
     buffer = io.StringIO()
     missing_glyphs = "Glyph .* missing|Matplotlib currently does not support"
-    # The style is entered second, so that it too is changed by one thread at a time.
+    # The style is global too, so it is set while `warnings_ignored` holds its lock.
     with warnings_ignored(missing_glyphs), style.context(["default", _STYLE]):
         figure = Figure(figsize=size, layout="constrained")
         ax = plot(shown, figure.subplots())
@@ -102,7 +102,7 @@ def image(plot: Callable[[Shown, Axes], Axes], shown: Shown, size: Size) -> Imag
     text = buffer.getvalue()
     if not titles:
         return Image("data:image/svg+xml;base64," + base64.b64encode(text.encode()).decode(), size)
-    # A browser shows titles only in a drawing that is part of the page. Names in it are escaped.
+    # A browser shows tooltips only for inline SVG. The channel names in it are escaped.
     text = re.sub(
         r' id="(?:figure|axes|patch|text|line2d|legend)_\d+"', "", text[text.index("<svg") :]
     )

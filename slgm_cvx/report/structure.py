@@ -1,4 +1,4 @@
-"""Plots of what the model says: edge strengths, their frequencies, and the drivers' loadings."""
+"""Plots of a fitted model's edge strengths, coherence by frequency, and drivers' loadings."""
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,7 @@ def plot_strengths(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
     ax, order = axes_or_new(ax, strengths_size(model)), neighbourly_order(model)
     strengths, names = strength_matrix(model, signed=True)[np.ix_(order, order)], short_names(model)
     largest = np.abs(strengths).max() or 1
-    # The scale leaps over white, so that a faint edge differs from none.
+    # The colour scale skips white, so that a weak edge looks different from no edge.
     shades = [(0, NEGATIVE), (0.4999, "#f6d9c6"), (0.5001, "#cbdcf0"), (1, POSITIVE)]
     colours = LinearSegmentedColormap.from_list("signed", shades)
     cells = np.ma.masked_equal(strengths, 0)
@@ -126,7 +126,7 @@ def spread_size(strengths: pd.DataFrame) -> Size:
 
 
 def plot_spread(model: LatentGraphicalModel, ax: Axes, strengths: pd.DataFrame) -> Axes:
-    """For the strongest edges, each recording's strength beside that of the shared fit."""
+    """Plot the strongest edges' strengths in each recording, beside those of the pooled fit."""
     edges, names = (
         model.edges_.head(_MOST_SPREADS),
         dict(zip(model.channels_, short_names(model), strict=True)),
@@ -149,7 +149,7 @@ def loadings_size(model: LatentGraphicalModel) -> Size:
 
 
 def plot_loadings(model: LatentGraphicalModel, ax: Axes | None = None) -> Axes:
-    """One row of bars for each driver: the standard deviation that it gives each channel.
+    """One row of bars for each driver, with its loading on each standardised channel.
 
     Parameters
     ----------

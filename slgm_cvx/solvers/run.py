@@ -1,4 +1,4 @@
-"""The bookkeeping that all methods share: best points, limits, status and the Solution."""
+"""The bookkeeping that all solvers share: best points, limits, status and the Solution."""
 
 import time
 import warnings
@@ -24,14 +24,14 @@ from slgm_cvx.core.solution import Checkpoint, ConvergenceWarning, Solution, Sta
 
 Callback: TypeAlias = Callable[[Checkpoint], bool | None]
 
-#: No smaller gap per channel can be told from rounding error.
+#: A duality gap per channel below this cannot be told from rounding error.
 LEAST_GAP = 1e-14
-# Below this gap per channel, a run ends if so many iterations do not halve it.
+# Below this gap per channel, a run ends if `_PATIENCE` iterations do not halve the gap.
 _NEAR_ROUNDING = 1e-12
 _PATIENCE = 200
 LEAST_TARGET = 1e-13
-#: The sweeps depend on the order of the channels, and L-BFGS amplifies rounding errors. Either
-#: leaves a trace as large as the distance from the optimum, so neither stops at a looser tolerance.
+#: Coordinate ascent depends on the order of the channels, and L-BFGS amplifies rounding errors.
+#: Both effects are as large as the distance from the optimum, so those solvers cap `tol` at this.
 LOOSEST_TOL = 1e-5
 _UNBOUNDED = (
     "The problem is unbounded: no covariance within the penalties' reach of these lags is "
@@ -60,10 +60,10 @@ _REMEDIES = {
 
 
 class Run:
-    """One call of a method. The method hands it feasible points, and the run alone judges them.
+    """One call of a solver, which submits feasible points. The run computes their gap and status.
 
-    The method aims at the gap per channel `target`, which is `tol` unless it is lowered to resolve
-    the edges. A run that falls short of a lower target is still optimal within `tol`.
+    The solver aims at the duality gap per channel `target`. That is `tol`, unless it is lowered to
+    decide which pairs are edges. A run that misses a lower target is optimal if it reaches `tol`.
     """
 
     def __init__(
@@ -119,7 +119,7 @@ class Run:
 
     @property
     def grace(self) -> float:
-        """The seconds that a run cut short may spend on each search for a first dual point."""
+        """The seconds allowed for each search for a first dual point after the run has ended."""
         return 0.5 if self.time_limit < np.inf or self._stopped else np.inf
 
     @property
@@ -217,7 +217,7 @@ class Run:
     ) -> Solution:
         """The Solution, in the data's units. `remedy` is the method's own advice.
 
-        If a point is lacking, `fallback` gives the run simple ones.
+        If the primal or the dual point is missing, `fallback` is called to supply simple ones.
         """
         is_within_tol = self.gap / self.form.channels <= self.tol
         status = Status.OPTIMAL if is_within_tol else self.status or Status.INACCURATE
@@ -294,7 +294,7 @@ def _keep_simple_points(run: Run) -> None:
 
 
 def warn_unless_optimal(solution: Solution) -> Solution:
-    """For public functions to return through, so that the warning points at their caller."""
+    """Warn unless optimal. Public functions call it directly, so the warning names their caller."""
     if solution.status is not Status.OPTIMAL:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution

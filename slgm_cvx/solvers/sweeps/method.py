@@ -1,4 +1,4 @@
-"""Sweeps until the gap is certified, or until progress is slow."""
+"""Block coordinate ascent on the spectrum Σ = (S − GG*)⁻¹. A sweep updates each row of Σ once."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,10 +20,10 @@ _LEAST_CHANNELS = 64
 # Progress is slow if so many sweeps do not halve the change in Σ.
 _PATIENCE = 6
 _MOST_SETBACKS = 2
-# Beside drivers, the change must fall to this share of the gap that is allowed.
+# With drivers, sweeps stop when the squared change in Σ is this share of the allowed duality gap.
 _SETTLED = 0.1
 _NORM_CODES = {"max": 0, "l2": 1, "l1": 2}
-# If the other channels and lags explain more of a typical channel than this, the ADMM is faster.
+# If the typical channel's variance inflation factor is above this, the ADMM is faster.
 _MOST_INFLATION = 5.0
 
 
@@ -32,7 +32,7 @@ def suits_sweeps(form: StandardForm) -> bool:
 
 
 class Sweeps:
-    """Sweeps on one problem. It is built only where it `suits_sweeps`, since it loads Numba."""
+    """The state of the ascent. This loads Numba, so build it only if `suits_sweeps` is true."""
 
     def __init__(self, form: StandardForm) -> None:
         from slgm_cvx.solvers.sweeps import kernel
@@ -55,7 +55,7 @@ class Sweeps:
         )
 
     def start(self, covariance: Array, sparse: Array, factor: Array) -> None:
-        """From the symbol of Σ, and the blocks of S and G."""
+        """Start from Σ by frequency, and lags 0..n of the sparse S and the drivers' factor G."""
         phases = self._form.grid.phases
         covariance, entries = np.array(covariance, phases.dtype, order="C"), _both_ways(sparse)
         diagonals(entries.swapaxes(0, 1))[:] = 0
@@ -67,19 +67,19 @@ class Sweeps:
         self.changes = [1e-2 * self._form.channels]
 
     def advance(self) -> float:
-        """One sweep, and its squared change in Σ. That is inf if the problem does not suit it."""
+        """Do one sweep. Returns the squared change in Σ, or inf if the sweep gives up."""
         accuracy = 1e-3 * min(self.changes) / self._form.channels
         self.changes.append(self._kernel.sweep(self._data, self._state, accuracy))
         return self.changes[-1]
 
     @property
     def next_change(self) -> float:
-        """What another sweep would change at the last rate: about the error that is left."""
+        """The next sweep's change, extrapolated geometrically. It estimates the remaining error."""
         *earlier, last = self.changes[1:]
         return last * min(last / earlier[-1], 1) if earlier and earlier[-1] else last
 
     def is_slow(self, patience: int) -> bool:
-        """Whether so many sweeps have not halved the change."""
+        """Whether the last `patience` sweeps have failed to halve the change."""
         changes = self.changes[1:]
         return len(changes) > patience and changes[-1] >= changes[-1 - patience] / 2
 
@@ -88,9 +88,9 @@ class Sweeps:
         return self._state.covariance
 
     def blocks(self) -> tuple[Array, Array]:
-        """Of S and of G."""
+        """The current S and G, as their blocks at lags 0..n."""
         state, order = self._state, self._form.grid.order
-        # Each pair was solved in both of its rows.
+        # Each pair has one estimate from each of its two rows, so average them.
         entries = state.entries.swapaxes(0, 1)
         sparse = np.add(
             entries[np.r_[0, order + 1 : 2 * order + 1]].mT, entries[: order + 1], order="C"
@@ -103,7 +103,7 @@ class Sweeps:
     def improved(
         self, run: Run, covariance: Array, sparse: Array, factor: Array
     ) -> tuple[Array, Array] | None:
-        """S and G after as many sweeps as the run's target needs, or while they go quickly."""
+        """S and G after sweeping until the change is small or progress is slow; None on failure."""
         self.start(covariance, sparse, factor)
         run.methods.append("sweeps")
         enough = _SETTLED * min(run.target, LOOSEST_TOL) * self._form.channels
@@ -115,7 +115,7 @@ class Sweeps:
 
 
 def _own_blocks(factor: Array) -> Array:
-    """Each channel's lags 0..n of GG*."""
+    """The diagonal of GG* at lags 0..n, with a row for each channel."""
     count = len(factor)
     return np.array([(factor[j:] * factor[: count - j]).sum(axis=(0, 2)) for j in range(count)]).T
 
@@ -128,7 +128,7 @@ def sweep_channels(run: Run, pool: Workers, start: Solution | None) -> None:
     sweeps = Sweeps(form)
     sweeps.start(*first, np.empty((*form.lags.shape[:2], 0)))
     allowed = min(run.target, LOOSEST_TOL) * form.channels
-    # The gap falls with the change, so a certificate is sought only when it may succeed.
+    # The duality gap falls with the change, so it is computed only when it may be small enough.
     promising, setbacks = allowed, 0
     run.methods.append("sweeps")
     while setbacks < _MOST_SETBACKS and sweeps.advance() < np.inf:
@@ -144,7 +144,7 @@ def sweep_channels(run: Run, pool: Workers, start: Solution | None) -> None:
 
 
 def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | None:
-    """A definite Σ that is about feasible, and the blocks of an S."""
+    """A starting point: a positive definite, nearly dual feasible Σ, and the blocks of an S."""
     if start is not None and np.isfinite(start.gap) and not start.low_rank.any():
         covariance = start.covariance_symbol[: len(form.grid.weights)] / form.units
         if np.array_equal(start.problem.lags, form.problem.lags):
@@ -153,7 +153,7 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
     diagonals(lags)[:] = diagonals(form.lags)
     covariance = form.grid.symbol(lags) if form.grid.order else lags
     try:
-        # The lags' own symbol is the cheapest with that band, but it need not be definite.
+        # The lags' Fourier sum is the simplest spectrum with these lags, but it may be indefinite.
         if form.grid.order and form.grid.mean_logdet(covariance) == -np.inf:
             covariance = autoregressive_symbol(form.grid, lags)
     except np.linalg.LinAlgError:
@@ -162,7 +162,7 @@ def _start(form: StandardForm, start: Solution | None) -> tuple[Array, Array] | 
 
 
 def _both_ways(blocks: Array) -> Array:
-    """By channel, then lag 0, 1..n, −1..−n, then the other channel."""
+    """The blocks indexed by [channel, lag, other channel], with lags ordered 0, 1..n, −1..−n."""
     result = np.empty((blocks.shape[1], 2 * len(blocks) - 1, blocks.shape[1]))
     np.concatenate([blocks, blocks[1:].mT], out=result.swapaxes(0, 1))
     return result
@@ -170,7 +170,8 @@ def _both_ways(blocks: Array) -> Array:
 
 def _certify(run: Run, pool: Workers, covariance: Array, sparse: Array) -> None:
     form, order = run.form, run.form.grid.order
-    # S is normal to the face that Z lies on, so adding it keeps the projection on that face.
+    # Z, the lags of Σ less the sample's, is projected on the dual-norm ball. At the optimum S is
+    # normal to the ball's face at Z, so adding S keeps the projection on that face.
     deviation = (form.grid.band(covariance) if order else covariance) - form.lags + sparse
     repairs: list[Callable[[], PrimalPoint | DualPoint | None]] = [
         partial(feasible_dual, form, covariance, np.zeros(covariance.shape), deviation),
