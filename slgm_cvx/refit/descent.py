@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_factor
-from scipy.linalg.blas import strsv
+from scipy.linalg.blas import dtrsv
 
 from slgm_cvx.core.arrays import Array, definite_inverse, diagonals
 from slgm_cvx.core.iteration import backtrack, two_loop_recursion
@@ -31,7 +31,7 @@ _CHEAP_FACTORINGS = 5
 # The fewest iterations between two factorings.
 _LEAST_FACTORING_INTERVAL = 6
 # The most memory for the Fisher information. Larger models do without it.
-_MOST_INFORMATION_BYTES = 1e9
+_MOST_INFORMATION_BYTES = 2e9
 # The initial damping: the share by which the Fisher information's diagonal is raised.
 _FIRST_DAMPING = 1e-4
 
@@ -125,18 +125,17 @@ class _Directions:
         if self._factor is None:
             return self._likelihood.preconditioned(point, slope)
         # cho_solve goes through the routine for many right-hand sides, which is slower for one.
-        half = strsv(self._factor, slope, lower=1)
-        return np.array(strsv(self._factor, half, lower=1, trans=1), float)
+        half = dtrsv(self._factor, slope, lower=1)
+        return np.asarray(dtrsv(self._factor, half, lower=1, trans=1))
 
     def _refresh(self, point: Point) -> None:
         if self._factor is not None:
             # Levenberg–Marquardt: damp more if the first step with the last factor had to be cut.
             self._damping *= 0.1 if self._steps[0] > 0.4 else 1 if self._steps[0] > 0.1 else 10
-            self._damping = float(np.clip(self._damping, 1e-6, 1e-1))
+            self._damping = float(np.clip(self._damping, 1e-12, 1e-1))
         self._factor, self._steps, self._size = None, [], 1.0
         self._changes.clear()
-        # It only preconditions, so single precision is enough, at half the time and memory.
-        information = self._likelihood.information(point, single=True)
+        information = self._likelihood.information(point)
         diagonals(information)[:] *= 1 + self._damping
         try:
             self._factor = cho_factor(information.T, True, overwrite_a=True, check_finite=False)[0]
@@ -152,7 +151,7 @@ def _factoring_interval(likelihood: Likelihood) -> float:
     """How many iterations cost as much as one factorisation, by a count of operations."""
     frequencies, size = len(likelihood.grid.weights), len(likelihood.first)
     products = frequencies * sum(len(group.first) for group in likelihood.links) ** 2
-    if 4 * size**2 + 32 * products > _MOST_INFORMATION_BYTES:
+    if 8 * size**2 + 64 * products > _MOST_INFORMATION_BYTES:
         return np.inf
     factoring = size**3 / 400 + 4 * size**2 + 12 * products
     iteration = 250_000 + frequencies * likelihood.channels**3 + size**2 / 4

@@ -30,21 +30,17 @@ class Links:
 
 
 def fisher_information(grid: FrequencyGrid, covariance: Array, groups: Sequence[Links]) -> Array:
-    """The upper triangle of mean tr(Σ dX Σ dX′), for Σ = X⁻¹. `covariance` has a*Σb for all ends.
-
-    It must be complex, and the result has the same floating-point precision.
-    """
+    """The upper triangle of mean tr(Σ dX Σ dX′), for Σ = X⁻¹. `covariance` has all ends' a*Σb."""
     reach = 2 * grid.order
     phases = phases_at(np.arange(len(grid.weights)) / grid.period, reach)
     waves = 2 * np.hstack([phases[:, :0:-1].conj(), phases]).T * grid.weights
-    waves = waves.astype(covariance.dtype)
 
     def by_lag(products: Array, least: int, most: int) -> Array:
         chosen = waves[least + reach : most + reach + 1]
         return combine(chosen.real, products.real) - combine(chosen.imag, products.imag)
 
     starts = np.cumsum([0, *(group.size for group in groups)])
-    information = np.zeros((starts[-1], starts[-1]), covariance.real.dtype)
+    information = np.zeros((starts[-1], starts[-1]))
     for index, rows in enumerate(groups):
         at_first, at_second = covariance[:, rows.first].conj(), covariance[:, rows.second]
         for other, columns in enumerate(groups[index:], start=index):
@@ -179,14 +175,12 @@ class Likelihood:
         sparse = self._halved(self._band(cross, (np.abs(response) ** 2).sum(axis=2)))
         return np.concatenate([sparse, np.zeros(len(direction) - len(sparse))])
 
-    def information(self, point: Point, *, single: bool = False) -> Array:
-        """The upper triangle of the expected Hessian, in `single` or double precision."""
+    def information(self, point: Point) -> Array:
+        """The upper triangle of the expected Hessian."""
         identity = np.broadcast_to(np.eye(self.channels), point.precision.covariance.shape)
         fixed = combine(self.grid.phases, self._start.factor)
         ends = np.concatenate([identity, -point.response, fixed], axis=2)
-        products = (adjoint(ends) @ point.precision.covariance @ ends).astype(
-            np.csingle if single else complex
-        )
+        products = adjoint(ends) @ point.precision.covariance @ ends
         hessian = fisher_information(self.grid, products, self.links)
         diagonals(hessian)[:] += 2 * self._weights
         return hessian
