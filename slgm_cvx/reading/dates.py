@@ -16,8 +16,9 @@ DAY = 86400.0
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)\b[T ,]*(.*)")
 _CLOCK = re.compile(
-    r"(?:(\d+) days? )?(\d{1,2})[:.](\d\d)(?:[:.](\d\d))?([.,]\d+)?(?: ?([ap])m)?", re.I
+    r"(?:(\d+) days? )?(\d{1,2})([:.])(\d\d)(?:\3(\d\d))?([.,]\d+)?(?: ?([ap])m)?", re.I
 )
+_CLOCK_AND_ZONE = r"(?i)^(.*?) ?(?:z|[a-z]{3,4}|([-+])(\d\d):?(\d\d)?)?$"
 
 
 def as_texts(column: "pd.Series[Any]") -> "pd.Series[str]":
@@ -56,7 +57,7 @@ def clock_seconds(column: "pd.Series[Any]") -> Array:
 def _clock(text: str) -> float:
     if not (match := _CLOCK.fullmatch(text)):
         return np.nan
-    days, hours, minutes, seconds, fraction, half = match.groups()
+    days, hours, _, minutes, seconds, fraction, half = match.groups()
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
     part = float(fraction.replace(",", ".")) if fraction else 0
     if seconds is None and fraction:  # minutes and seconds, as 12:34.5
@@ -112,12 +113,27 @@ def from_calendar(year: Array, month: Array, day: Array) -> Array:
     return _seconds(pd.DataFrame({"year": year, "month": month, "day": day}), None)
 
 
+def full_years(years: Array) -> Array:
+    """Two-digit years as the shortest span that holds them all, ending between 1950 and 2049."""
+    if not len(short := np.unique(years[years < 100])):
+        return years
+    last = short[np.argmax(np.diff(short, append=short[0] + 100))]
+    return np.where(years < 100, 1950 + (last - 50) % 100 - (last - years) % 100, years)
+
+
+def _since_midnight(texts: "pd.Series[str]") -> Array:
+    """The seconds of each time of day, less any UTC offset that follows it. 0 if there is none."""
+    parts = texts.str.extract(_CLOCK_AND_ZONE)
+    clock = clock_seconds(parts[0].str.replace(r"^(\d\d)$", r"\1:00", regex=True))
+    offset = parts[[2, 3]].astype(float).fillna(0).to_numpy() @ [3600, 60]
+    return np.asarray(np.nan_to_num(clock) - np.where(parts[1] == "-", -offset, offset))
+
+
 def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
     """Read dates such as 01/02/2024 day first or month first, whichever `_merit` ranks higher."""
     parts = texts.str.extract(f"^{_DAY_AND_MONTH.pattern}$")
     first, second, year = (parts[column].astype(float).to_numpy() for column in range(3))
-    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
-    clock = np.nan_to_num(clock_seconds(parts[3]))
+    year, clock = full_years(year), _since_midnight(parts[3].fillna(""))
     readings: dict[str, Array] = {
         "day first": from_calendar(year, second, first) + clock,
         "month first": from_calendar(year, first, second) + clock,

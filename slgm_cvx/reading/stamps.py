@@ -15,6 +15,7 @@ from slgm_cvx.reading.dates import (
     clock_seconds,
     date_seconds,
     from_calendar,
+    full_years,
     holds_times,
     is_clock,
     zone_of,
@@ -140,7 +141,7 @@ def _calendar_parts(name: str, values: Array) -> list[str]:
 
 
 def _calendar_days(parts: dict[str, Array]) -> Array | None:
-    year = np.where(parts["year"] < 100, parts["year"] + 1900, parts["year"])
+    year = full_years(parts["year"])
     ones = np.ones_like(year)
     if "week" in parts and not {"month", "doy"} & set(parts):
         return None  # week numbers are ambiguous: conventions differ, and a year has 52 or 53

@@ -15,6 +15,9 @@ HOURS = pd.date_range("2024-03-08 18:00", periods=COUNT, freq="h")
 MONTHS = pd.date_range("2001-01-01", periods=COUNT, freq="MS")
 QUARTERS = pd.period_range("1959Q1", periods=COUNT, freq="Q")
 STEPS = np.arange(COUNT)
+MILLENNIUM = pd.date_range("1999-11-01", periods=COUNT)
+SIXTIES = pd.date_range("1968-11-01", periods=COUNT)
+LOCAL = HOURS.tz_localize("UTC").tz_convert("America/New_York")
 STAMPS = {
     "ISO": {"when": DAYS},
     "day first": {"Date": DAYS.strftime("%d/%m/%Y")},
@@ -41,7 +44,13 @@ STAMPS = {
     "parts": {"YR": HOURS.year, "MO": HOURS.month, "DY": HOURS.day, "HR": HOURS.hour},
     "date and time": {"Date": HOURS.strftime("%d/%m/%Y"), "Time": HOURS.strftime("%H.%M.%S")},
     "twelve hours": {"stamp": HOURS.strftime("%m/%d/%Y %I:%M %p")},
-    "summer time": {"time": HOURS.tz_localize("UTC").tz_convert("America/New_York")},
+    "summer time": {"time": LOCAL},
+    "summer time, day first": {"time": LOCAL.strftime("%d/%m/%Y %H:%M%z")},
+    "a named zone": {"time": HOURS.strftime("%d/%m/%Y %H:%M UTC")},
+    "whole hours": {"time": HOURS.strftime("%d.%m.%Y %H")},
+    "hundredths": {"time": [f"00:{step / 10:05.2f}" for step in STEPS]},
+    "two-digit years": {"yy": MILLENNIUM.year % 100, "mm": MILLENNIUM.month, "dd": MILLENNIUM.day},
+    "the sixties": {"Date": SIXTIES.strftime("%d/%m/%y")},
     "clock past midnight": {"clock": HOURS.strftime("%H:%M")},
     "rounded seconds": {"Time (s)": (STEPS / 256).round(3)},
     "epoch": {"ts": 1_700_000_000_000 + 250 * STEPS},
