@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -72,16 +73,21 @@ def subject_table(
         if options.adjust_for:
             raise ValueError("--adjust-for names columns of a table: give it with --adjust")
         return None
+    import pandas as pd
+
     from slgm_cvx.reading.context import Log, ReadOptions
     from slgm_cvx.reading.numbers import as_numbers, is_numeric
     from slgm_cvx.reading.sources import tables_in
 
     table = tables_in(options.adjust, ReadOptions(), Log())[0]
     cells = table.cells.rename(columns=str)
-    subjects = [_stem(name) for series in sides for name in dict.fromkeys(series.recordings)]
-    keys = [name for name in cells if set(subjects) <= set(map(_stem, cells[name]))]
-    if keys and cells[keys[0]].is_unique:
-        cells = cells.set_axis(list(map(_stem, cells[keys[0]]))).loc[subjects].drop(columns=keys[0])
+    subjects = [name for series in sides for name in dict.fromkeys(series.recordings)]
+    # Whole names come first, since files in different folders may have the same stem.
+    for form, name in product((_label, _stem), cells):
+        keys, named = pd.Index(map(form, cells[name])), list(map(form, subjects))
+        if keys.is_unique and set(named) <= set(keys):
+            cells = cells.set_axis(keys).loc[named].drop(columns=name)
+            break
     wanted = split_names(options.adjust_for, cells.columns) or list(cells.columns)
     if unknown := [name for name in wanted if name not in cells]:
         raise ValueError(f"{options.adjust} has no covariate {unknown[0]!r}")
@@ -117,9 +123,13 @@ def positions_in(file: str | None, channels: list[str]) -> "dict[str, Array] | N
     return positions
 
 
+def _label(name: object) -> str:
+    """A subject's label or a file's path, without the file's name that may precede a label."""
+    return str(name).rpartition(": ")[2].strip()
+
+
 def _stem(name: object) -> str:
-    """A subject's label or a file's name, without any folder or suffix."""
-    return Path(str(name).rpartition(": ")[2].strip()).stem
+    return Path(_label(name)).stem
 
 
 def named_pairs(given: Sequence[str], channels: Sequence[str], flag: str) -> list[list[str]] | None:

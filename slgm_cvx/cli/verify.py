@@ -56,7 +56,7 @@ def _complaint(report: Verification) -> str:
 
 
 def _run_on_folder(options: argparse.Namespace) -> int:
-    """An answer that is missing or malformed fails, and the rest are still checked."""
+    """An answer that is missing or cannot be read fails, and the rest are still checked."""
     positive(options.tol, "--tol")
     positive(options.feasibility_tol, "--feasibility-tol")
     if options.answer and not options.answer.is_dir():
@@ -93,7 +93,7 @@ def _verified(
             raise ValueError(f"{options.answer} has no answer named {path.stem}")
         blocks = load_answer(min(found, key=lambda one: names.index(one.stem)))
         report = verify(problem, *blocks, tol=options.tol, feasibility_tol=options.feasibility_tol)
-    except ValueError as error:
+    except (OSError, ValueError) as error:
         return {"passed": False, "verdict": "failed", "notes": [str(error)]}, f"FAILED: {error}"
     words = "passed" if report.passed else "; ".join([_complaint(report), *report.notes])
     return _as_json(report), words

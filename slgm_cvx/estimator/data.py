@@ -257,9 +257,10 @@ def _rate_and_band(stated: list[Stated]) -> tuple[float | None, Band]:
     rates = {one.sampling_rate for one in stated} - {None}
     if len(rates) > 1:
         raise ValueError(f"the trials have different sampling rates, {rates}: resample them")
-    if not (rate := stated[0].sampling_rate):
+    first = max(stated, key=lambda one: bool(one.sampling_rate))
+    if not (rate := first.sampling_rate):
         return None, Band()
-    low, high = stated[0].band or (0, rate / 2)
+    low, high = first.band or (0, rate / 2)
     return float(rate), Band(low / rate, min(high / rate, 0.5)) if 0 <= low < high else Band()
 
 

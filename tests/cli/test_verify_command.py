@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -46,3 +47,11 @@ def test_a_bad_answer_file_is_explained(tmp_path, capsys, arrays, message):
     np.savez(tmp_path / "answer.npz", **arrays)
     assert main(["verify", PROBLEM, str(tmp_path / "answer.npz")]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_an_answer_that_cannot_be_opened_fails_alone(tmp_path, capsys):
+    for name in ("a.npz", "b.npz", "b.answer.npz"):
+        shutil.copy(SOLUTION if "answer" in name else PROBLEM, tmp_path / name)
+    (tmp_path / "a.answer.npz").mkdir()
+    assert main(["verify", str(tmp_path)]) == 1
+    assert "FAILED: 1 of 2 answers" in capsys.readouterr().out

@@ -1,13 +1,16 @@
 """What must not pass for a difference between graphs: own dynamics, and subjects' covariates."""
 
 import json
+from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from slgm_cvx import changes, differences
+from slgm_cvx import changes, differences, read_series
+from slgm_cvx.cli.known import subject_table
 from slgm_cvx.cli.main import main
 from tests.support import linked_table
 
@@ -96,3 +99,14 @@ def test_the_command_finds_each_subjects_row_by_its_name(tmp_path, capsys):
     )
     assert json.loads(capsys.readouterr().out)["p_value"] > 0.05
     assert (tmp_path / "out/differences.csv").read_text().startswith("source,target,young,'=old,")
+
+
+def test_subjects_whose_files_have_one_name_are_matched_by_their_paths(tmp_path):
+    files = [str(tmp_path / f"s{n}" / "rest.csv") for n in range(4)]
+    for file in map(Path, files):
+        file.parent.mkdir()
+        linked_table(50).to_csv(file, index=False)
+    pd.DataFrame({"file": files, "age": [20, 30, 40, 50]})[::-1].to_csv(tmp_path / "t", index=False)
+    sides = [read_series(files[:2]), read_series(files[2:])]
+    table = subject_table(Namespace(adjust=str(tmp_path / "t"), adjust_for=[]), sides)
+    assert table.to_dict("list") == {"age": [20, 30, 40, 50]}

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 from slgm_cvx import LatentGraphicalModel, read_series
+from slgm_cvx.reading.context import Stated
 from tests.support import linked_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::slgm_cvx.DataWarning", "ignore::RuntimeWarning")
@@ -209,3 +210,9 @@ def test_epochs_of_mixed_rates_are_refused_as_their_raw_is(tmp_path, raw_loaded,
 def test_epochs_that_share_a_steep_filter_are_not_taken_for_mixed_rates():
     epochs = mne.make_fixed_length_epochs(raw().resample(400), 2, preload=True)
     assert LatentGraphicalModel(order=0, n_latent=0).fit(epochs).sampling_rate_ == 400
+
+
+def test_a_rate_that_only_a_later_trial_states_is_used():
+    plain = linked_table(200)
+    timed = Stated(sampling_rate=100).on(linked_table(200, 1))
+    assert LatentGraphicalModel(order=0).fit([plain, timed]).sampling_rate_ == 100
