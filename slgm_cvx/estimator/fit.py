@@ -160,7 +160,7 @@ def _fit(
     pool.announce("refit")
     structure = structure_of(choice.solution, choice.graph, chosen.n_latent)
     model = polish(structure, sample, settings.refit, threshold)
-    refit, warnings = final_refit(model, sample, settings.refit, threshold)
+    refit, warnings = final_refit(model, sample, settings.refit, threshold, settings.solver.tol)
     ties, failures = [], _failures(choice.solution, chosen.converged and model.converged, refit)
     stability = None
     if not failures:

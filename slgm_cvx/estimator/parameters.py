@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from slgm_cvx.core.arrays import integer, positive, real_array
 from slgm_cvx.core.penalty import checked_rank_number
-from slgm_cvx.recording.settings import STEPS
-from slgm_cvx.selection.settings import CRITERIA
+from slgm_cvx.recording.settings import STEPS, PreparationSettings
+from slgm_cvx.refit.settings import RefitSettings
+from slgm_cvx.selection.settings import CRITERIA, SelectionSettings, SolverSettings
 from slgm_cvx.solvers.dispatch import METHODS
 
 Channels = bool | Sequence[str | int]
@@ -72,7 +73,10 @@ _IN_CHANNELS = "in these channels or in all"
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Parameters:
-    """`LatentGraphicalModel` documents them. One whose default is None may be None."""
+    """`LatentGraphicalModel` documents them. One whose default is None may be None.
+
+    One that is passed on to a stage's settings takes its default from there.
+    """
 
     order: int | None = _model(None, _whole(0), "n", "number of lags")
     max_order: int | None = _model(None, _whole(0), "n", "most lags to try (default: up to 48)")
@@ -87,15 +91,22 @@ class Parameters:
     n_latent: int | None = _model(None, _whole(0), "COUNT", "number of hidden drivers")
     fdr: float | None = _model(None, checked_rate, "RATE", "the false discovery rate of the edges")
     criterion: str = _model(
-        "auto",
+        SelectionSettings.criterion,
         _among(*CRITERIA),
         "NAME",
         "auto (the default) weighs the evidence; holdout and cv choose by held-out prediction",
     )
-    n_penalties: int = _model(5, _whole(1), "COUNT", "sparse penalties for holdout and cv")
-    n_folds: int = _model(5, _whole(2), "COUNT", "blocks for cv")
-    shrink: bool = _model(True, _switch, None, "refit without shrinkage")
-    n_bootstrap: int = _model(0, _whole(0), "COUNT", "resamples that show how sure each edge is")
+    n_penalties: int = _model(
+        SelectionSettings.n_penalties, _whole(1), "COUNT", "sparse penalties for holdout and cv"
+    )
+    n_folds: int = _model(SelectionSettings.n_folds, _whole(2), "COUNT", "blocks for cv")
+    shrink: bool = _model(RefitSettings.shrink, _switch, None, "refit without shrinkage")
+    n_bootstrap: int = _model(
+        SelectionSettings.n_bootstrap,
+        _whole(0),
+        "COUNT",
+        "resamples that show how sure each edge is",
+    )
     block_length: int | None = _model(None, _whole(1), "ROWS", "the length of a resampled block")
     random_state: Any = _model(0, None, "SEED", "for resamples")
 
@@ -115,7 +126,9 @@ class Parameters:
     season: int | None = _preparation(
         None, _whole(2), "ROWS", "take out the means of a cycle this long"
     )
-    whiten: bool = _preparation(True, _switch, None, "do not filter each channel first")
+    whiten: bool = _preparation(
+        PreparationSettings.whiten, _switch, None, "do not filter each channel first"
+    )
     correct: bool = _preparation(True, _switch, None, "take no step that is not asked for")
     disable: Sequence[str] | None = _preparation(
         None, None, "STEPS", f"steps that the fit must not take by itself: {', '.join(STEPS)}"
@@ -125,8 +138,12 @@ class Parameters:
         None, None, "LOW,HIGH", "fit only these frequencies"
     )
 
-    method: str = _solver("admm", _among(*METHODS), "NAME", f"{', '.join(METHODS)} (default: admm)")
-    tol: float = _solver(1e-5, positive, "TOL", "gap per channel to certify (default: 1e-5)")
+    method: str = _solver(
+        SolverSettings.method, _among(*METHODS), "NAME", f"{', '.join(METHODS)} (default: admm)"
+    )
+    tol: float = _solver(
+        SolverSettings.tol, positive, "TOL", "gap per channel to certify (default: 1e-5)"
+    )
     max_iter: int | None = _solver(None, _whole(1), "COUNT", "most iterations for each solve")
     time_limit: float | None = _solver(
         None, partial(positive, allow_infinite=True), "SECONDS", "most time for each solve"

@@ -58,7 +58,7 @@ def polish(
 
 
 def final_refit(
-    model: Structure, sample: Sample, settings: RefitSettings, threshold: float
+    model: Structure, sample: Sample, settings: RefitSettings, threshold: float, tol: float
 ) -> tuple[Refit, list[str]]:
     """The certified refit of the result of `polish`, and any warning about its shrinkage."""
     lags = sample.lags(model.order)
@@ -75,7 +75,7 @@ def final_refit(
         else:
             warnings.append("the shrinkage did not converge, so the refit is reported without it")
     for period in periods(model.period, model.order, settings.fixed_period or not model.converged):
-        refit = certified_refit(replace(model, period=period), lags, shrinkage, settings.tol)
+        refit = certified_refit(replace(model, period=period), lags, shrinkage, tol)
         if refit.is_process():
             break
     return refit, warnings

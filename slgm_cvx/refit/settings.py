@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class RefitSettings:
-    """`shrink`, `tol` and `fixed_period` are set from the estimator's parameters."""
+    """`shrink` and `fixed_period` are set from the estimator's parameters."""
 
     #: Whether the coefficients are shrunk by empirical Bayes.
     shrink: bool = True
-    #: The duality gap per channel that the refit must reach.
-    tol: float = 1e-5
     #: Whether the number of frequencies was given, and so may not be doubled.
     fixed_period: bool = False
     #: A misspecified model adds some deviance to every pair. The refit's deviance may be above its

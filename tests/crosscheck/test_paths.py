@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import scs
 
-from slgm_cvx import solve, solve_exact_ar
+from slgm_cvx import Problem, sample_lags, solve, solve_exact_ar
 from slgm_cvx.core.circulant import FrequencyGrid
 from slgm_cvx.crosscheck import paths
 from slgm_cvx.crosscheck.families import FAMILIES, draw
 from slgm_cvx.crosscheck.paths import GENERIC, Outcome, objections
+from slgm_cvx.simulate import random_model
 from tests.support import small_problem
 from validation.__main__ import main
 
@@ -126,3 +127,12 @@ def test_a_solvers_own_failure_is_no_disagreement(monkeypatch):
 def test_what_fails_a_campaign(bad, count, objection):
     found = objections([bad] * count + [GOOD] * (20 - count))
     assert objection in found[0] if objection else not found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "is_compared"), [(0, True), (1, False)])
+def test_a_wide_instance_counts_as_compared_only_if_two_solvers_answered(order, is_compared):
+    series = random_model(64, order, n_edges=30, n_latent=1, seed=0).sample(2000, seed=0)
+    problem = Problem(sample_lags(series, order), 4, sparse_penalty=0.2, rank_penalty=0.3)
+    outcome = paths.check_instance(problem)
+    assert (outcome.disagreements, outcome.pairs > 0) == ([], is_compared)
