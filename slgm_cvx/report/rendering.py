@@ -81,7 +81,7 @@ def rendered(
 
 
 def _flagged(text: str) -> Markup:
-    """The text as HTML, with `parameters` and --flags in <code> tags so that they do not wrap."""
+    """The text as HTML, with parameters and flags in <code> tags so that they do not wrap."""
     remedy = r"`([^`]+)`|((?<![\w-])--[a-z][a-z-]*)"
     return Markup(re.sub(remedy, r"<code>\1\2</code>", str(escape(text))))
 

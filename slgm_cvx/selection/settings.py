@@ -54,6 +54,7 @@ class DriverSettings:
     """The reweighted fits of S − L. A direction is an eigenvector of L, and a possible driver."""
 
     #: The rank penalty, as a multiple of the signal-to-noise ratio of a direction it must remove.
+    #: That direction vanishes only if this exceeds 1.
     rank_margin: float = 1.05
     #: In the reweighted problems, every combination of the channels has at least this variance.
     least_variance: float = 0.02

@@ -1,4 +1,8 @@
-"""Preconditioned L-BFGS on the pairs that are edges, along a path of proximal steps."""
+"""Proximal L-BFGS for the inverse spectrum S − GG*, with a sparse S and a column of G per driver.
+
+L-BFGS moves the pairs that are edges, and a proximal step decides which pairs those are. The
+decrement is the squared Newton decrement as L-BFGS estimates it: twice the expected decrease.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -26,30 +30,30 @@ from slgm_cvx.solvers.descent.objective import (
 )
 from slgm_cvx.solvers.run import LOOSEST_TOL, Run
 
-#: From a run, the symbol of Σ and the blocks of S and G, to better blocks if it finds any.
+#: Takes a run, the spectrum Σ = (S − GG*)⁻¹ and the blocks of S and G. Gives better blocks or None.
 Improver = Callable[[Run, Array, Array, Array], tuple[Array, Array] | None]
 
 _MEMORY = 8
 _HALVINGS = 25
-# Down to this tolerance, single precision is enough to steer by.
+# Down to this tolerance, single precision is enough for the search directions.
 _SINGLE_TOL = 1e-5
-# New columns are sought after each round of iterations. A round that gains more than this share of
-# what the last one did is a setback, and so is a certificate that is no better than the last.
+# New columns of G are sought after each round of iterations. A round whose decrease exceeds this
+# share of the last round's shows slow convergence, and is a setback. So is a gap that hardly falls.
 _ROUND = 8
 _SLOWEST_RATE = 0.4
 _MOST_SETBACKS = 2
-# A start is far off if its decrement is so many times one that a certificate could succeed at.
+# A start is far off if its decrement is this many times the one at which the gap is first computed.
 _FAR = 30
-# An estimate does without a column if so many like it would together gain less than the tolerance.
+# An uncertified fit omits a column if this many like it would gain less than the tolerance.
 _NEGLIGIBLE_COLUMNS = 100
-# On a sparse graph, a certificate costs about so many steps. It is put off accordingly.
+# On a sparse graph, computing the duality gap costs about this many steps, so it is done later.
 _STEPS_PER_CERTIFICATE = 30
-# So many steps show whether the problem is too stiff for it.
+# This many steps show whether the problem is too ill-conditioned for L-BFGS.
 _FIRST_STEPS = 4
 
 
 def suits_descent(form: StandardForm, start: Solution | Guess | None) -> bool:
-    """Whether the problem is static, or else wide and not near one that needed the ADMM."""
+    """Whether the order is 0, or else channels are many and `start` did not need the ADMM."""
     needed_admm = isinstance(start, Solution) and "admm" in start.methods
     return not form.grid.order or (is_wide(form.channels, form.grid.order) and not needed_admm)
 
@@ -130,7 +134,7 @@ def _starts(form: StandardForm, start: Solution | Guess | None) -> Iterator[tupl
 class _Move:
     """A direction, with twice the decrease that it promises.
 
-    `bounded` has the rows of Z, put on the boundary of their balls wherever S has an edge.
+    `bounded` has each pair's fitted minus sample lags, projected onto the dual norm's ball.
     """
 
     direction: Array
@@ -143,7 +147,7 @@ class _Descent:
         # A static problem may be ill-conditioned, and needs double precision at any tolerance.
         self._objective = Objective(form, single=form.grid.order > 0 and tol >= _SINGLE_TOL)
         self._form, self._widens = form, form.has_low_rank and form.grid.order > 0
-        # The factors that match the preconditioner to the curvature of each step, after a guess.
+        # A first guess, then for each step the factor that scales the preconditioner to it.
         self._scales = [0.1 if self._widens else 1.0]
         self._changes: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         self._widest: Point | None = None  # the last point whose columns were checked
@@ -156,8 +160,8 @@ class _Descent:
     def is_stiff(self) -> bool:
         """Whether the first steps were all over m times as curved as the preconditioner expects.
 
-        Drivers that dominate the channels make them so. The bar rises with m, as does the ADMM's
-        cost over that of the descent.
+        Drivers that dominate the channels make them so. The limit rises with the m channels, as
+        does the ADMM's cost over that of the descent.
         """
         first = self._scales[1 : _FIRST_STEPS + 1]
         return self._widens and len(first) == _FIRST_STEPS and max(first) * self._form.channels < 1
@@ -197,7 +201,7 @@ class _Descent:
     def advance(self, move: _Move) -> bool:
         """Backtrack along `move`. The prox gives each trial its exact zeros and ties."""
         objective, point, gradient = self._objective, self.point, self._gradient
-        # The gap goes as the gradient, which still falls when the objective is flat to rounding.
+        # Allow a rise within rounding: the gradient, and with it the gap, may still fall.
         rounding = max(float(np.finfo(point.grid.weights.dtype).eps), 1e-14)
         ceiling = point.value + rounding * (abs(point.value) + self._form.channels)
         reaches = objective.pair_reaches(point)
