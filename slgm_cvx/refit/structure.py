@@ -12,6 +12,7 @@ from slgm_cvx.core.circulant import FrequencyGrid, combine, factor_blocks, inner
 from slgm_cvx.core.precision import Precision, precision_of
 from slgm_cvx.core.problem import default_period
 from slgm_cvx.core.solution import Solution, Status
+from slgm_cvx.core.workers import workers
 from slgm_cvx.solvers.directions import Directions, directions_of
 
 # The period, which is the number of frequencies, is doubled up to this multiple of its default.
@@ -87,7 +88,8 @@ class Structure:
 
     @cached_property
     def _factorised(self) -> tuple[Autoregression, bool]:
-        return factorise(self.sparse, self.period, factor=self.factor)
+        with workers(None):  # as in the fit, since BLAS's own threads round differently
+            return factorise(self.sparse, self.period, factor=self.factor)
 
     def on_graph(self, adjacency: Array) -> "Structure":
         """The model on this graph. S's diagonal offsets dropped edges, to keep S−L nearly definite.
