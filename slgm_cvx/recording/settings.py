@@ -141,7 +141,7 @@ class PreparationSettings:
     most_em_rounds: int = 30
     #: Autocovariances get a bias correction if the typical trial has at most this many rows.
     short_trial: int = 60
-    #: In that correction, the prior variances of all the cross-lag coefficients add up to this.
+    #: In that correction, the prior variances of a lag's cross-lag coefficients add up to this.
     cross_lag_variance: float = 0.6
     #: The highest order of the VAR that is used for that correction, and to compare subjects.
     highest_study_order: int = 4

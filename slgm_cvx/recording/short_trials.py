@@ -6,7 +6,7 @@ subjects' true means are treated as missing values, by the EM algorithm on a vec
 
 With few rows for each subject, that autoregression is barely identified, and noise would drive it
 to a unit root. So it is shrunk toward one in which no channel's past predicts another channel, and
-all have the same autocorrelations, as by the Minnesota prior.
+all have the same autocorrelations.
 """
 
 from dataclasses import dataclass, replace
@@ -161,24 +161,19 @@ class _Rounds:
         return following, means, uncertainty
 
     def magnifiers(self, lags: Array) -> Array:
-        """(I − J)⁻¹, for the numerical derivative J of a round, averaged over the channels.
+        """(I − J)⁻¹, for a round's derivative J along a symmetric and an antisymmetric matrix.
 
         The prior's autocorrelations stay fixed, as they would under a change in one pair.
         """
-        following, found = self.after(lags, lags)[0], []
-        # Lag 0 is symmetric. It rises with each other lag, so that the lags stay definite.
-        symmetric, antisymmetric = np.eye(len(lags)), np.diag(np.arange(len(lags)) > 0) * 1.0
-        symmetric[0, 1:] = 2
-        for before, axis in (
-            (symmetric, np.eye(len(lags[0]))),
-            (antisymmetric, lags[1] - lags[1].T),
-        ):
-            axis = axis / (np.linalg.norm(axis) or 1)
-            moved = [
-                self.after(lags + 1e-4 * np.multiply.outer(one, axis), lags)[0] for one in before.T
-            ]
-            after = 1e4 * np.tensordot(np.subtract(moved, following), axis).T
-            found.append(before @ np.linalg.pinv(before - after, rtol=1e-3))
+        following, identity, found = self.after(lags, lags)[0], np.eye(len(lags)), []
+        step = min(np.linalg.eigvalsh(block_toeplitz(lags))[0] / 10, 1e-4)  # the lags stay definite
+        # Lag 0 has no antisymmetric part.
+        for axis, first in ((np.eye(lags.shape[1]), 0), (lags[1] - lags[1].T, 1)):
+            axis, derivative = axis / (np.linalg.norm(axis) or 1), np.zeros_like(identity)
+            for lag in range(first, len(lags)):
+                moved = self.after(lags + step * np.multiply.outer(identity[lag], axis), lags)[0]
+                derivative[:, lag] = np.tensordot(moved - following, axis) / step
+            found.append(np.linalg.pinv(identity - derivative, rtol=1e-3))
         return np.array(found)
 
     @cached_property

@@ -79,7 +79,7 @@ class Point:
 
     @cached_property
     def single(self) -> Array:
-        """S − GG* at each frequency, in single precision, which is enough for a preconditioner."""
+        """S − GG* at each frequency, in single precision, for the cheap preconditioner."""
         symbol = self.precision.symbol
         return symbol.astype(np.complex64 if np.iscomplexobj(symbol) else np.float32)
 

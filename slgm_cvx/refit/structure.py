@@ -165,7 +165,7 @@ def _short_filter(grid: FrequencyGrid, root: Array) -> Array:
     """
     taps = last = _filter_in_span(grid, root)
     for step in range(1 + _ALIGNMENTS * grid.order):
-        ahead = taps + max(step - 1, 0) / (step + 2) * (taps - last)
+        ahead = taps + (step - 1) / (step + 2) * (taps - last)
         left, _, right = np.linalg.svd(adjoint(root) @ combine(grid.phases, ahead))
         last, taps = taps, grid.taps(root @ (left @ right))
     return taps
