@@ -85,7 +85,9 @@ def subject_table(
     # Whole names come first, since files in different folders may have the same stem.
     for form, name in product((_label, _stem), cells):
         keys, named = pd.Index(map(form, cells[name])), list(map(form, subjects))
-        if keys.is_unique and set(named) <= set(keys):
+        # If each subject has a row, two with the same stem are not one person.
+        is_shared = len(set(named)) < len(named) == len(keys)
+        if keys.is_unique and set(named) <= set(keys) and not is_shared:
             cells = cells.set_axis(keys).loc[named].drop(columns=name)
             break
     wanted = split_names(options.adjust_for, cells.columns) or list(cells.columns)

@@ -126,7 +126,10 @@ def _since_midnight(texts: "pd.Series[str]") -> Array:
     parts = texts.str.extract(_CLOCK_AND_ZONE)
     clock = clock_seconds(parts[0].str.replace(r"^(\d\d)$", r"\1:00", regex=True))
     offset = parts[[2, 3]].astype(float).fillna(0).to_numpy() @ [3600, 60]
-    return np.asarray(np.nan_to_num(clock) - np.where(parts[1] == "-", -offset, offset))
+    offset[parts[1].eq("-").to_numpy(bool)] *= -1
+    # Summer time moves an offset by an hour. One that varies more ends an interval: 10:00-11:00.
+    is_zone = np.ptp(offset[~np.isnan(clock)]) <= 3600 if np.isfinite(clock).any() else False
+    return np.asarray(np.nan_to_num(clock) - is_zone * offset)
 
 
 def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:

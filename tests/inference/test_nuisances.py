@@ -101,12 +101,14 @@ def test_the_command_finds_each_subjects_row_by_its_name(tmp_path, capsys):
     assert (tmp_path / "out/differences.csv").read_text().startswith("source,target,young,'=old,")
 
 
-def test_subjects_whose_files_have_one_name_are_matched_by_their_paths(tmp_path):
-    files = [str(tmp_path / f"s{n}" / "rest.csv") for n in range(4)]
+@pytest.mark.parametrize("by_path", [True, False], ids=["by their paths", "by their order"])
+def test_subjects_whose_files_have_the_same_names_get_their_own_rows(tmp_path, by_path):
+    files = [str(tmp_path / group / f"{n}.csv") for group in ("ill", "well") for n in (1, 2)]
     for file in map(Path, files):
-        file.parent.mkdir()
+        file.parent.mkdir(exist_ok=True)
         linked_table(50).to_csv(file, index=False)
-    pd.DataFrame({"file": files, "age": [20, 30, 40, 50]})[::-1].to_csv(tmp_path / "t", index=False)
+    people = pd.DataFrame({"id": files if by_path else [1, 2, 3, 4], "age": [20, 30, 40, 50]})
+    people[:: -1 if by_path else 1].to_csv(tmp_path / "t", index=False)
     sides = [read_series(files[:2]), read_series(files[2:])]
-    table = subject_table(Namespace(adjust=str(tmp_path / "t"), adjust_for=[]), sides)
+    table = subject_table(Namespace(adjust=str(tmp_path / "t"), adjust_for=["age"]), sides)
     assert table.to_dict("list") == {"age": [20, 30, 40, 50]}

@@ -47,6 +47,7 @@ STAMPS = {
     "summer time": {"time": LOCAL},
     "summer time, day first": {"time": LOCAL.strftime("%d/%m/%Y %H:%M%z")},
     "a named zone": {"time": HOURS.strftime("%d/%m/%Y %H:%M UTC")},
+    "intervals": {"time": [f"{h:%d/%m/%Y %H:%M}-{h.hour + 1:02}:00" for h in HOURS]},
     "whole hours": {"time": HOURS.strftime("%d.%m.%Y %H")},
     "hundredths": {"time": [f"00:{step / 10:05.2f}" for step in STEPS]},
     "two-digit years": {"yy": MILLENNIUM.year % 100, "mm": MILLENNIUM.month, "dd": MILLENNIUM.day},
