@@ -181,3 +181,12 @@ def test_the_drivers_filter_is_recovered_from_its_low_rank_part(lags_of_drivers)
         directions = directions_of(Estimate(sparse, factor, problem, 0 * sparse), count)
         found = factor_blocks(factor_of(directions, count))
         assert np.linalg.norm(found - low_rank) < 0.01 * np.linalg.norm(low_rank)
+
+
+def test_a_nearly_singular_spectrum_is_refitted_to_a_certificate():
+    rng = np.random.default_rng(0)
+    series = rng.standard_normal((1000, 12))
+    series[:, 1::2] = series[:, ::2] + np.roll(series[:, ::2], 1, axis=0) + 1e-3 * series[:, 1::2]
+    lags = sample_lags(standardised(series * np.hanning(1000)[:, None]), 2)
+    graph = np.abs(np.subtract.outer(np.arange(12), np.arange(12))) == 1
+    assert certified_refit(independent(graph, 2, 32), lags, 0 * lags, 1e-5).converged
