@@ -35,6 +35,7 @@ SELECTION: dict[str, Any] = {
     "drivers.values_per_coefficient": 1,
 }
 #: The same for `PreparationSettings`. Its other fields are levels of tests, sizes and counts.
+#: With `coloured_share` at 0, every channel is whitened.
 PREPARATION: dict[str, Any] = {
     "damage.most_damaged": 1,
     "damage.chance_repeats": 1,
