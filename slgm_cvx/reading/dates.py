@@ -123,13 +123,14 @@ def full_years(years: Array) -> Array:
 
 def _since_midnight(texts: "pd.Series[str]") -> Array:
     """The seconds of each time of day, less any UTC offset that follows it. 0 if there is none."""
-    parts = texts.str.extract(_CLOCK_AND_ZONE)
+    codes, distinct = pd.factorize(texts)
+    parts = pd.Series(distinct).str.extract(_CLOCK_AND_ZONE)
     clock = clock_seconds(parts[0].str.replace(r"^(\d\d)$", r"\1:00", regex=True))
     offset = parts[[2, 3]].astype(float).fillna(0).to_numpy() @ [3600, 60]
     offset[parts[1].eq("-").to_numpy(bool)] *= -1
     # Summer time moves an offset by an hour. One that varies more ends an interval: 10:00-11:00.
     is_zone = np.ptp(offset[~np.isnan(clock)]) <= 3600 if np.isfinite(clock).any() else False
-    return np.asarray(np.nan_to_num(clock) - is_zone * offset)
+    return np.asarray(np.nan_to_num(clock) - is_zone * offset)[codes]
 
 
 def _in_either_order(texts: "pd.Series[str]", log: Log) -> Array:
